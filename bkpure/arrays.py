@@ -1,0 +1,59 @@
+"""Array types and helpers that every part uses."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile with Numba. Sums may be reordered so that they vectorise; NaN keeps its meaning."""
+    return cast(Function, numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})(function))
+
+
+def batches(count: int, size: int) -> Iterator[slice]:
+    """Cut range(count) into near-equal slices of at most `size`."""
+    parts = -(-count // size)
+    return (slice(count * i // parts, count * (i + 1) // parts) for i in range(parts))
+
+
+def offsets(sizes: Any) -> Array:
+    """The n + 1 boundaries of consecutive pieces with these n sizes, as int64."""
+    return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)]).astype(np.int64)
+
+
+def ratio(top: Any, bottom: Any) -> Array:
+    """top / bottom, and 0 where bottom is 0."""
+    top, bottom = np.broadcast_arrays(top, bottom)
+    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom != 0)
+
+
+@kernel
+def relabel(labels: Array) -> tuple[Array, Array]:
+    """The sorted distinct non-negative int64 labels, and each entry's index in them (-1 if negative).
+
+    Linear in the number of labels plus their span, where np.unique would sort.
+    """
+    low, high = np.iinfo(np.int64).max, -1
+    for label in labels:
+        if label >= 0:
+            low, high = min(low, label), max(high, label)
+    index = np.full(len(labels), -1, np.int64)
+    if high < 0:
+        return np.empty(0, np.int64), index
+    table = np.zeros(high - low + 1, np.int32)
+    for label in labels:
+        if label >= 0:
+            table[label - low] = 1
+    distinct = np.flatnonzero(table)
+    for i in range(len(distinct)):
+        table[distinct[i]] = i
+    for i in range(len(labels)):
+        if labels[i] >= 0:
+            index[i] = table[labels[i] - low]
+    return distinct + low, index

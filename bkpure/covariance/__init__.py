@@ -1,0 +1,1 @@
+"""Signal covariances: the closed form C and the observed R C R^T."""

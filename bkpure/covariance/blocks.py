@@ -1,0 +1,125 @@
+"""A symmetric matrix as the blocks of its lower triangle, spread over the ranks' memory or left in a file."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..io.product import Product, ProductWriter, open_product
+from ..parallel import petsc
+from ..parallel.comm import Comm, balance, combine, exchange, together
+
+
+def block_index(i: int, j: int) -> int:
+    """Where block (i, j), j <= i, is in a product's family."""
+    return i * (i + 1) // 2 + j
+
+
+def block_shapes(bounds: Array) -> Array:
+    i, j = np.tril_indices(len(bounds) - 1)
+    return np.column_stack([np.diff(bounds)[i], np.diff(bounds)[j]])
+
+
+class Covariance:
+    """Block (i, j), j <= i, has rows bounds[i]:bounds[i + 1] and columns bounds[j]:bounds[j + 1].
+
+    Each block is on just one rank. Methods are collective.
+    """
+
+    def __init__(self, bounds: Array, blocks: Mapping[tuple[int, int], Array], comm: Comm) -> None:
+        self.bounds, self.comm, self._blocks = bounds, comm, blocks
+        self.order, self.count = int(bounds[-1]), len(bounds) - 1
+
+    def span(self, i: int) -> slice:
+        return slice(int(self.bounds[i]), int(self.bounds[i + 1]))
+
+    def _own(self) -> list[tuple[int, int]]:
+        return list(self._blocks)
+
+    def _block(self, i: int, j: int) -> Array:
+        return self._blocks[i, j]
+
+    def _fetch(self, wanted: list[tuple[int, int]], rank: int) -> dict[tuple[int, int], Array]:
+        """These blocks, on `rank`."""
+        held = {key: self._blocks[key] for key in wanted if key in self._blocks}
+        parts = exchange(self.comm, [held if to == rank else None for to in range(self.comm.size)])
+        return {key: block for part in parts if part for key, block in part.items()}
+
+    def _panel(self, i: int, blocks: Mapping[tuple[int, int], Array], last: int) -> Array:
+        return np.hstack([blocks[i, j] if j <= i else blocks[j, i].T for j in range(last)])
+
+    def panels(self, owners: Array, lower: bool) -> Iterator[tuple[int, Array]]:
+        """Yield block row i on rank owners[i]: up to the diagonal block if `lower`, else whole. Run it to its end."""
+        for i in range(self.count):
+            last = i + 1 if lower else self.count
+            blocks = self._fetch([(max(i, j), min(i, j)) for j in range(last)], owners[i])
+            if owners[i] == self.comm.rank:
+                yield i, self._panel(i, blocks, last)
+
+    def trace(self) -> float:
+        with together(self.comm):
+            total = sum(np.trace(self._block(i, j)) for i, j in self._own() if i == j)
+        return float(self.comm.allreduce(total))
+
+    def multiply(self, vectors: Array) -> Array:
+        """The matrix times (order, k), given and returned on every rank."""
+        out = np.zeros(vectors.shape)
+        with together(self.comm):
+            for i, j in self._own():
+                block = self._block(i, j)
+                out[self.span(i)] += block @ vectors[self.span(j)]
+                if i != j:
+                    out[self.span(j)] += block.T @ vectors[self.span(i)]
+        return combine(self.comm, out)
+
+    def row_owners(self) -> Array:
+        return balance(np.diff(self.bounds), self.comm.size)
+
+    def petsc(self) -> Any:
+        """A copy as a dense PETSc Mat, distributed by whole block rows as `row_owners` says; the caller destroys it."""
+        owners = self.row_owners()
+        sizes = petsc.sizes(self.comm, np.diff(self.bounds)[owners == self.comm.rank].sum())
+        mat = petsc.libraries()[0].Mat().createDense((sizes, sizes), comm=self.comm)
+        mat.setUp()
+        mat.assemble()
+        local, start = mat.getDenseArray(), mat.getOwnershipRange()[0]
+        for i, panel in self.panels(owners, lower=False):
+            local[self.bounds[i] - start : self.bounds[i + 1] - start] = panel
+        return mat
+
+    def save(self, path: str | Path) -> None:
+        arrays, families = {"bounds": self.bounds}, {"total": block_shapes(self.bounds)}
+        writer = ProductWriter(path, "covariance", self.comm, {}, arrays, families)
+        with together(self.comm):
+            for i, j in self._own():
+                writer.put("total", block_index(i, j), self._block(i, j))
+        writer.commit()
+
+    @staticmethod
+    def load(path: str | Path, comm: Comm, name: str = "total") -> "Covariance":
+        """Open a saved covariance on any number of ranks; the pipeline's file holds "e" and "b"."""
+        return StoredCovariance(open_product(path, "covariance", comm), name, comm)
+
+
+class StoredCovariance(Covariance):
+    """Blocks are read when needed, by the rank that needs them."""
+
+    def __init__(self, product: Product, name: str, comm: Comm) -> None:
+        if name not in product.shapes:
+            raise InputError(f"{product.path}: holds the covariances {list(product.shapes)}, and no {name!r}")
+        super().__init__(product.arrays["bounds"], {}, comm)
+        self.product, self.name = product, name
+
+    def _own(self) -> list[tuple[int, int]]:
+        return [(i, j) for i in range(self.count) for j in range(i + 1)][self.comm.rank :: self.comm.size]
+
+    def _block(self, i: int, j: int) -> Array:
+        return self.product.block(self.name, block_index(i, j))
+
+    def _fetch(self, wanted: list[tuple[int, int]], rank: int) -> dict[tuple[int, int], Array]:
+        with together(self.comm):
+            blocks = {key: self._block(*key) for key in wanted} if rank == self.comm.rank else {}
+        return blocks

@@ -1,0 +1,1 @@
+"""The polynomial, ground and deprojection filters of one detector pair."""

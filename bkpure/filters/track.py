@@ -1,0 +1,81 @@
+"""One pair in one scanset, ready to be filtered and binned."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, relabel
+from ..grids.grid import Grid
+from ..scans.scanset import Samples
+from .basis import FilterBasis
+from .settings import Filters
+from .timestream import bin_timestreams, filter_timestreams
+
+
+@dataclass(frozen=True)
+class Track:
+    """`pixels` are the distinct map pixels hit, and `rows` each sample's index in them, or -1 off the map."""
+
+    scanset: int
+    pair: str
+    samples: Samples
+    filters: Filters
+    pixels: Array
+    rows: Array
+
+    @classmethod
+    def of(cls, scanset: int, pair: str, samples: Samples, filters: Filters, grid: Grid) -> "Track":
+        return cls(scanset, pair, samples, filters, *relabel(grid.pixels(samples.theta, samples.phi)))
+
+    @cached_property
+    def basis(self) -> FilterBasis:
+        return FilterBasis.of(self.samples, self.filters)
+
+    def _weight(self, given: float | None, stream: Array | None) -> float:
+        """As given; else the inverse variance of the filtered timestream, 0 if nothing is left of it; else 1."""
+        if not len(self.rows):
+            return 0.0
+        if given is not None or stream is None:
+            return 1.0 if given is None else given
+        variance = filter_timestreams(stream[:, None].copy(), self.basis).var()
+        return float(1 / variance) if variance > 1e-24 * np.mean(stream**2) else 0.0
+
+    @cached_property
+    def weight_sum(self) -> float:
+        return self._weight(self.samples.weight_sum, self.samples.sum)
+
+    @cached_property
+    def weight_diff(self) -> float:
+        return self._weight(self.samples.weight_diff, self.samples.diff)
+
+    @property
+    def alive(self) -> bool:
+        return len(self.pixels) > 0 and (self.weight_sum > 0 or self.weight_diff > 0)
+
+    def bin_sum(self, data: Array) -> Array:
+        """(n_pixel, 1, k): Lambda w+ data."""
+        return bin_timestreams(data, self.rows, len(self.pixels), np.ones((len(data), 1)), self.weight_sum)
+
+    def bin_diff(self, data: Array) -> Array:
+        """(n_pixel, 2, k): [Lambda alpha; Lambda beta] w- data."""
+        return bin_timestreams(data, self.rows, len(self.pixels), self.samples.gains, self.weight_diff)
+
+    def weight_maps(self) -> Array:
+        """(n_pixel, 4): the sums of w+, and of w- times alpha^2, alpha beta and beta^2."""
+        hits = np.bincount(self.rows + 1, minlength=len(self.pixels) + 1)[1:]
+        return np.column_stack([self.weight_sum * hits, self.bin_diff(self.samples.gains).reshape(-1, 4)[:, [0, 1, 3]]])
+
+    def direction(self, falling: bool) -> "Track":
+        """The halfscans of rising or of falling azimuth, with the weights of the whole."""
+        whole = self.samples
+        first, last = (whole.rising, len(whole.bounds) - 1) if falling else (0, whole.rising)
+        part = slice(whole.bounds[first], whole.bounds[last])
+        names = ("index", "az", "position", "theta", "phi", "axis", "gains", "sum", "diff")
+        cut = {name: value[part] for name in names if (value := getattr(whole, name)) is not None}
+        samples = replace(
+            whole, **cut, bounds=whole.bounds[first : last + 1] - part.start, rising=0 if falling else last,
+            weight_sum=self.weight_sum, weight_diff=self.weight_diff,
+        )  # fmt: skip
+        used, rows = relabel(self.rows[part])
+        return Track(self.scanset, self.pair, samples, self.filters, self.pixels[used], rows)

@@ -1,0 +1,1 @@
+"""The pixels of observed maps, and their FITS files."""

@@ -1,0 +1,164 @@
+"""The two output grids. A map on either is flat: (..., n_pixel)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import ducc0
+import healpy as hp
+import numpy as np
+from scipy.ndimage import gaussian_filter
+from scipy.spatial import cKDTree
+
+from ..arrays import Array, batches, kernel
+from ..errors import InputError
+
+MAX_GRID_NSIDE = 2048
+MAX_GRID_PIXELS = 12 * MAX_GRID_NSIDE**2
+TILE_PIXELS = 256
+"""A tile of R's rows is a run of at most this many pixels along one row or ring of the grid."""
+
+
+def check_nside(name: str, nside: int, largest: int) -> None:
+    if not 1 <= nside <= largest or nside & (nside - 1):
+        raise InputError(f"{name}: {nside} must be a power of 2 from 1 to the limit of {largest}")
+
+
+def healpix_pixels(nside: int, theta: Array, phi: Array) -> Array:
+    """RING pixels of directions in radians."""
+    return ducc0.healpix.Healpix_Base(nside, "RING").ang2pix(np.stack([theta, phi], axis=1))
+
+
+@kernel
+def _rectangle(theta: Array, phi: Array, top: float, left: float, dy: float, dx: float, ny: int, nx: int) -> Array:
+    pixels = np.empty(len(theta), np.int64)
+    for t in range(len(theta)):
+        # The nudge keeps a sample on a pixel's lower edge in that pixel, whatever the rounding of its angles.
+        y = (top - theta[t] + 1e-13) / dy
+        x = phi[t] - left + 1e-13
+        x = (x + 2 * np.pi if x < 0 else (x - 2 * np.pi if x >= 2 * np.pi else x)) / dx
+        pixels[t] = int(y) * nx + int(x) if 0 <= y < ny and x < nx else -1
+    return pixels
+
+
+@dataclass(frozen=True)
+class RaDecGrid:
+    """A rectangle in RA and Dec, in degrees. Pixel = row * columns + column; both rise with the coordinate."""
+
+    ra: tuple[float, float] = (-55.0, 55.0)
+    dec: tuple[float, float] = (-70.0, -45.0)
+    shape: tuple[int, int] = (100, 236)
+
+    def __post_init__(self) -> None:
+        left, right = map(float, self.ra)
+        object.__setattr__(self, "ra", (left, right + 360 if right < left else right))
+        object.__setattr__(self, "dec", tuple(map(float, self.dec)))
+        object.__setattr__(self, "shape", tuple(map(int, self.shape)))
+        if not 0 < self.ra[1] - self.ra[0] <= 360:
+            raise InputError(f"map.ra: {list(self.ra)} must span more than 0 and at most 360 degrees")
+        if not -90 <= self.dec[0] < self.dec[1] <= 90:
+            raise InputError(f"map.dec: {list(self.dec)} must rise, within -90 to 90 degrees")
+        if min(self.shape) < 1 or self.size > MAX_GRID_PIXELS:
+            raise InputError(f"map.shape: {list(self.shape)} must hold from 1 to the limit of {MAX_GRID_PIXELS} pixels")
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def steps(self) -> tuple[float, float]:
+        """The pixel's size in Dec and in RA, in radians of the coordinate."""
+        return np.radians(np.ptp(self.dec)) / self.shape[0], np.radians(np.ptp(self.ra)) / self.shape[1]
+
+    @property
+    def flat_steps(self) -> tuple[float, float]:
+        """The pixel's sides in radians of arc, at the middle declination."""
+        return self.steps[0], self.steps[1] * np.cos(np.radians(np.mean(self.dec)))
+
+    @property
+    def resolution(self) -> float:
+        return max(self.flat_steps)
+
+    def pixels(self, theta: Array, phi: Array) -> Array:
+        """The pixel of each direction, with phi in [0, 2 pi]; -1 off the map."""
+        top, left = np.radians(90 - self.dec[0]), np.radians(self.ra[0] % 360)
+        return _rectangle(theta, phi, top, left, *self.steps, *self.shape)
+
+    def centres(self, pixels: Array) -> tuple[Array, Array]:
+        """Colatitude and longitude in radians."""
+        row, column = np.divmod(pixels, self.shape[1])
+        theta = np.radians(90 - self.dec[0]) - (row + 0.5) * self.steps[0]
+        return theta, (np.radians(self.ra[0]) + (column + 0.5) * self.steps[1]) % (2 * np.pi)
+
+    def areas(self, pixels: Array) -> Array:
+        return np.sin(self.centres(pixels)[0]) * np.prod(self.steps)
+
+    def tiles(self, pixels: Array) -> Array:
+        """A label for each pixel's tile, rising with the pixel."""
+        row, column = np.divmod(pixels, self.shape[1])
+        parts = -(-self.shape[1] // TILE_PIXELS)
+        return row * parts + column * parts // self.shape[1]
+
+    def smooth(self, pixels: Array, values: Array, sigma: float) -> Array:
+        """Convolve values at `pixels`, zero elsewhere, with a Gaussian of `sigma` radians on the flat map."""
+        image = np.zeros(self.size)
+        image[pixels] = values
+        modes = ["constant", "wrap" if np.ptp(self.ra) == 360 else "constant"]
+        return gaussian_filter(image.reshape(self.shape), sigma / np.array(self.flat_steps), mode=modes).ravel()[pixels]
+
+    def describe(self) -> dict[str, Any]:
+        return {"grid": "radec", "ra": list(self.ra), "dec": list(self.dec), "shape": list(self.shape)}
+
+
+@dataclass(frozen=True)
+class HealpixGrid:
+    """The whole sphere in HEALPix RING order."""
+
+    nside: int
+
+    def __post_init__(self) -> None:
+        check_nside("map.nside", self.nside, MAX_GRID_NSIDE)
+
+    @property
+    def size(self) -> int:
+        return 12 * self.nside**2
+
+    @property
+    def resolution(self) -> float:
+        return float(hp.nside2resol(self.nside))
+
+    def pixels(self, theta: Array, phi: Array) -> Array:
+        return healpix_pixels(self.nside, theta, phi)
+
+    def centres(self, pixels: Array) -> tuple[Array, Array]:
+        return hp.pix2ang(self.nside, pixels)
+
+    def areas(self, pixels: Array) -> Array:
+        return np.full(len(pixels), 4 * np.pi / self.size)
+
+    def tiles(self, pixels: Array) -> Array:
+        ring = hp.pix2ring(self.nside, pixels)
+        start, length = hp.ringinfo(self.nside, ring)[:2]
+        return ring * 64 + (pixels - start) * -(-length // TILE_PIXELS) // length
+
+    def smooth(self, pixels: Array, values: Array, sigma: float) -> Array:
+        """The same up to a constant factor, on the sphere. In pixel space, so that nothing rings below zero."""
+        points = np.column_stack(hp.pix2vec(self.nside, pixels))
+        tree, out = cKDTree(points), np.empty(len(pixels))
+        for part in batches(len(pixels), 512):
+            near = cKDTree(points[part]).sparse_distance_matrix(tree, 4 * sigma, output_type="ndarray")
+            terms = np.exp(-0.5 * (near["v"] / sigma) ** 2) * values[near["j"]]
+            out[part] = np.bincount(near["i"], terms, part.stop - part.start)
+        return out
+
+    def describe(self) -> dict[str, Any]:
+        return {"grid": "healpix", "nside": self.nside}
+
+
+Grid = RaDecGrid | HealpixGrid
+
+
+def grid_from(description: dict[str, Any]) -> Grid:
+    """The grid that `describe` described."""
+    if description["grid"] == "healpix":
+        return HealpixGrid(description["nside"])
+    return RaDecGrid(description["ra"], description["dec"], description["shape"])

@@ -1,0 +1,1 @@
+"""Files: versioned HDF5 products and text tables."""

@@ -1,0 +1,216 @@
+"""Products: versioned, checksummed HDF5 files that any number of ranks write and read (docs/formats.md).
+
+Rank 0 lays the file out with serial HDF5. Large data are families of float64 blocks in one contiguous dataset each,
+so every rank can write its own blocks at known byte offsets without parallel HDF5.
+"""
+
+import json
+import os
+import time
+import weakref
+import zlib
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..arrays import Array, offsets
+from ..errors import DamagedProduct, InputError
+from ..parallel.comm import Comm, combine, on_root, together
+from ..version import __version__
+from .atomic import publish, require_space
+
+VERSION = 1
+IO_BYTES = 1 << 30
+"""No single read or write is longer: Linux stops short of 2 GB."""
+_WRITTEN = 1 << 32
+
+
+def _bytes(array: Array) -> Array:
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+
+
+def _checksum(array: Array) -> int:
+    return _WRITTEN | zlib.crc32(_bytes(array).data)
+
+
+def text_attribute(value: Any) -> str:
+    """An HDF5 string, whichever of its several types holds it."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
+
+
+class Product:
+    """An open product. `header` and `arrays` are read and checked at once, blocks on request. Not collective."""
+
+    def __init__(self, path: str | Path, kind: str | None = None) -> None:
+        self.path = Path(path)
+        try:
+            self._file = open(path, "rb", buffering=0)  # noqa: SIM115 - blocks are read for the object's lifetime
+        except OSError as error:
+            raise InputError(f"{path}: {error.strerror}") from None
+        weakref.finalize(self, self._file.close)
+        try:
+            with h5py.File(self._file, "r") as file:
+                self._read_index(file, kind)
+        except InputError:
+            raise
+        except Exception as error:
+            raise DamagedProduct(f"{path}: truncated, damaged or not a bkpure product ({error})") from None
+
+    def _read_index(self, file: h5py.File, kind: str | None) -> None:
+        self.kind = text_attribute(file.attrs["format"]).removeprefix("bkpure-")
+        self.version = int(file.attrs["version"])
+        if self.version > VERSION:
+            raise InputError(f"{self.path}: version: {self.version} is newer than {VERSION}; upgrade bkpure to read it")
+        if kind not in (None, self.kind):
+            raise InputError(f"{self.path}: format: holds a bkpure-{self.kind}, not a bkpure-{kind}")
+        text = text_attribute(file.attrs["header"])
+        if zlib.crc32(text.encode()) != file.attrs["header_crc32"]:
+            raise ValueError("the header fails its checksum")
+        self.header: dict[str, Any] = json.loads(text)
+        self.arrays: dict[str, Array] = {name: np.asarray(file[name]) for name in self.header["arrays"]}
+        for name, array in self.arrays.items():
+            if _checksum(array) != self.header["arrays"][name]:
+                raise ValueError(f"{name} fails its checksum")
+        self.shapes = {name: self.arrays[f"{name}/shapes"] for name in self.header["families"]}
+        self.checksums = {name: file[f"{name}/checksums"][()] for name in self.shapes}
+        self.table_at = {name: file[f"{name}/checksums"].id.get_offset() for name in self.shapes}
+        self.block_at = {
+            name: (file[f"{name}/data"].id.get_offset() or 0) + 8 * offsets(shapes.prod(axis=1))
+            for name, shapes in self.shapes.items()
+        }
+
+    def block(self, family: str, index: int) -> Array:
+        """One block, checked against its checksum."""
+        block = np.empty(self.shapes[family][index], "<f8")
+        buffer, position = _bytes(block), 0
+        while position < buffer.size:
+            start = int(self.block_at[family][index]) + position
+            count = os.preadv(self._file.fileno(), [buffer[position : position + IO_BYTES].data], start)
+            if count == 0:
+                raise DamagedProduct(f"{self.path}: {family}: the file ends inside block {index}")
+            position += count
+        if _checksum(block) != self.checksums[family][index]:
+            raise DamagedProduct(f"{self.path}: {family}: block {index} fails its checksum")
+        return block
+
+    def intact(self, comm: Comm) -> dict[str, Array]:
+        """Collective: for each family, which blocks are written and whole."""
+        found = {}
+        for family, checksums in self.checksums.items():
+            whole = np.zeros(len(checksums), np.int32)
+            with together(comm):
+                for index in np.flatnonzero(checksums)[comm.rank :: comm.size]:
+                    with suppress(DamagedProduct):
+                        self.block(family, index)
+                        whole[index] = 1
+            found[family] = combine(comm, whole) > 0
+        return found
+
+    def verify(self, comm: Comm) -> None:
+        """Collective: read every block, and raise DamagedProduct unless all are whole."""
+        for family, whole in self.intact(comm).items():
+            if not whole.all():
+                raise DamagedProduct(f"{self.path}: {family}: block {np.argmin(whole)} fails its checksum")
+
+
+def open_product(path: str | Path, kind: str | None, comm: Comm) -> Product:
+    """Collective: open a product on every rank."""
+    with together(comm):
+        product = Product(path, kind)
+    return product
+
+
+def _lay_out(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Array]) -> None:
+    entries = {name: int(arrays[f"{name}/shapes"].prod(axis=1).sum()) for name in header["families"]}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.unlink(missing_ok=True)
+    require_space(path, 8 * sum(entries.values()) + sum(a.nbytes + 4096 for a in arrays.values()) + (1 << 17))
+    text = json.dumps(header | {"arrays": {name: _checksum(array) for name, array in arrays.items()}})
+    with h5py.File(path, "w", locking=False) as file:
+        file.attrs.update(format=f"bkpure-{kind}", version=VERSION, header=text, header_crc32=zlib.crc32(text.encode()))
+        for name, array in arrays.items():
+            file[name] = array
+        for name, count in entries.items():
+            file[f"{name}/checksums"] = np.zeros(len(arrays[f"{name}/shapes"]), "<u8")
+            plist = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            plist.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            plist.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+            h5py.h5d.create(file[name].id, b"data", h5py.h5t.IEEE_F64LE, h5py.h5s.create_simple((count,)), plist)
+
+
+class ProductWriter:
+    """Collective: write `path` by way of `path.partial`, so that it appears whole or not at all.
+
+    `arrays` (rank 0's count) are small; `families` gives the shapes, (n_block, n_axis), of each family's blocks.
+    With `resume`, a partial file whose header has the same "key" is kept, and `done` says which blocks it holds.
+    """
+
+    def __init__(
+        self,
+        path: str | Path,
+        kind: str,
+        comm: Comm,
+        header: Mapping[str, Any] | None = None,
+        arrays: Mapping[str, Any] | None = None,
+        families: Mapping[str, Any] | None = None,
+        resume: bool = False,
+    ) -> None:
+        self.path, self.comm = Path(path), comm
+        self.partial = self.path.with_name(self.path.name + ".partial")
+        shapes = {name: np.asarray(value, np.int64) for name, value in (families or {}).items()}
+        shapes = {name: value if value.size else value.reshape(0, 1) for name, value in shapes.items()}
+        stored = {name: np.asarray(value) for name, value in (arrays or {}).items()}
+        stored |= {f"{name}/shapes": value for name, value in shapes.items()}
+        created = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
+        full = {**(header or {}), "bkpure": __version__, "created": created, "ranks": comm.size}
+        full["families"] = list(shapes)
+
+        def prepare() -> None:
+            with suppress(InputError):
+                if resume and Product(self.partial, kind).header.get("key") == full["key"]:
+                    return
+            _lay_out(self.partial, kind, full, stored)
+
+        on_root(comm, prepare)
+        with together(comm):
+            self._layout = Product(self.partial, kind)
+            self._descriptor = os.open(self.partial, os.O_WRONLY)
+            weakref.finalize(self, os.close, self._descriptor)
+        self.done = self._layout.intact(comm)
+
+    def _write(self, array: Array, start: int) -> None:
+        buffer, position = _bytes(array), 0
+        try:
+            while position < buffer.size:
+                position += os.pwrite(self._descriptor, buffer[position : position + IO_BYTES].data, start + position)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(self.partial)) from None
+
+    def put(self, family: str, index: int, block: Array) -> None:
+        """Write one block. Not collective: call it inside `together`."""
+        if block.shape != tuple(self._layout.shapes[family][index]):
+            raise ValueError(f"block {index} of {family} has the wrong shape {block.shape}")
+        block = np.ascontiguousarray(block, "<f8")
+        self._write(block, int(self._layout.block_at[family][index]))
+        self._write(np.array([_checksum(block)], "<u8"), self._layout.table_at[family] + 8 * int(index))
+
+    def sync(self) -> None:
+        """Collective: make the blocks written so far survive the loss of a node."""
+        with together(self.comm):
+            os.fsync(self._descriptor)
+
+    def commit(self) -> None:
+        """Collective: give the finished file its name."""
+        self.sync()
+        on_root(self.comm, lambda: publish(self.partial, self.path))
+
+
+def save_arrays(path: str | Path, kind: str, comm: Comm, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    """Collective: write a product that has no blocks."""
+    ProductWriter(path, kind, comm, header, arrays).commit()

@@ -1,0 +1,1 @@
+"""Scans, grid and filters together: what is covered, and maps from timestreams."""

@@ -1,0 +1,132 @@
+"""The weight maps of a survey, and the normalisation and apodization that follow from them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, ratio
+from ..errors import InputError
+from ..grids.grid import Grid, grid_from
+
+MIN_RECIPROCAL_CONDITION = 1e-3
+SMOOTHING_DEG = 0.5
+STOKES = {1: slice(0, 1), 2: slice(1, 3)}
+"""The Stokes parameters of the block with one component (T) and of that with two (Q, U)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """The n sorted grid `pixels` that are hit, their `weights` and the apodization Z.
+
+    `weights` (n, 4) holds the sums of w+ and of w- times alpha^2, alpha beta and beta^2; `apodization` (n, 2) holds Z
+    for T and for Q, U, or is None. Inside bkpure a stack of k maps is compact, (n, 3, k), and zero where unobserved.
+    A polarization vector holds Q, U of each `polarized` pixel in turn: (n_observed, k).
+    """
+
+    grid: Grid
+    pixels: Array
+    weights: Array
+    apodization: Array | None = None
+
+    @cached_property
+    def separable(self) -> Array:
+        """Where the angles separate Q from U."""
+        _, aa, ab, bb = self.weights.T
+        spread = np.hypot(aa - bb, 2 * ab)
+        return (aa + bb > 0) & (aa + bb - spread >= MIN_RECIPROCAL_CONDITION * (aa + bb + spread))
+
+    @cached_property
+    def z(self) -> Array:
+        """(n, 2): the apodization of T and of Q, U; 1 without one, and 0 where unobserved."""
+        observed = np.column_stack([self.weights[:, 0] > 0, self.separable])
+        return observed * (1.0 if self.apodization is None else self.apodization)
+
+    @cached_property
+    def polarized(self) -> Array:
+        return self.z[:, 1] > 0
+
+    @property
+    def n_observed(self) -> int:
+        """The length of a polarization vector, and the order of the eigenproblem."""
+        return 2 * int(self.polarized.sum())
+
+    @cached_property
+    def inverse_weights(self) -> dict[int, Array]:
+        """By number of components c, the inverse (n, c, c) of each pixel's weight matrix."""
+        t, aa, ab, bb = self.weights.T
+        inverse = np.array([[bb, -ab], [-ab, aa]]) * ratio(self.separable, aa * bb - ab * ab)
+        return {1: ratio(1, t)[:, None, None], 2: np.ascontiguousarray(inverse.transpose(2, 0, 1))}
+
+    @cached_property
+    def normaliser(self) -> dict[int, Array]:
+        """The same times Z: what takes noise-weighted sums to the observed map."""
+        return {c: inverse * self.z[:, c - 1, None, None] for c, inverse in self.inverse_weights.items()}
+
+    def normalise(self, sums: Array) -> Array:
+        """Compact maps from compact noise-weighted sums."""
+        return np.concatenate([self.normaliser[c] @ sums[:, part] for c, part in STOKES.items()], axis=1)
+
+    def apodize(self, maps: Array) -> Array:
+        return maps * self.z[:, [0, 1, 1], None]
+
+    def inverse_variance(self, smoothing_deg: float = SMOOTHING_DEG) -> Array:
+        """(n, 2): the inverse variance of T and of Q, U, smoothed by a Gaussian of this sigma."""
+        raw = (self.weights[:, 0], ratio(2, np.trace(self.inverse_weights[2], axis1=1, axis2=2)))
+        if smoothing_deg:
+            return np.column_stack([self.grid.smooth(self.pixels, w, np.radians(smoothing_deg)) for w in raw])
+        return np.column_stack(raw)
+
+    def apodized(self, *masks: Array | str, smoothing_deg: float = SMOOTHING_DEG) -> "Coverage":
+        """With Z the geometric mean of `masks`, or with none if there are none.
+
+        Each is a map (n_grid_pixel,), or "inverse-variance" for the smoothed inverse variance with a peak of 1.
+        """
+        factors = []
+        for mask in masks:
+            if isinstance(mask, str):
+                if mask != "inverse-variance":
+                    raise InputError(f'apodization: {mask!r} is neither a map nor "inverse-variance"')
+                weights = self.inverse_variance(smoothing_deg)
+                factors.append(ratio(weights, weights.max(axis=0)))
+            elif np.shape(mask) != (self.grid.size,) or not (np.asarray(mask)[self.pixels] >= 0).all():
+                raise InputError(f"apodization: must have shape ({self.grid.size},), and be neither negative nor NaN")
+            else:
+                factors.append(np.asarray(mask, float)[self.pixels, None] * np.ones(2))
+        return replace(self, apodization=np.prod(factors, axis=0) ** (1 / len(factors)) if factors else None)
+
+    def expand(self, maps: Array) -> Array:
+        """Whole maps (k, 3, n_grid_pixel), NaN where unobserved, from compact ones."""
+        observed = np.column_stack([self.weights[:, 0] > 0, self.separable, self.separable])
+        out = np.full((maps.shape[2], 3, self.grid.size), np.nan)
+        out[:, :, self.pixels] = np.where(observed[:, :, None], maps, np.nan).transpose(2, 1, 0)
+        return out
+
+    def compact(self, maps: Array) -> Array:
+        """Compact maps from whole ones, (3, n_grid_pixel) or (k, 3, n_grid_pixel). NaN becomes 0."""
+        maps = np.asarray(maps, float)
+        if maps.shape[-2:] != (3, self.grid.size):
+            raise InputError(f"map: shape {maps.shape} should end in (3, {self.grid.size})")
+        inside = maps.reshape(-1, 3, self.grid.size)[:, :, self.pixels].transpose(2, 1, 0)
+        return np.nan_to_num(inside) * (self.z[:, [0, 1, 1], None] > 0)
+
+    def vectors(self, maps: Array) -> Array:
+        """Polarization vectors from compact maps."""
+        return maps[self.polarized, 1:].reshape(self.n_observed, -1)
+
+    def with_vectors(self, maps: Array, vectors: Array) -> Array:
+        """Compact maps with the T of `maps` and the Q, U of `vectors`."""
+        out = np.zeros(maps.shape)
+        out[:, 0], out[self.polarized, 1:] = maps[:, 0], vectors.reshape(-1, 2, maps.shape[2])
+        return out
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """Its entries in a product's header and arrays."""
+        arrays = {"pixels": self.pixels, "weights": self.weights}
+        return {"map": self.grid.describe()}, arrays | ({} if self.apodization is None else {"z": self.apodization})
+
+    @classmethod
+    def restored(cls, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> "Coverage":
+        return cls(grid_from(header["map"]), arrays["pixels"], arrays["weights"], arrays.get("z"))

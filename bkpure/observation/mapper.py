@@ -1,0 +1,153 @@
+"""Maps from timestreams: filter, bin and deproject actual samples. Independent of the matrix, which it checks."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, offsets
+from ..errors import InputError
+from ..filters.deprojection import Regression, merge
+from ..filters.timestream import filter_timestreams
+from ..filters.track import Track
+from ..io.checkpoint import Checkpoint
+from ..io.product import save_arrays
+from ..parallel.comm import Comm, combine, together
+from ..parallel.progress import Control, Progress
+from ..sky.templates import LeakageTemplates
+from .footprint import Footprint, deal_units, find_footprints
+from .observation import Observation
+
+Source = Callable[[Track], Array | None]
+
+
+@dataclass(frozen=True)
+class Feed:
+    """`count` realisations to be mapped. `sum` and `diff` give a track's fresh timestreams (n, count), or None.
+
+    The flags can turn off filters that the observation has on; `by_direction` deprojects each scan direction apart.
+    """
+
+    count: int
+    sum: Source | None
+    diff: Source | None
+    poly: bool = True
+    ground: bool = True
+    deproject: bool = True
+    by_direction: bool = False
+
+    @property
+    def recipe(self) -> tuple[bool, bool, bool]:
+        return self.poly, self.ground, self.by_direction
+
+
+def recorded(stream: str, signs: Array | None = None) -> Source:
+    """The "sum" or "diff" timestreams in the scansets, once for each column of `signs` (n_scanset, k)."""
+
+    def source(track: Track) -> Array | None:
+        values = getattr(track.samples, stream)
+        return None if values is None else np.outer(values, 1.0 if signs is None else signs[track.scanset])
+
+    return source
+
+
+class _Mapper:
+    def __init__(self, observation: Observation, footprint: Footprint, feeds: Sequence[Feed], data: bool) -> None:
+        self.observation, self.feeds, self.data = observation, feeds, data
+        self.pixels = footprint.coverage.pixels
+        self.templates: LeakageTemplates | None = observation.templates(footprint.region)
+        bounds = offsets([feed.count for feed in feeds])
+        self.columns = [slice(*pair) for pair in itertools.pairwise(bounds)]
+        self.sums = np.zeros((len(self.pixels), 3, bounds[-1]))
+
+    def add_unit(self, unit: int) -> float:
+        fits: dict[tuple[bool, ...], Regression] = {}
+        pieces: dict[tuple[int, int], list[tuple[Array, Array]]] = {}
+        for track in self.observation.read(unit, self.data):
+            if not track.alive:
+                continue
+            halves = [track.direction(False), track.direction(True)] if any(f.by_direction for f in self.feeds) else []
+            fitted = set()
+            for index, feed in enumerate(self.feeds):
+                if feed.sum and track.weight_sum and (streams := feed.sum(track)) is not None:
+                    binned = track.bin_sum(filter_timestreams(streams, track.basis, feed.poly, feed.ground))
+                    self.sums[np.searchsorted(self.pixels, track.pixels), :1, self.columns[index]] += binned
+                if not (feed.diff and track.weight_diff) or (streams := feed.diff(track)) is None:
+                    continue
+                filter_timestreams(streams, track.basis, feed.poly, feed.ground)
+                start = 0
+                for side, part in enumerate(halves if feed.by_direction else [track]):
+                    binned = part.bin_diff(streams[start : start + len(part.rows)])
+                    pieces.setdefault((index, side), []).append((part.pixels, binned))
+                    start += len(part.rows)
+                    key = (*feed.recipe, bool(side))
+                    if self.templates and feed.deproject and key not in fitted:
+                        fits.setdefault(key, Regression(self.templates, feed.poly, feed.ground)).add(part)
+                        fitted.add(key)
+        solved = {key: fit.solve() for key, fit in fits.items() if fit}
+        for (index, side), parts in pieces.items():
+            pixels, pairmap = merge(parts)
+            key = (*self.feeds[index].recipe, bool(side))
+            if self.feeds[index].deproject and key in solved:
+                fit_pixels, left, right = solved[key]
+                pixels, pairmap = merge([(pixels, pairmap), (fit_pixels, np.zeros((1, *pairmap.shape[1:])))])
+                pairmap -= np.tensordot(left, np.tensordot(right, pairmap, axes=([0, 1], [0, 1])), axes=1)
+            self.sums[np.searchsorted(self.pixels, pixels), 1:, self.columns[index]] += pairmap
+        return self.observation.survey.costs[unit]
+
+
+def map_timestreams(
+    observation: Observation,
+    footprint: Footprint,
+    feeds: Mapping[str, Feed],
+    comm: Comm,
+    *,
+    data: bool = False,
+    label: str = "map",
+    control: Control | None = None,
+    checkpoint: Checkpoint | None = None,
+) -> dict[str, Array]:
+    """Collective: unapodized compact maps of every feed, in one pass over the scans. `data` reads the timestreams."""
+    with together(comm):
+        mapper = _Mapper(observation, footprint, list(feeds.values()), data)
+    costs = observation.survey.costs
+    done = np.isnan(footprint.centres)
+    total = costs[~done].sum()
+    if checkpoint and (saved := checkpoint.restore("mapsums", comm)):
+        done = saved.arrays["done"]
+        mapper.sums += saved.arrays["sums"] * (comm.rank == 0)
+    mine = np.zeros(len(done), np.int32)
+
+    def visit(unit: int) -> float:
+        mine[unit] = 1
+        return mapper.add_unit(unit)
+
+    def save() -> None:
+        if checkpoint:
+            state = {"done": done | (combine(comm, mine.copy()) > 0), "sums": combine(comm, mapper.sums.copy())}
+            save_arrays(checkpoint.path, "mapsums", comm, {"key": checkpoint.key}, state)
+
+    progress = Progress(comm, label, total, control, total - costs[~done].sum())
+    for work in progress.rounds(deal_units(observation, footprint.centres, done, comm), visit):
+        progress.advance(work, save if checkpoint else None)
+    maps = footprint.coverage.normalise(combine(comm, mapper.sums))
+    return {name: maps[:, :, columns] for name, columns in zip(feeds, mapper.columns, strict=True)}
+
+
+def map_recorded(
+    observation: Observation, footprint: Footprint, comm: Comm, control: Control | None = None,
+    checkpoint: Checkpoint | None = None,
+) -> Array:  # fmt: skip
+    """Collective: the unapodized compact map of the timestreams in the scansets."""
+    for header in observation.survey.headers:
+        if not header.has_data:
+            raise InputError(f"{header.name}: sum, diff: missing, and a map needs timestreams")
+    feeds = {"data": Feed(1, recorded("sum"), recorded("diff"))}
+    return map_timestreams(observation, footprint, feeds, comm, data=True, control=control, checkpoint=checkpoint)["data"]
+
+
+def make_map(observation: Observation, comm: Comm) -> Array:
+    """Collective: the unapodized T, Q, U (3, n_grid_pixel) of the survey's timestreams, NaN where unobserved."""
+    (footprint,) = find_footprints(observation, comm)
+    return footprint.coverage.expand(map_recorded(observation, footprint, comm))[0]

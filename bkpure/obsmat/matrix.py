@@ -1,0 +1,168 @@
+"""The observation matrix: dense tiles of rows, distributed over ranks, behind a PETSc Mat."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, kernel
+from ..errors import InputError
+from ..io.product import Product, ProductWriter, open_product
+from ..observation.coverage import SMOOTHING_DEG, STOKES, Coverage
+from ..observation.footprint import Tiling
+from ..parallel import petsc
+from ..parallel.comm import Comm, combine, together
+
+FAMILIES = {1: "t", 2: "qu"}
+
+
+@kernel
+def _add_rows(target: Array, rows: Array, values: Array) -> None:
+    for i, row in enumerate(rows):
+        for k in range(values.shape[1]):
+            target[row, k] += values[i, k]
+
+
+@dataclass(frozen=True, eq=False)
+class ObservationMatrix:
+    """R = Z W^-1 S. This rank holds `tiles[c][i]` of the noise-weighted sum S, for its own tiles i.
+
+    The weights W and the apodization Z are in `coverage`, and are applied on the fly, so changing Z copies nothing.
+    Methods are collective, and take and return the same arrays on every rank.
+    """
+
+    coverage: Coverage
+    tiling: Tiling
+    tiles: dict[int, dict[int, Array]]
+    comm: Comm
+
+    @classmethod
+    def zeros(cls, coverage: Coverage, tiling: Tiling, comm: Comm) -> "ObservationMatrix":
+        mine = np.flatnonzero(tiling.owners(comm.size) == comm.rank).tolist()
+        with together(comm):
+            shapes = {c: tiling.shapes(c) for c in FAMILIES}
+            tiles = {c: {i: np.zeros(shapes[c][i]) for i in mine} for c in FAMILIES}
+        return cls(coverage, tiling, tiles, comm)
+
+    def apodized(self, *masks: Array | str, smoothing_deg: float = SMOOTHING_DEG) -> "ObservationMatrix":
+        """The same tiles under the geometric mean of `masks`: maps, or "inverse-variance". None gives Z = 1."""
+        return replace(self, coverage=self.coverage.apodized(*masks, smoothing_deg=smoothing_deg))
+
+    def local_product(self, c: int, tile: int, sky: Array) -> Array:
+        """One own tile's rows of R (n_pixel, c, k), times `sky` on the tile's columns (n_column, c, k)."""
+        values, width = self.tiles[c][tile], sky.shape[2]
+        sums = (values @ sky.reshape(values.shape[1], width)).reshape(-1, c, width)
+        return self.coverage.normaliser[c][self.tiling.rows(tile)] @ sums
+
+    def _forward(self, c: int, sky: Array) -> Array:
+        out = np.zeros((len(self.coverage.pixels), c, sky.shape[2]))
+        for tile in self.tiles[c]:
+            out[self.tiling.rows(tile)] = self.local_product(c, tile, sky.take(self.tiling.columns[c][tile], axis=0))
+        return out
+
+    def forward(self, c: int, sky: Array) -> Array:
+        """The block of c components times (n_sky_pixel, c, k): compact maps (n_pixel, c, k)."""
+        return combine(self.comm, self._forward(c, sky))
+
+    def local_transpose(self, c: int, maps: Array) -> Array:
+        """This rank's term of the transposed block times (n_pixel, c, k): (n_sky_pixel, c, k). Not collective."""
+        width = maps.shape[2]
+        out = np.zeros((len(self.tiling.sky), c * width))
+        for tile, values in self.tiles[c].items():
+            rows = self.tiling.rows(tile)
+            weighted = (self.coverage.normaliser[c][rows] @ maps[rows]).reshape(-1, width)
+            _add_rows(out, self.tiling.columns[c][tile], (values.T @ weighted).reshape(-1, c * width))
+        return out.reshape(-1, c, width)
+
+    def apply(self, sky: Array) -> Array:
+        """R times T, Q, U on the sky patch (n_sky_pixel, 3, k): compact maps."""
+        return np.concatenate([self.forward(c, sky[:, part]) for c, part in STOKES.items()], axis=1)
+
+    @cached_property
+    def _own_pixels(self) -> slice:
+        first, last = np.searchsorted(self.tiling.owners(self.comm.size), [self.comm.rank, self.comm.rank + 1])
+        return slice(int(self.tiling.bounds[first]), int(self.tiling.bounds[last]))
+
+    def petsc(self) -> Any:
+        """R as a new PETSc Mat distributed by rows, which shares these tiles; the caller destroys it.
+
+        Row 3 i + s is Stokes s of grid pixel `coverage.pixels[i]`; column 3 j + s is that of `tiling.sky.pixels[j]`.
+        """
+        columns = np.array_split(self.tiling.sky.pixels, self.comm.size)[self.comm.rank]
+        rows = self._own_pixels.stop - self._own_pixels.start
+        sizes = petsc.sizes(self.comm, 3 * rows), petsc.sizes(self.comm, 3 * len(columns))
+        mat = petsc.libraries()[0].Mat().createPython(sizes, _Shell(self), comm=self.comm)
+        mat.setUp()
+        return mat
+
+    def observe_patch(self, sky: Array) -> Array:
+        """The whole map (3, n_grid_pixel), NaN where unobserved, of T, Q, U (3, n_sky_pixel) on the sky patch."""
+        mat = self.petsc()
+        x, y = mat.createVecs()
+        x.array[:] = sky.T.ravel()[slice(*x.getOwnershipRange())]
+        mat.mult(x, y)
+        observed = _gathered(self.comm, y)
+        for item in (x, y, mat):
+            item.destroy()
+        return self.coverage.expand(observed)[0]
+
+    def observe(self, sky: Array) -> Array:
+        """The same, of a beam-smoothed RING map (3, 12 nside^2) in uK, equatorial and COSMO."""
+        patch = self.tiling.sky
+        if np.shape(sky) != (3, 12 * patch.nside**2):
+            raise InputError(f"sky: shape {np.shape(sky)} should be (3, {12 * patch.nside**2}), for Nside {patch.nside}")
+        inside = np.asarray(sky, float)[:, patch.pixels]
+        if not (np.abs(inside) < 1e29).all():
+            raise InputError("sky: UNSEEN or NaN inside the scanned field")
+        return self.observe_patch(inside)
+
+    def save(self, path: str | Path, header: Mapping[str, Any] | None = None, done: Array | None = None) -> None:
+        """Write S, W and Z. `header` is added to the provenance; `done` marks a checkpoint's finished units."""
+        (first, arrays), (second, more) = self.coverage.stored(), self.tiling.stored()
+        arrays |= more | ({} if done is None else {"done": done})
+        families = {name: self.tiling.shapes(c) for c, name in FAMILIES.items()}
+        writer = ProductWriter(path, "obsmat", self.comm, {**(header or {}), **first, **second}, arrays, families)
+        with together(self.comm):
+            for c, name in FAMILIES.items():
+                for tile, values in self.tiles[c].items():
+                    writer.put(name, tile, values)
+        writer.commit()
+
+    @classmethod
+    def restored(cls, product: Product, comm: Comm) -> "ObservationMatrix":
+        tiling = Tiling.restored(product.header, product.arrays)
+        mine = np.flatnonzero(tiling.owners(comm.size) == comm.rank).tolist()
+        with together(comm):
+            tiles = {c: {i: product.block(name, i) for i in mine} for c, name in FAMILIES.items()}
+        return cls(Coverage.restored(product.header, product.arrays), tiling, tiles, comm)
+
+    @classmethod
+    def load(cls, path: str | Path, comm: Comm) -> "ObservationMatrix":
+        """Read a saved matrix, on any number of ranks."""
+        return cls.restored(open_product(path, "obsmat", comm), comm)
+
+
+def _gathered(comm: Comm, vector: Any) -> Array:
+    whole = np.zeros(vector.getSize())
+    whole[slice(*vector.getOwnershipRange())] = vector.array_r
+    return combine(comm, whole).reshape(-1, 3, 1)
+
+
+class _Shell:
+    """The operations of the PETSc Mat."""
+
+    def __init__(self, matrix: ObservationMatrix) -> None:
+        self.matrix = matrix
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        sky = _gathered(self.matrix.comm, x)
+        parts = [self.matrix._forward(c, sky[:, part]) for c, part in STOKES.items()]
+        y.array[:] = np.concatenate(parts, axis=1)[self.matrix._own_pixels].ravel()
+
+    def multTranspose(self, _: Any, x: Any, y: Any) -> None:
+        maps = _gathered(self.matrix.comm, x)
+        parts = [self.matrix.local_transpose(c, maps[:, part]) for c, part in STOKES.items()]
+        y.array[:] = combine(self.matrix.comm, np.concatenate(parts, axis=1)).ravel()[slice(*y.getOwnershipRange())]

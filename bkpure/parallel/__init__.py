@@ -1,0 +1,1 @@
+"""MPI, PETSc and the process that hosts them."""

@@ -1,0 +1,138 @@
+"""Collective operations that cannot overflow a 32-bit count, and failures that every rank shares."""
+
+import pickle
+import time
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from ..arrays import Array
+
+Comm = Any
+Value = TypeVar("Value")
+
+MESSAGE_BYTES = 1 << 27
+"""No single MPI message is longer. Also bounds the scratch memory that MPI takes for a reduction."""
+
+
+def _chunks(array: Array) -> list[Array]:
+    if not array.flags.c_contiguous:
+        raise ValueError("MPI buffers must be C-contiguous")
+    flat, step = array.reshape(-1), max(1, MESSAGE_BYTES // array.itemsize)
+    return [flat[start : start + step] for start in range(0, flat.size, step)]
+
+
+def broadcast(comm: Comm, array: Array, root: int) -> Array:
+    """Fill `array` on every rank with the root's, in place."""
+    for chunk in _chunks(array):
+        comm.Bcast(chunk, root=int(root))
+    return array
+
+
+def combine(comm: Comm, array: Array, op: Any = MPI.SUM) -> Array:
+    """Reduce `array` over the ranks, in place, leaving the result on all."""
+    if comm.size > 1:
+        for chunk in _chunks(array):
+            comm.Allreduce(MPI.IN_PLACE, chunk, op=op)
+    return array
+
+
+def _pack(value: Any) -> Array:
+    return np.frombuffer(pickle.dumps(value, protocol=5), np.uint8)
+
+
+def share(comm: Comm, value: Any, root: int = 0) -> Any:
+    """The root's picklable `value`, of any size, on every rank."""
+    if comm.size == 1:
+        return value
+    if comm.rank == root:
+        packed = _pack(value).copy()
+        comm.bcast(packed.size, root=int(root))
+        broadcast(comm, packed, root)
+        return value
+    return pickle.loads(broadcast(comm, np.empty(comm.bcast(None, root=int(root)), np.uint8), root).data)
+
+
+def exchange(comm: Comm, outgoing: Sequence[Any]) -> list[Any]:
+    """Send outgoing[r] to rank r; return what each rank sent here. None costs no message."""
+    packed = [None if value is None or rank == comm.rank else _pack(value) for rank, value in enumerate(outgoing)]
+    sizes = comm.alltoall([0 if data is None else data.size for data in packed])
+    inbox = [np.empty(size, np.uint8) for size in sizes]
+    requests = [comm.Irecv(chunk, source=rank) for rank, data in enumerate(inbox) for chunk in _chunks(data)]
+    for rank, data in enumerate(packed):
+        if data is not None:
+            requests += [comm.Isend(chunk, dest=rank) for chunk in _chunks(data)]
+    MPI.Request.Waitall(requests)
+    incoming = [pickle.loads(data.data) if data.size else None for data in inbox]
+    incoming[comm.rank] = outgoing[comm.rank]
+    return incoming
+
+
+def collect(comm: Comm, value: Value) -> list[Value]:
+    """Every rank's `value`, of any size, on every rank."""
+    return [share(comm, value, root) for root in range(comm.size)]
+
+
+def wait(request: Any, timeout: float = np.inf) -> bool:
+    """Wait for a request without holding a core, which another rank's threads may need. False on time-out."""
+    start = time.monotonic()
+    while not request.Test():
+        waited = time.monotonic() - start
+        if waited > timeout:
+            return False
+        if waited > 0.002:
+            time.sleep(min(0.02, waited / 50))
+    return True
+
+
+@contextmanager
+def together(comm: Comm) -> Iterator[None]:
+    """Run rank-local code; if it raises on any rank, raise the lowest such rank's error on all.
+
+    The body must make no collective call.
+    """
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        if comm.size == 1:
+            raise
+        failure = error
+    first = np.array([comm.size if failure is None else comm.rank])
+    wait(comm.Iallreduce(MPI.IN_PLACE, first, op=MPI.MIN))
+    if first[0] == comm.size:
+        return
+    portable = None
+    if failure is not None and comm.rank == first[0]:
+        try:
+            portable = pickle.loads(pickle.dumps(failure))
+        except Exception:
+            portable = RuntimeError(f"{type(failure).__name__}: {failure}")
+        portable.add_note(f"On rank {comm.rank}:\n" + "".join(traceback.format_tb(failure.__traceback__)))
+    raise comm.bcast(portable, root=int(first[0]))
+
+
+def on_root(comm: Comm, action: Callable[[], Value]) -> Value:
+    """Run `action` on rank 0 alone, and return its result or raise its error on every rank."""
+    result = None
+    with together(comm):
+        if comm.rank == 0:
+            result = action()
+    return share(comm, result)
+
+
+def balance(costs: Any, parts: int) -> Array:
+    """Cut a sequence into `parts` contiguous runs of near-equal cost; return the run of each item."""
+    costs = np.asarray(costs, float) + 1e-9
+    middles = np.cumsum(costs) - costs / 2
+    return np.minimum((middles * parts / max(costs.sum(), 1e-9)).astype(np.int64), parts - 1)
+
+
+def my_slice(comm: Comm, count: int, rank: int | None = None) -> slice:
+    """A rank's equal contiguous share of range(count); by default this rank's."""
+    rank = comm.rank if rank is None else rank
+    return slice(count * rank // comm.size, count * (rank + 1) // comm.size)

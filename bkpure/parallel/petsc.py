@@ -1,0 +1,62 @@
+"""Loading PETSc and SLEPc, and checking that they share mpi4py's MPI."""
+
+import importlib.util
+import sys
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import InputError
+from .comm import Comm
+
+_MEND = (
+    "On Debian or Ubuntu: apt-get install python3-petsc4py-real python3-slepc4py-real python3-mpi4py, and make the "
+    "venv with /usr/bin/python3 -m venv --system-site-packages. With conda: conda install -c conda-forge slepc4py "
+    "mpi4py. From source: MPICC=mpicc pip install --no-binary mpi4py mpi4py petsc4py slepc4py."
+)
+
+
+def _find_debian_build(package: str) -> None:
+    """Without its -dev packages Debian leaves petsc4py and slepc4py off the path; take the newest real build."""
+    if importlib.util.find_spec(f"{package}4py") is None:
+        builds = Path(f"/usr/lib/{package}dir").glob(f"{package}[0-9]*/*-real/lib/python3/dist-packages")
+        sys.path += sorted(map(str, builds))[-1:]
+
+
+@cache
+def libraries() -> tuple[Any, Any]:
+    """The modules PETSc and SLEPc, initialised. Collective over the whole job at the first call."""
+    try:
+        _find_debian_build("petsc")
+        _find_debian_build("slepc")
+        import petsc4py
+
+        petsc4py.init(["bkpure", "-no_signal_handler"])
+        from petsc4py import PETSc
+        from slepc4py import SLEPc
+    except (ImportError, ValueError) as error:
+        raise InputError(f"petsc4py and slepc4py do not load ({error}). {_MEND}") from None
+    check_build(PETSc.COMM_WORLD.getSize(), MPI.COMM_WORLD.size, PETSc.ScalarType.__name__)
+    return PETSc, SLEPc
+
+
+def check_build(petsc_ranks: int, mpi_ranks: int, scalar: str) -> None:
+    """Refuse a PETSc that is serial, or whose scalars are not float64."""
+    if petsc_ranks != mpi_ranks:
+        raise InputError(
+            f"PETSc sees {petsc_ranks} rank(s) where mpi4py sees {mpi_ranks}: it was built without MPI, "
+            f"or with another one. {_MEND}"
+        )
+    if scalar != "float64":
+        raise InputError(f"PETSc was built for {scalar} scalars, and bkpure needs real float64. {_MEND}")
+
+
+def sizes(comm: Comm, local: int) -> tuple[int, int]:
+    """(local, global) length of a distributed axis, refused if PETSc's index type cannot hold it."""
+    total, largest = comm.allreduce(int(local)), np.iinfo(libraries()[0].IntType).max
+    if total > largest:
+        raise InputError(f"{total} rows or columns exceed PETSc's {largest}: build it --with-64-bit-indices")
+    return int(local), total

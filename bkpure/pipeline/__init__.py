@@ -1,0 +1,1 @@
+"""The configured chain of stages behind the commands."""

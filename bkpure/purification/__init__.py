@@ -1,0 +1,1 @@
+"""Purifiers, and the solvers that make them."""

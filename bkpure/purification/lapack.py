@@ -1,0 +1,128 @@
+"""The generalized eigenproblem on one node, in place, for just the wanted vectors.
+
+dsygvd needs two more n x n arrays, and its workspace overflows 32 bits at n = 32,767. The steps here need O(n)
+workspace. They touch only lower triangles, so the upper ones never become resident memory.
+"""
+
+import ctypes
+import logging
+import mmap
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import cython_blas, cython_lapack
+
+from ..arrays import Array
+from ..covariance.blocks import Covariance
+from ..errors import InputError, SolverError
+from ..parallel.comm import together
+from ..parallel.node import borrowed_cores, neighbours
+from ..parallel.progress import duration
+from .cholesky import NOT_DEFINITE
+
+log = logging.getLogger("bkpure")
+MAX_ORDER = 46340
+"""The largest n whose n x n matrix a LAPACK with 32-bit integers can index."""
+REFLECTORS_AT_ONCE = 192
+
+
+def _call(name: str, *arguments: Any) -> int:
+    """Call SciPy's LAPACK or BLAS on arrays in place, without the GIL; return the value of an `...` argument."""
+    capsule = (cython_lapack.__pyx_capi__ | cython_blas.__pyx_capi__)[name]
+    named = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    get = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", ctypes.pythonapi))
+    info = np.zeros(1, np.int32)
+    kinds = {int: np.int32, float: np.float64, str: "S1"}
+    held = [info if a is ... else a if isinstance(a, np.ndarray) else np.array(a, kinds[type(a)]) for a in arguments]
+    ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(held))(get(capsule, named(capsule)))(*(a.ctypes.data for a in held))
+    return int(info[0])
+
+
+def _lower_triangle(matrix: Covariance, shift: float) -> Array:
+    """Collective: on rank 0, matrix + shift I in the lower triangle of a Fortran array whose pages come on demand."""
+    n = matrix.order if matrix.comm.rank == 0 else 1
+    with together(matrix.comm):
+        memory = mmap.mmap(-1, 8 * n * n, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+        if hasattr(mmap, "MADV_NOHUGEPAGE"):
+            with suppress(OSError):
+                memory.madvise(mmap.MADV_NOHUGEPAGE)
+        out = np.frombuffer(memory).reshape(n, n).T
+    for i, panel in matrix.panels(np.zeros(matrix.count, int), lower=True):
+        out[matrix.span(i), : panel.shape[1]] = panel
+    out[np.arange(n), np.arange(n)] += shift
+    return out
+
+
+def _tridiagonal_pairs(diagonal: Array, off: Array, first: int, vectors: Array) -> Array:
+    """Fill `vectors` with the eigenvectors from index `first` on; return their eigenvalues."""
+    n, count = vectors.shape
+    values, found = np.empty(n), np.zeros(1, np.int32)
+    info = _call(
+        "dstemr", "V", "I", n, diagonal.copy(), off.copy(), 0.0, 0.0, first + 1, first + count, found, values, vectors,
+        n, count, np.empty(2 * n, np.int32), 0, np.empty(18 * n), 18 * n, np.empty(10 * n, np.int32), 10 * n, ...,
+    )  # fmt: skip
+    if info or found[0] != count:
+        log.info("purifier: dstemr gave up on clustered eigenvalues (info %d); using inverse iteration", info)
+        values, vectors[:] = scipy.linalg.eigh_tridiagonal(
+            diagonal, off[:-1], select="i", select_range=(first, first + count - 1), lapack_driver="stebz"
+        )
+    return values[:count]
+
+
+def _apply_reflectors(reduced: Array, tau: Array, vectors: Array) -> None:
+    """dormtr, in blocks wide enough to run at the speed of GEMM."""
+    n, count = vectors.shape
+    width = REFLECTORS_AT_ONCE
+    triangle, work = np.empty((width, width)), np.empty(count * width)
+    for start in reversed(range(0, n - 1, width)):
+        rows, k, reflectors = n - 1 - start, min(width, n - 1 - start), reduced[start + 1 :, start:]
+        _call("dlarft", "F", "C", rows, k, reflectors, n, tau[start:], triangle, width)
+        target = vectors[start + 1 :]
+        _call("dlarfb", "L", "N", "F", "C", rows, count, k, reflectors, n, triangle, width, target, n, work, count)
+
+
+def _solve(a: Array, b: Array, count: int) -> tuple[Array, Array]:
+    n, started = len(a), time.monotonic()
+
+    def finished(step: str, share: float) -> None:
+        spent = time.monotonic() - started
+        if spent > 10:
+            log.info("purifier: %s after %s, about %s left", step, duration(spent), duration(spent * (1 / share - 1)))
+
+    if _call("dpotrf", "L", n, b, n, ...):
+        raise SolverError(NOT_DEFINITE)
+    finished("Cholesky factor", 0.05)
+    _call("dsygst", 1, "L", n, a, n, b, n, ...)
+    finished("standard form", 0.25)
+    diagonal, off, tau = np.empty(n), np.zeros(n), np.empty(n)
+    _call("dsytrd", "L", n, a, n, diagonal, off, tau, np.empty(64 * n), 64 * n, ...)
+    finished("tridiagonal form", 0.7)
+    vectors = np.empty((n, 2 * count), order="F")
+    with ThreadPoolExecutor(2) as pool:
+        ends = [(0, vectors[:, :count]), (n - count, vectors[:, count:])]
+        values = np.concatenate(list(pool.map(lambda end: _tridiagonal_pairs(diagonal, off, *end), ends)))
+    finished("tridiagonal eigenvectors", 0.75)
+    _apply_reflectors(a, tau, vectors)
+    _call("dtrsm", "L", "L", "T", "N", n, 2 * count, 1.0, b, n, vectors, n)
+    return values, vectors.T
+
+
+def solve_lapack(e: Covariance, b: Covariance, shift: float, count: int) -> tuple[Array, Array] | None:
+    """Collective: on rank 0, the `count` smallest and `count` largest eigenvalues, rising, and their vectors as rows.
+
+    Rank 0 borrows the cores of the other ranks on its node, which wait.
+    """
+    if e.order > MAX_ORDER:
+        raise InputError(f'purifier.solver: "lapack" is limited to order {MAX_ORDER}, and this is {e.order}; use "slepc"')
+    cores = neighbours(e.comm)
+    left, right = _lower_triangle(b, shift), _lower_triangle(e, shift)
+    pairs = None
+    with together(e.comm):
+        if e.comm.rank == 0:
+            with borrowed_cores(cores):
+                pairs = _solve(left, right, count)
+    return pairs

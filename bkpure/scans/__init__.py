@@ -1,0 +1,1 @@
+"""Scansets: in memory, in files and simulated."""

@@ -1,0 +1,144 @@
+"""A simulator of constant-elevation scans: BICEP2's strategy by default, and rising and setting scans elsewhere."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..io.text import read_table
+from ..sky.realise import random_stream
+from .pointing import horizon_to_sky
+from .scanset import MAX_HALFSCANS, MAX_PAIRS, MAX_SAMPLES, Scanset
+from .survey import MAX_SCANSETS
+
+POLAR_LATITUDE = 85.0
+
+
+def read_focal_plane(path: str | Path) -> tuple[list[str], Array]:
+    """Names and (n_pair, 3) x, y and angle in degrees, from a table with columns name, x, y, angle."""
+    table = read_table(path, labelled=True)
+    names = [name.removesuffix("_deg").replace("psi", "angle") for name in table.names or []]
+    if {"x", "y", "angle"} <= set(names):
+        values = table.values[:, [names.index(name) for name in ("x", "y", "angle")]]
+    elif table.values.shape[1] == 3 and not names:
+        values = table.values
+    else:
+        raise InputError(f"{path}: needs the pair's name first, then columns x, y and angle in degrees")
+    labels = table.labels or []
+    if len(set(labels)) < len(labels):
+        raise InputError(f"{path}: name: {next(n for n in labels if labels.count(n) > 1)!r} is listed more than once")
+    return labels, values
+
+
+@dataclass(frozen=True)
+class ScanStrategy:
+    """The keys of [scans.simulate] that fix the pointing, weights and cuts (docs/configuration.md). In degrees."""
+
+    latitude: float = -90.0
+    centre: tuple[float, float] = (0.0, -57.375)
+    elevation: float = 50.0
+    scansets: int = 80
+    scansets_per_phase: int = 10
+    elevation_steps: int = 20
+    elevation_step: float = 0.25
+    decks: tuple[float, ...] = (68.0, 113.0, 248.0, 293.0)
+    halfscans: int = 106
+    samples: int = 404
+    throw: float = 56.4
+    drift: float = 12.5
+    tile_side: int = 8
+    field_of_view: float = 19.0
+    focal_plane: Path | None = None
+    weight_scatter: float = 0.3
+    cut_fraction: float = 0.05
+    seed: int = 0
+    _plane: tuple[list[str], Array] = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        limits = {
+            "scansets": MAX_SCANSETS, "scansets_per_phase": MAX_SCANSETS, "elevation_steps": MAX_SCANSETS,
+            "halfscans": MAX_HALFSCANS, "samples": MAX_SAMPLES // max(self.halfscans, 1),
+            "tile_side": int(np.sqrt(MAX_PAIRS / 4)),
+        }  # fmt: skip
+        for name, largest in limits.items():
+            if not 1 <= getattr(self, name) <= largest:
+                raise InputError(f"scans.simulate.{name}: {getattr(self, name)} must be from 1 to the limit of {largest}")
+        for name, low, high in (("latitude", -90, 90), ("cut_fraction", 0, 1), ("throw", 0, 360), ("seed", 0, np.inf)):
+            if not low <= getattr(self, name) <= high:
+                raise InputError(f"scans.simulate.{name}: {getattr(self, name)} must be from {low} to {high}")
+        if not self.decks:
+            raise InputError("scans.simulate.decks: needs at least one angle")
+        self._aim(0)
+        plane = read_focal_plane(self.focal_plane) if self.focal_plane else self._tiles()
+        object.__setattr__(self, "_plane", plane)
+
+    def _tiles(self) -> tuple[list[str], Array]:
+        """Four square tiles of pairs with half a pitch between tiles; the field of view is the diagonal."""
+        side = self.tile_side
+        pitch = self.field_of_view / np.sqrt(2) / (2 * side + 0.5)
+        along = pitch * (np.arange(side) + 0.75)
+        names, rows = [], []
+        for tile, (sx, sy) in enumerate([(1, 1), (-1, 1), (-1, -1), (1, -1)]):
+            names += [f"t{tile + 1}r{r:02d}c{c:02d}" for r in range(side) for c in range(side)]
+            rows += [(sx * x, sy * y, 0.0) for y in along for x in along]
+        return names, np.array(rows)
+
+    @property
+    def pairs(self) -> list[str]:
+        return self._plane[0]
+
+    def phase(self, index: int) -> tuple[str, float]:
+        """The name and deck angle of a scanset's phase. The deck turns once the elevation steps are all done."""
+        deck = self.decks[index // self.elevation_steps % len(self.decks)]
+        return f"phase{index // self.scansets_per_phase:05d}", deck
+
+    def _aim(self, index: int) -> tuple[float, float, float]:
+        """Azimuth, elevation and hour angle of a scanset's middle, in radians.
+
+        Near a pole the field keeps its elevation and is scanned at any hour. Elsewhere it is caught as it crosses
+        `elevation`, rising and setting by turns.
+        """
+        offset = self.elevation_step * (index % self.elevation_steps - (self.elevation_steps - 1) / 2)
+        latitude, dec, elevation = np.radians([self.latitude, self.centre[1] + offset, self.elevation])
+        if abs(self.latitude) >= POLAR_LATITUDE:
+            hour = 2 * np.pi * (0.381966 * index % 1)
+        else:
+            cosine = (np.sin(elevation) - np.sin(latitude) * np.sin(dec)) / (np.cos(latitude) * np.cos(dec))
+            if not abs(cosine) <= 1:
+                raise InputError(
+                    f"scans.simulate.elevation: Dec {np.degrees(dec):.2f} never crosses {self.elevation} degrees "
+                    f"at latitude {self.latitude}"
+                )
+            hour = np.arccos(cosine) * (1 if (index + index // self.elevation_steps) % 2 else -1)
+        up = np.sin(latitude) * np.sin(dec) + np.cos(latitude) * np.cos(dec) * np.cos(hour)
+        north = np.cos(latitude) * np.sin(dec) - np.sin(latitude) * np.cos(dec) * np.cos(hour)
+        if up <= 0:
+            raise InputError(f"scans.simulate.centre: Dec {self.centre[1]} is below the horizon at {self.latitude}")
+        return np.arctan2(-np.cos(dec) * np.sin(hour), north), np.arcsin(min(up, 1)), hour
+
+    def boresight(self, index: int) -> tuple[Array, Array]:
+        """A scanset's azimuth (n_t,) and its boresight RA, Dec and angle (3, n_t), in degrees."""
+        middle, elevation, hour = self._aim(index)
+        sweep = np.radians(self.throw) * ((np.arange(self.samples) + 0.5) / self.samples - 0.5)
+        az = middle + np.concatenate([sweep[:: 1 - 2 * (half % 2)] for half in range(self.halfscans)])
+        late = random_stream(self.seed, "start", index).uniform(-0.02, 0.02)
+        sidereal = hour + np.radians(self.centre[0] + self.drift * (np.linspace(-0.5, 0.5, len(az)) + late))
+        ra, dec, angle = np.degrees(horizon_to_sky(az, elevation, np.radians(self.latitude), sidereal))
+        return np.degrees(az) % 360, np.array([ra % 360, dec, angle + self.phase(index)[1]])
+
+    def scanset(self, index: int) -> Scanset:
+        """One scanset, without timestreams. Weights vary with the pair and the weather; a cut pair has weight 0."""
+        az, boresight = self.boresight(index)
+        count, (phase, deck) = len(self.pairs), self.phase(index)
+        rng = random_stream(self.seed, "weights", index)
+        own = random_stream(self.seed, "pairs").standard_normal(count)
+        scatter = (own + rng.standard_normal((2, 1)) + rng.standard_normal((2, count))) / np.sqrt(3)
+        weights = np.exp(self.weight_scatter * scatter) * (rng.random(count) >= self.cut_fraction)
+        starts = self.samples * np.arange(self.halfscans)
+        return Scanset(
+            phase, az, np.column_stack([starts, starts + self.samples]), self.pairs,
+            boresight=boresight, focal_plane=self._plane[1], weight_sum=weights[0], weight_diff=weights[1],
+            deck=deck, name=f"simulated scanset {index}",
+        )  # fmt: skip

@@ -1,0 +1,1 @@
+"""Simulated observed maps, from timestreams and through R."""

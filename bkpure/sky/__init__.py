@@ -1,0 +1,1 @@
+"""The true sky: spectra, beams, realisations and HEALPix maps."""

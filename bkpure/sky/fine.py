@@ -1,0 +1,125 @@
+"""Band-limited fields on a fine grid, read at any direction by second-order Taylor interpolation.
+
+The grid is regular in colatitude and longitude. In those coordinates every spin component is smooth, at a pole too.
+"""
+
+from dataclasses import dataclass, field
+
+import ducc0
+import numpy as np
+
+from ..arrays import Array, kernel
+from .harmonics import alm_lmax, highest_order
+
+STEP_TIMES_LMAX = 0.5
+"""The grid step in radians times lmax. For a 31 arcmin beam the step is that of Nside 2048."""
+SECTORS = 360
+
+
+@dataclass
+class Region:
+    """A range of colatitude in radians, and the one-degree sectors of longitude in use."""
+
+    low: float = np.pi
+    high: float = 0.0
+    sectors: Array = field(default_factory=lambda: np.zeros(SECTORS, bool))
+
+    def include(self, theta: Array, phi: Array) -> None:
+        if len(theta):
+            self.low, self.high = min(self.low, theta.min()), max(self.high, theta.max())
+            _mark_sectors(self.sectors, phi)
+
+    def __or__(self, other: "Region") -> "Region":
+        return Region(min(self.low, other.low), max(self.high, other.high), self.sectors | other.sectors)
+
+    def arc(self) -> tuple[float, float]:
+        """Start and length, in radians, of the shortest range of longitude that holds every sector."""
+        used = np.flatnonzero(self.sectors)
+        gaps = np.diff(used, append=used[0] + SECTORS)
+        start = used[(np.argmax(gaps) + 1) % len(used)]
+        return start * 2 * np.pi / SECTORS, (SECTORS + 1 - gaps.max()) * 2 * np.pi / SECTORS
+
+
+@kernel
+def _mark_sectors(sectors: Array, phi: Array) -> None:
+    for angle in phi:
+        sectors[min(int(angle * SECTORS / (2 * np.pi)), SECTORS - 1)] = True
+
+
+class FineGrid:
+    """The part of a whole-sky grid that covers `region` with a margin, fine enough for multipoles up to lmax."""
+
+    def __init__(self, region: Region, lmax: int) -> None:
+        lmax = max(lmax, 64)
+        n_theta = int(np.ceil(np.pi * lmax / STEP_TIMES_LMAX))
+        self.dtheta = np.pi / n_theta
+        first = min(max(0, int(region.low / self.dtheta) - 2), n_theta - 3)
+        last = max(min(n_theta, int(region.high / self.dtheta) + 3), first + 3)
+        self.theta = (np.arange(first, last) + 0.5) * self.dtheta
+        orders = lmax * np.sin(self.theta).max() + 32
+        self.n_phi = ducc0.fft.good_size(int(2 * np.pi * orders / STEP_TIMES_LMAX), True)
+        self.dphi = 2 * np.pi / self.n_phi
+        start, length = region.arc()
+        self.columns = int(start / self.dphi) - 2 + np.arange(int(length / self.dphi) + 6)
+        self.shape = (len(self.theta), len(self.columns))
+
+    def synthesis(self, alm: Array, spin: int) -> Array:
+        """The field of a_lm (n_component, n_lm), as (n_theta, n_phi, n_component)."""
+        lmax, count = alm_lmax(alm), len(self.theta)
+        maps = ducc0.sht.synthesis(
+            alm=alm,
+            theta=self.theta,
+            lmax=lmax,
+            mmax=int(highest_order(lmax, self.theta).max()),
+            spin=spin,
+            nphi=np.full(count, self.n_phi, np.uint64),
+            phi0=np.zeros(count),
+            ringstart=np.arange(count, dtype=np.uint64) * np.uint64(self.n_phi),
+        )
+        return np.moveaxis(maps.reshape(len(alm), count, self.n_phi).take(self.columns % self.n_phi, axis=2), 0, -1)
+
+    def sample(self, values: Array, theta: Array, phi: Array, gains: Array | None = None) -> Array:
+        """Interpolate values (n_theta, n_phi, n_component, k) to n directions; return float64 (n, k).
+
+        The components are summed with `gains` (n, n_component); without gains there must be just one.
+        """
+        gains = np.ones((len(theta), 1)) if gains is None else gains
+        origin = self.columns[0] * self.dphi
+        out = np.empty((len(theta), values.shape[-1]))
+        _taylor(values, (theta - self.theta[0]) / self.dtheta, (phi - origin) / self.dphi, self.n_phi, gains, out)
+        return out
+
+
+@kernel
+def _taylor(values: Array, rows: Array, columns: Array, period: int, gains: Array, out: Array) -> None:
+    """Expand about the nearest node, with derivatives from central differences: a 3 x 3 stencil."""
+    n_row, n_column, n_component, count = values.shape
+    weights = np.empty(9, values.dtype)
+    for t in range(len(rows)):
+        x = columns[t]
+        x += period if x < 1 else (-period if x >= period + 1 else 0)
+        i = min(max(int(rows[t] + 0.5), 1), n_row - 2)
+        j = min(max(int(x + 0.5), 1), n_column - 2)
+        dy, dx = rows[t] - i, x - j
+        down = (0.5 * dy * (dy - 1), 1 - dy * dy, 0.5 * dy * (dy + 1))
+        across = (0.5 * dx * (dx - 1), 1 - dx * dx, 0.5 * dx * (dx + 1))
+        for k in range(count):
+            out[t, k] = 0
+        for c in range(n_component):
+            for a in range(3):
+                for b in range(3):
+                    weights[3 * a + b] = gains[t, c] * down[a] * across[b]
+            w0, w1, w2, w3, w4 = weights[0], weights[1], weights[2], weights[3], weights[4]
+            w5, w6, w7, w8 = weights[5], weights[6], weights[7], weights[8]
+            for k in range(count):
+                out[t, k] += (
+                    w0 * values[i - 1, j - 1, c, k]
+                    + w1 * values[i - 1, j, c, k]
+                    + w2 * values[i - 1, j + 1, c, k]
+                    + w3 * values[i, j - 1, c, k]
+                    + w4 * values[i, j, c, k]
+                    + w5 * values[i, j + 1, c, k]
+                    + w6 * values[i + 1, j - 1, c, k]
+                    + w7 * values[i + 1, j, c, k]
+                    + w8 * values[i + 1, j + 1, c, k]
+                )

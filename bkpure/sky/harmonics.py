@@ -1,0 +1,81 @@
+"""Spherical harmonic transforms on a set of HEALPix pixels, using only the rings that hold them."""
+
+from functools import lru_cache
+from typing import Any
+
+import ducc0
+import healpy as hp
+import numpy as np
+
+from ..arrays import Array, offsets
+
+MAX_NSIDE = 4096
+
+
+def highest_order(lmax: int, theta: Any) -> Array:
+    """The order m past which harmonics up to lmax are below rounding at colatitude theta."""
+    turning = lmax * np.sin(theta)
+    return np.minimum(lmax, (turning + 12 * np.cbrt(turning / 2) + 10).astype(int))
+
+
+@lru_cache(maxsize=8)
+def degrees(lmax: int) -> Array:
+    """The l of each entry of an a_lm array in healpy's order."""
+    return hp.Alm.getlm(lmax)[0]
+
+
+def alm_lmax(alm: Array) -> int:
+    return int(hp.Alm.getlmax(alm.shape[-1]))
+
+
+def resized(alm: Array, lmax: int) -> Array:
+    """a_lm (..., n_lm), cut or extended with zeros to another lmax."""
+    old = alm_lmax(alm)
+    out = np.zeros((*alm.shape[:-1], hp.Alm.getsize(lmax)), complex)
+    source = np.flatnonzero(degrees(old) <= lmax)
+    out[..., degrees(lmax) <= old] = alm[..., source]
+    return out
+
+
+class SkyPatch:
+    """Sorted RING pixels of one Nside. Maps on it are (n_component, n_pixel); spin above 0 has two components."""
+
+    def __init__(self, nside: int, pixels: Array) -> None:
+        self.nside, self.pixels = nside, np.asarray(pixels, np.int64)
+        info = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+        starts = info["ringstart"].astype(np.int64)
+        rings, self.ring = np.unique(np.searchsorted(starts, self.pixels, "right") - 1, return_inverse=True)
+        self.theta, self.phi0, self.nphi = info["theta"][rings], info["phi0"][rings], info["nphi"][rings].astype(int)
+        self.position = self.pixels - starts[rings][self.ring]
+        self._bounds = offsets(self.nphi)
+        self._slots = self._bounds[self.ring] + self.position
+
+    def __len__(self) -> int:
+        return len(self.pixels)
+
+    def _geometry(self, lmax: int, spin: int) -> dict[str, Any]:
+        return {
+            "theta": self.theta,
+            "phi0": self.phi0,
+            "nphi": self.nphi.astype(np.uint64),
+            "ringstart": self._bounds[:-1].astype(np.uint64),
+            "lmax": lmax,
+            "mmax": int(highest_order(lmax, self.theta).max()),
+            "spin": spin,
+        }
+
+    def synthesis(self, alm: Array, spin: int) -> Array:
+        """The field of a_lm (n_component, n_lm) at the pixel centres; for spin 2, Q and U from E and B."""
+        return ducc0.sht.synthesis(alm=alm, **self._geometry(alm_lmax(alm), spin))[:, self._slots]
+
+    def adjoint(self, maps: Array, spin: int, lmax: int) -> Array:
+        """Sum over pixels of map times conjugate harmonic: a_lm (n_component, n_lm), without the pixel area."""
+        rings = np.zeros((len(maps), self._bounds[-1]))
+        rings[:, self._slots] = maps
+        alm = np.zeros((len(maps), hp.Alm.getsize(lmax)), complex)
+        return ducc0.sht.adjoint_synthesis(map=rings, alm=alm, **self._geometry(lmax, spin))
+
+    def tqu(self, alm: Array) -> Array:
+        """T, Q, U (3, n_pixel) from the a_lm of T, E and B."""
+        t = self.synthesis(alm[:1], 0) if alm[0].any() else np.zeros((1, len(self)))
+        return np.concatenate([t, self.synthesis(alm[1:], 2)])

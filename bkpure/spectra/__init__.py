@@ -1,0 +1,1 @@
+"""Band powers, their windows and their statistics."""
