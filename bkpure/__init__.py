@@ -1,1 +1,59 @@
-"""bkpure"""
+"""Matrix-based E/B purification of filtered CMB polarization maps. The names here are the public API (docs/api.md).
+
+They load on first use, so that importing bkpure does not start MPI.
+"""
+
+import importlib
+from typing import Any
+
+from .version import __version__
+
+_MODULES = {
+    "errors": ["BkpureError", "InputError", "SolverError"],
+    "sky.spectra": ["Spectra", "fiducial_spectra", "gaussian_beam", "read_beam", "read_spectra"],
+    "sky.maps": ["MapFile"],
+    "simulations.skies": ["SkyModel"],
+    "grids.grid": ["HealpixGrid", "RaDecGrid"],
+    "grids.fits": ["read_map", "write_map"],
+    "scans.scanset": ["Scanset"],
+    "scans.survey": ["Survey"],
+    "scans.files": ["open_survey", "read_scanset", "write_scanset"],
+    "scans.strategy": ["ScanStrategy"],
+    "scans.simulate": ["simulate_survey"],
+    "filters.settings": ["Filters"],
+    "observation.observation": ["Observation"],
+    "observation.mapper": ["make_map"],
+    "obsmat.matrix": ["ObservationMatrix"],
+    "obsmat.build": ["build_matrix"],
+    "obsmat.coadd": ["coadd_matrices"],
+    "obsmat.toast": ["read_toast_matrix", "write_toast_matrix"],
+    "covariance.closed_form": ["pixel_covariance"],
+    "covariance.blocks": ["Covariance"],
+    "covariance.observed": ["observed_covariance"],
+    "purification.purifier": ["Purifier"],
+    "purification.solve": ["eigen_purifier", "red_spectra", "resolvent_purifier"],
+    "spectra.estimators": ["Estimators"],
+    "spectra.windows": ["Windows"],
+    "spectra.exact": ["exact_windows"],
+    "spectra.monte_carlo": ["monte_carlo_windows"],
+    "spectra.statistics": ["r_limit", "window_statistics"],
+    "spectra.results": ["Results"],
+    "report.map_plots": ["plot_fill", "plot_maps"],
+    "report.spectrum_plots": [
+        "plot_comparison", "plot_eigenvalues", "plot_leakage", "plot_noisy", "plot_spectra", "plot_suppression",
+        "plot_tensors", "plot_windows",
+    ],
+    "pipeline.pipeline": ["Pipeline"],
+}  # fmt: skip
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+__all__ = ["__version__", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bkpure' has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,5 +1,7 @@
 """The observed covariance R C R^T, block by block."""
 
+import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +21,7 @@ from .rings import RingCovariance
 
 MAX_LMAX = 6000
 ROWS_AT_ONCE = 256
-GATHERED_COLUMNS = 1024
+GATHERED_COLUMNS = 768
 
 
 @dataclass(frozen=True)
@@ -92,22 +94,27 @@ def _compute(
     with together(comm):
         targets = relabel(np.concatenate([np.zeros(0, np.int64), *(columns[j] for j in mine)]))[0]
         sky = RingCovariance(tiling.sky, spectra, targets, sorted({band.c for band in bands}))
-        scratch = np.empty(2 * len(targets) * min(ROWS_AT_ONCE, sizes.max()))
+        scratch = np.empty(2 * len(targets) * len(spectra) * min(ROWS_AT_ONCE, sizes.max()))
 
     def multiply(i: int, rows: Array, later: list[int]) -> None:
-        results = {(index, j): np.empty((sizes[j], sizes[i])) for index in range(len(spectra)) for j in later}
+        results = {j: np.empty((sizes[j], len(spectra), sizes[i])) for j in later}
         for part in batches(len(rows), ROWS_AT_ONCE):
             analysed = sky.analyse(rows[part], columns[i])
             for c in {bands[j].c for j in later}:
                 group = [j for j in later if bands[j].c == c]
                 pixels, places = relabel(np.concatenate([columns[j] for j in group]).astype(np.int64))
                 places = np.split(places, np.cumsum([len(columns[j]) for j in group]))
-                product = scratch[: len(pixels) * c * (part.stop - part.start)].reshape(len(pixels), c, -1)
+                # The spectra sit side by side, so that one wide GEMM serves them all.
+                shape = (len(pixels), c, len(spectra), part.stop - part.start)
+                product = scratch[: math.prod(shape)].reshape(shape)
                 for index in range(len(spectra)):
-                    sky.synthesise(analysed, index, c, pixels, product)
-                    for j, where in zip(group, places, strict=False):
-                        results[index, j][:, part] = _rows_times(matrix, bands[j], product, where)
-        for (index, j), block in results.items():
+                    sky.synthesise(analysed, index, c, pixels, product[:, :, index])
+                for j, where in zip(group, places, strict=False):
+                    wide = _rows_times(matrix, bands[j], product.reshape(len(pixels), c, -1), where)
+                    results[j][:, :, part] = wide.reshape(sizes[j], len(spectra), -1)
+            del analysed
+        for j, index in itertools.product(later, range(len(spectra))):
+            block = results[j][:, index]
             keep(index, max(i, j), min(i, j), (block + block.T) / 2 if i == j else block if j > i else block.T)
 
     todo = [[j for j in turns[turn:] if not done[block_index(max(i, j), min(i, j))]] for turn, i in enumerate(turns)]

@@ -26,7 +26,8 @@ Source = Callable[[Track], Array | None]
 class Feed:
     """`count` realisations to be mapped. `sum` and `diff` give a track's fresh timestreams (n, count), or None.
 
-    The flags can turn off filters that the observation has on; `by_direction` deprojects each scan direction apart.
+    A `sum` of one column serves every realisation. The flags can turn off filters that the observation has on;
+    `by_direction` deprojects each scan direction apart.
     """
 
     count: int

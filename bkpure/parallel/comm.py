@@ -22,7 +22,8 @@ MESSAGE_BYTES = 1 << 27
 def _chunks(array: Array) -> list[Array]:
     if not array.flags.c_contiguous:
         raise ValueError("MPI buffers must be C-contiguous")
-    flat, step = array.reshape(-1), max(1, MESSAGE_BYTES // array.itemsize)
+    # h5py's arrays spell out their byte order, which mpi4py 3 does not accept.
+    flat, step = array.reshape(-1).view(array.dtype.char), max(1, MESSAGE_BYTES // array.itemsize)
     return [flat[start : start + step] for start in range(0, flat.size, step)]
 
 

@@ -111,13 +111,17 @@ def _solve(a: Array, b: Array, count: int) -> tuple[Array, Array]:
     return values, vectors.T
 
 
+def require_lapack_order(order: int) -> None:
+    if order > MAX_ORDER:
+        raise InputError(f'purifier.solver: "lapack" is limited to order {MAX_ORDER}, and this is {order}; use "slepc"')
+
+
 def solve_lapack(e: Covariance, b: Covariance, shift: float, count: int) -> tuple[Array, Array] | None:
     """Collective: on rank 0, the `count` smallest and `count` largest eigenvalues, rising, and their vectors as rows.
 
     Rank 0 borrows the cores of the other ranks on its node, which wait.
     """
-    if e.order > MAX_ORDER:
-        raise InputError(f'purifier.solver: "lapack" is limited to order {MAX_ORDER}, and this is {e.order}; use "slepc"')
+    require_lapack_order(e.order)
     cores = neighbours(e.comm)
     left, right = _lower_triangle(b, shift), _lower_triangle(e, shift)
     pairs = None

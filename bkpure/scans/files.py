@@ -1,7 +1,7 @@
 """Scanset files (docs/formats.md)."""
 
 import glob
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -70,12 +70,13 @@ def read_scanset(path: str | Path) -> Scanset:
         return Scanset(**fields, name=str(path))
 
 
-def write_scanset(path: str | Path, scanset: Scanset) -> None:
-    """Write a scanset file, whole or not at all. Not collective."""
+def write_scanset(path: str | Path, scanset: Scanset, attributes: Mapping[str, Any] | None = None) -> None:
+    """Write a scanset file, whole or not at all, with any further `attributes`. Not collective."""
     present = {name: value for name in NUMERIC if (value := getattr(scanset, name)) is not None}
     with replacing(path) as temporary:
         require_space(temporary, sum(v.dtype.itemsize * int(np.prod(v.shape)) for v in present.values()) + (1 << 17))
         with h5py.File(temporary, "w", locking=False) as file:
+            file.attrs.update(attributes or {})
             file.attrs.update(format=FORMAT, version=VERSION, phase=scanset.phase, polconv=scanset.polconv)
             if scanset.deck is not None:
                 file.attrs["deck"] = scanset.deck

@@ -5,9 +5,35 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
+import scipy.special
 
-from ..arrays import Array
+from ..arrays import Array, kernel
 from ..sky.realise import random_stream
+
+_QUANTILES = scipy.special.ndtri((np.arange(1 << 13) + 0.5) / (1 << 13))
+_QUANTILES = (_QUANTILES / _QUANTILES.std()).astype(np.float32)
+
+
+def noise_keys(indices: Sequence[int], *stream: int | str) -> Array:
+    """A uint64 key for each realisation of the noise that `stream` names."""
+    return random_stream(*stream).integers(1 << 64, size=max(indices) + 1, dtype=np.uint64)[list(indices)]
+
+
+@kernel
+def _white(index: Array, keys: Array, quantiles: Array, scale: float) -> Array:
+    """Draws that depend only on their key and sample number: the SplitMix64 hash picks one of 8,192 normal quantiles.
+
+    That is several times faster than NumPy's generator, and a map pixel, which averages many samples, cannot tell.
+    """
+    out = np.empty((len(index), len(keys)))
+    for i, t in enumerate(index):
+        offset = np.uint64(t + 1) * np.uint64(0x9E3779B97F4A7C15)
+        for k in range(len(keys)):
+            z = keys[k] + offset
+            z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+            z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+            out[i, k] = scale * quantiles[z >> np.uint64(51)]
+    return out
 
 
 @dataclass(frozen=True)
@@ -19,21 +45,19 @@ class NoiseSpectrum:
     slope: float = 1.0
     sample_rate_hz: float = 20.0
 
-    def draw(self, stream: str, length: int, generators: Sequence[np.random.Generator]) -> Array:
-        """float32 (n_generator, length) for the "sum" or "diff" stream, with a white level of unit variance."""
+    def draw(self, stream: str, index: Array, keys: Array, scale: float = 1.0) -> Array:
+        """Samples `index` (n,) of the "sum" or "diff" stream for each of `keys` (k,): (n, k), with white rms `scale`."""
         knee = self.knee_sum_hz if stream == "sum" else self.knee_diff_hz
-        size = scipy.fft.next_fast_len(length // 2 + 1, real=True) * 2 if knee else length
-        draws = np.empty((len(generators), size + 2 if knee else size), np.float32)
-        for row, generator in zip(draws, generators, strict=True):
-            generator.standard_normal(out=row, dtype=np.float32)
         if not knee:
-            return draws
+            return _white(index, keys, _QUANTILES, scale)
+        size = 2 * scipy.fft.next_fast_len(int(index.max()) // 2 + 1, real=True)
         frequency = np.fft.rfftfreq(size, 1 / self.sample_rate_hz)
         frequency[0] = frequency[1]
-        modes = draws.view(np.complex64)
-        modes *= np.sqrt(size / 2 * (1 + (knee / frequency) ** self.slope)).astype(np.float32)
-        modes[:, [0, -1]] *= np.sqrt(2)
-        return scipy.fft.irfft(modes, size, overwrite_x=True)[:, :length]
+        amplitude = np.sqrt(size / 2 * (1 + (knee / frequency) ** self.slope))
+        amplitude[[0, -1]] *= np.sqrt(2)
+        both = np.column_stack([keys, ~keys]).ravel()
+        modes = _white(np.arange(len(frequency)), both, _QUANTILES, scale).view(complex) * amplitude[:, None]
+        return scipy.fft.irfft(modes, size, axis=0, overwrite_x=True)[index]
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,8 @@ import numpy as np
 from ..arrays import Array
 from ..sky.fine import SECTORS, FineGrid, Region
 from ..sky.harmonics import alm_lmax
-from ..sky.realise import random_stream
 from ..sky.templates import MODES, LeakageTemplates
-from .instrument import BeamMismatch, NoiseSpectrum
+from .instrument import BeamMismatch, NoiseSpectrum, noise_keys
 from .scanset import Scanset
 from .strategy import ScanStrategy
 from .survey import Header, Survey
@@ -91,8 +90,8 @@ class _Recorder:
             for stream, values in streams.items():
                 weight = getattr(scanset, f"weight_{stream}")[pair]
                 if signal.noise_uk and weight:
-                    rng = random_stream(seed, "recorded noise", index, name, stream)
-                    values += signal.noise.draw(stream, len(values), [rng])[0] / np.sqrt(weight)
+                    keys = noise_keys([0], seed, "recorded noise", index, name, stream)
+                    values += signal.noise.draw(stream, np.arange(len(values)), keys, weight**-0.5)[:, 0]
             return streams
 
         shape = (len(scanset.pairs), len(scanset.az))

@@ -1,0 +1,167 @@
+"""The `bkpure` command: its arguments, and the one guard that ends a failed job on every rank."""
+
+import argparse
+import logging
+import os
+import re
+import signal
+import sys
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .errors import BkpureError, InputError
+from .version import __version__
+
+PRESETS = Path(__file__).parent / "pipeline" / "presets"
+STAGE_COMMANDS = {
+    "run": "the whole chain, to summary.json and report.html",
+    "simulate": "write scanset files from the built-in simulator",
+    "obsmat": "build the observation matrix",
+    "splits": "build the matrices of the jackknife splits",
+    "covariance": "build the observed E and B covariances",
+    "purifier": "build the purifier",
+    "simulations": "simulate observed maps of signal and noise",
+    "spectra": "measure band powers; write bandpowers.txt and summary.json",
+    "windows": "compute the band-power windows and covariances",
+    "report": "write report.html",
+}
+AGREEMENT_SECONDS = 5.0
+_LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
+
+
+class _Parser(argparse.ArgumentParser):
+    """Every rank parses the same arguments, so only the first speaks."""
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if all(os.environ.get(name, "0") == "0" for name in _LAUNCHER_RANKS):
+            super()._print_message(message, file)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="bkpure",
+        description="Matrix-based E/B purification. Each command runs alone, under mpirun or under srun, and first "
+        "builds whatever it needs that is missing or out of date. PETSc options, such as -eps_view, may come last.",
+    )
+    top.add_argument("--version", action="version", version=f"bkpure {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, config: bool = True) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=text, description=text)
+        if config:
+            sub.add_argument("config", type=Path, help="the TOML configuration")
+        return sub
+
+    init = command("init", "write a commented configuration, DIR/PRESET.toml", config=False)
+    init.add_argument("preset", choices=sorted(path.stem for path in PRESETS.glob("*.toml")))
+    init.add_argument("dir", type=Path, nargs="?", default=Path())
+    plan = command("plan", "check all input, and predict each stage's memory, disk and time")
+    plan.add_argument("-n", "--ranks", type=int, help="plan for this many ranks (default: this job's)")
+    plan.add_argument("--ranks-per-node", type=int, help="default: all on one node")
+    plan.add_argument("--memory-gb", type=float, help="memory of a node (default: this node's limit)")
+    for name, text in STAGE_COMMANDS.items():
+        command(name, text)
+    observe = command("observe", "pass a HEALPix T, Q, U sky through R")
+    mapper = command("map", "map the timestreams in the scansets, through the same filters")
+    purify = command("purify", "pass an observed map through the purifier; T is unchanged")
+    purify.add_argument("--mode", choices=["B", "E"], type=str.upper, default="B")
+    for sub in (observe, purify):
+        sub.add_argument("input", type=Path, help="a FITS map")
+        sub.add_argument("--unit", choices=["K", "mK", "uK"], help="the input's unit, if its header does not say")
+        sub.add_argument("--coord", choices=["equatorial", "galactic", "ecliptic"], type=str.lower, help="its frame")
+        sub.add_argument("--polconv", choices=["COSMO", "IAU"], type=str.upper, help="its convention")
+        sub.add_argument("--ordering", choices=["RING", "NESTED"], type=str.upper, help="its pixel order")
+    for sub in (observe, mapper, purify):
+        sub.add_argument("-o", "--output", type=Path, required=True, help="the FITS file to write")
+    for sub in (observe, mapper):
+        sub.add_argument("--unapodized", action="store_true", help="leave out the apodization")
+    export = command("export", "write products in other programs' formats")
+    export.add_argument("--obsmat", type=Path, metavar="OUT.npz", help="R as TOAST writes it (HEALPix grids)")
+    export.add_argument("--unapodized", action="store_true", help="leave the apodization out of R")
+    export.add_argument("--cmblikes", type=Path, metavar="OUT.dataset", help="band powers for Cobaya and CosmoMC")
+    convert = command("convert", "turn TOAST HDF5 observations into scanset files", config=False)
+    convert.add_argument("observations", type=Path, nargs="+")
+    convert.add_argument("-o", "--output", type=Path, required=True, help="the folder to write to")
+    convert.add_argument("--intervals", help="the intervals that are halfscans (default: scanning)", default="scanning")
+    convert.add_argument("--signal", default="signal", help="the detector data to take (default: signal)")
+    convert.add_argument("--phase", help="one phase for all (default: each observation is its own)")
+    command("info", "show what a file holds and what it was made from", config=False).add_argument("file", type=Path)
+    return top
+
+
+def _parse(arguments: Sequence[str]) -> argparse.Namespace:
+    """Everything from the first PETSc option on (one dash, then a name with an underscore) goes to PETSc."""
+    first = next((i for i, word in enumerate(arguments) if re.match(r"-[a-z]{2,}_", word)), len(arguments))
+    if petsc := arguments[first:]:
+        os.environ["PETSC_OPTIONS"] = " ".join([os.environ.get("PETSC_OPTIONS", ""), *petsc]).strip()
+    return parser().parse_args(arguments[:first])
+
+
+def _describe(error: BaseException) -> tuple[str, int]:
+    if isinstance(error, BkpureError):
+        return str(error), error.status
+    if isinstance(error, OSError) and error.errno:
+        wrong_path = isinstance(error, PermissionError | IsADirectoryError | NotADirectoryError | FileExistsError)
+        return f"{error.filename or 'a file'}: {error.strerror}; finished products are unharmed", 2 if wrong_path else 1
+    if isinstance(error, MemoryError):
+        return f"out of memory ({error}); `bkpure plan` gives each stage's need", 1
+    return "unexpected failure\n" + "".join(traceback.format_exception(error)).rstrip(), 1
+
+
+def _fail(error: BaseException, guard: Any) -> int:
+    """If every rank fails, the first reports and all exit. If some are still at work, report and abort the job."""
+    from .parallel.comm import wait
+
+    message, status = _describe(error)
+    # Staggered, so that of several ranks that fail alone it is the lowest that speaks and aborts.
+    everyone = wait(guard.Ibarrier(), AGREEMENT_SECONDS * (1 + guard.rank / guard.size))
+    if guard.rank == 0 or not everyone:
+        where = "" if everyone else f" on rank {guard.rank}"
+        print(f"bkpure: {'error' if status != 75 else 'note'}{where}: {message}", file=sys.stderr, flush=True)
+    if not everyone:
+        guard.Abort(status)
+    guard.Barrier()
+    return status
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    early: list[int] = []
+    for number in (signal.SIGTERM, signal.SIGUSR1):
+        signal.signal(number, lambda number, _: early.append(number))
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        cause = str(error).splitlines()[0]
+        print(f"bkpure: error: MPI does not load ({cause}); install one, as in apt-get install openmpi-bin", file=sys.stderr)
+        return 2
+    comm, guard = MPI.COMM_WORLD, MPI.COMM_WORLD.Dup()
+    handler = logging.StreamHandler(sys.stdout) if comm.rank == 0 else logging.NullHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
+    log = logging.getLogger("bkpure")
+    log.handlers, log.propagate = [handler], False
+    log.setLevel(logging.INFO)
+    try:
+        options = _parse(sys.argv[1:] if arguments is None else list(arguments))
+        launched = os.environ.get("OMPI_COMM_WORLD_SIZE") or os.environ.get("PMI_SIZE") or os.environ.get("SLURM_STEP_NUM_TASKS")
+        if comm.size == 1 and launched not in (None, "1"):
+            raise InputError(
+                f"{launched} tasks were started, but MPI sees each alone; use the mpirun of mpi4py's MPI, or srun --mpi=pmix"
+            )
+        from .commands import execute
+        from .parallel.progress import Control
+
+        control = Control()
+        for number in (signal.SIGTERM, signal.SIGUSR1):
+            signal.signal(number, lambda *_: setattr(control, "stop", True))
+        control.stop |= bool(early)
+        execute(options, comm, control)
+    except KeyboardInterrupt:
+        return _fail(BkpureError("interrupted"), guard)
+    except Exception as error:
+        return _fail(error, guard)
+    return 0

@@ -1,0 +1,283 @@
+"""The configuration file (docs/configuration.md). Each dataclass is one TOML table."""
+
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from ..covariance.observed import MAX_LMAX
+from ..errors import InputError
+from ..filters.settings import Filters
+from ..grids.grid import Grid, HealpixGrid, RaDecGrid, check_nside
+from ..io.text import read_text
+from ..observation.coverage import SMOOTHING_DEG
+from ..scans.instrument import BeamMismatch
+from ..scans.strategy import ScanStrategy
+from ..sky.harmonics import MAX_NSIDE
+from ..sky.maps import MapFile
+from ..sky.templates import MODES
+from .schema import UnknownKey, build, suggestion
+
+VERSION = 1
+MAX_REALISATIONS = 100_000
+Mask = Literal["inverse-variance"] | MapFile
+
+
+def _within(name: str, value: float | None, low: float, high: float = np.inf, above: bool = False) -> None:
+    if value is not None and (not low <= value <= high or (above and value == low)):
+        upper = "" if high == np.inf else f" and at most the limit of {high:g}"
+        raise InputError(f"{name}: {value} must be {'above' if above else 'at least'} {low:g}{upper}")
+
+
+@dataclass(frozen=True)
+class SpectraFile:
+    file: Path
+    columns: tuple[str, ...] | None = None
+    form: Literal["Cl", "Dl"] | None = None
+    unit: Literal["K", "mK", "uK", "dimensionless"] | None = None
+
+
+@dataclass(frozen=True)
+class SimulatedScans(ScanStrategy):
+    timestreams: bool = False
+    r: float = 0.0
+    noise_uk: float = 0.0
+    mismatch: BeamMismatch = field(default_factory=BeamMismatch)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _within("scans.simulate.r", self.r, 0)
+        _within("scans.simulate.noise_uk", self.noise_uk, 0)
+
+
+@dataclass(frozen=True)
+class ScansTable:
+    files: Path | tuple[Path, ...] | None = None
+    simulate: SimulatedScans | None = None
+    toast_matrix: Path | None = None
+    coadd: tuple[Path, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if sum(map(bool, (self.files or self.simulate, self.toast_matrix, self.coadd))) != 1:
+            raise InputError("scans: needs one source: files, a [scans.simulate] table, toast_matrix or coadd")
+        if self.simulate and self.files and (not isinstance(self.files, Path) or self.files.name.count("*") != 1):
+            raise InputError('scans.files: beside [scans.simulate] it must be one pattern such as "scans/*.h5"')
+
+
+@dataclass(frozen=True)
+class SkyTable:
+    nside: int = 512
+    beam_fwhm_arcmin: float = 31.0
+    beam: Path | None = None
+    interpolation: Literal["nearest", "bilinear"] = "nearest"
+    unlensed: SpectraFile | None = None
+    lensed: SpectraFile | None = None
+    tensor: SpectraFile | None = None
+
+    def __post_init__(self) -> None:
+        check_nside("sky.nside", self.nside, MAX_NSIDE)
+        _within("sky.beam_fwhm_arcmin", self.beam_fwhm_arcmin, 0, 3600)
+
+
+@dataclass(frozen=True)
+class MapTable:
+    grid: Literal["radec", "healpix"] = "radec"
+    nside: int | None = None
+    ra: tuple[float, float] = RaDecGrid.ra
+    dec: tuple[float, float] = RaDecGrid.dec
+    shape: tuple[int, int] = RaDecGrid.shape
+    apodization: Literal["none"] | Mask | tuple[Mask, ...] = "inverse-variance"
+    smoothing_deg: float = SMOOTHING_DEG
+    polconv: Literal["COSMO", "IAU"] = "COSMO"
+
+    def __post_init__(self) -> None:
+        _within("map.smoothing_deg", self.smoothing_deg, 0, 30)
+        if self.nside is not None and self.grid != "healpix":
+            raise InputError('map.nside: applies only with map.grid = "healpix"')
+
+    @property
+    def masks(self) -> tuple[Mask, ...]:
+        if isinstance(self.apodization, tuple):
+            return self.apodization
+        return () if self.apodization == "none" else (self.apodization,)
+
+
+@dataclass(frozen=True)
+class FiltersTable:
+    poly_order: Literal[False] | int = 3
+    ground: bool = True
+    ground_bin_deg: float | None = None
+    deproject: Literal[False] | tuple[str, ...] | None = None
+    template: Literal["simulated"] | MapFile | None = None
+
+    def __post_init__(self) -> None:
+        if self.filters.deproject and self.template is None:
+            raise InputError("filters.template: missing, and filters.deproject needs a temperature map")
+
+    @property
+    def filters(self) -> Filters:
+        modes = (MODES[:3] if self.template else ()) if self.deproject is None else self.deproject or ()
+        return Filters(self.poly_order, self.ground, self.ground_bin_deg if self.ground else None, modes)
+
+
+@dataclass(frozen=True)
+class PurifierTable:
+    method: Literal["eigen", "resolvent"] = "eigen"
+    solver: Literal["auto", "slepc", "lapack"] = "auto"
+    regularization: float = 0.01
+    fraction: float = 0.25
+    lmax: int = 700
+    petsc_options: str = ""
+
+    def __post_init__(self) -> None:
+        _within("purifier.regularization", self.regularization, 0, above=True)
+        _within("purifier.fraction", self.fraction, 0, 0.5, above=True)
+        _within("purifier.lmax", self.lmax, 2, MAX_LMAX)
+
+
+@dataclass(frozen=True)
+class SimulationsTable:
+    kind: Literal["timestream", "matrix"] | None = None
+    count: int = 100
+    lensed: int = 0
+    seed: int = 0
+    lmax: int | None = None
+    temperature: Literal["simulated"] | MapFile | None = None
+    deproject_by_direction: bool = True
+    mismatch: BeamMismatch = field(default_factory=BeamMismatch)
+    per_pass: int = 32
+
+    def __post_init__(self) -> None:
+        _within("simulations.count", self.count, 2, MAX_REALISATIONS)
+        _within("simulations.lensed", self.lensed, 0, MAX_REALISATIONS)
+        _within("simulations.seed", self.seed, 0)
+        _within("simulations.lmax", self.lmax, 2, MAX_LMAX)
+        _within("simulations.per_pass", self.per_pass, 1, 1024)
+
+
+@dataclass(frozen=True)
+class NoiseTable:
+    kind: Literal["auto", "model", "signflip", "none"] = "auto"
+    depth_nk_deg: float | None = None
+    knee_sum_hz: float = 0.0
+    knee_diff_hz: float = 0.0
+    slope: float = 1.0
+    sample_rate_hz: float = 20.0
+
+    def __post_init__(self) -> None:
+        for name in ("depth_nk_deg", "sample_rate_hz"):
+            _within(f"noise.{name}", getattr(self, name), 0, above=True)
+        for name in ("knee_sum_hz", "knee_diff_hz"):
+            _within(f"noise.{name}", getattr(self, name), 0)
+        _within("noise.slope", self.slope, 0, 6)
+
+
+@dataclass(frozen=True)
+class SpectraTable:
+    bins: tuple[float, ...] | None = None
+    purify_e: bool = False
+    maps: tuple[MapFile, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.bins is not None and (len(self.bins) < 2 or self.bins[0] < 2 or (np.diff(self.bins) <= 0).any()):
+            raise InputError(f"spectra.bins: {list(self.bins)} must be two or more rising edges in l, from 2 up")
+        _within("spectra.bins", self.bins[-1] if self.bins else None, 2, MAX_LMAX)
+
+
+@dataclass(frozen=True)
+class WindowsTable:
+    method: Literal["exact", "montecarlo"] = "exact"
+    realisations: int = 100
+    lmax: int | None = None
+    covariances: tuple[Literal["scalar", "tensor"], ...] = ("scalar", "tensor")
+
+    def __post_init__(self) -> None:
+        _within("windows.realisations", self.realisations, 2, MAX_REALISATIONS)
+        _within("windows.lmax", self.lmax, 2, MAX_LMAX)
+
+
+@dataclass(frozen=True)
+class SplitsTable:
+    by: tuple[Literal["deck", "direction", "pairs", "time"], ...] = ()
+    decks: tuple[float, ...] | None = None
+    pairs: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True)
+class RunTable:
+    checkpoint_minutes: float = 30.0
+    progress_seconds: float = 30.0
+    memory_gb: float | None = None
+
+    def __post_init__(self) -> None:
+        _within("run.checkpoint_minutes", self.checkpoint_minutes, 0)
+        _within("run.progress_seconds", self.progress_seconds, 0)
+        _within("run.memory_gb", self.memory_gb, 0, above=True)
+
+
+@dataclass(frozen=True)
+class Config:
+    output: Path
+    scans: ScansTable
+    version: int = VERSION
+    sky: SkyTable = field(default_factory=SkyTable)
+    map: MapTable = field(default_factory=MapTable)
+    filters: FiltersTable = field(default_factory=FiltersTable)
+    purifier: PurifierTable = field(default_factory=PurifierTable)
+    simulations: SimulationsTable = field(default_factory=SimulationsTable)
+    noise: NoiseTable = field(default_factory=NoiseTable)
+    spectra: SpectraTable = field(default_factory=SpectraTable)
+    windows: WindowsTable = field(default_factory=WindowsTable)
+    splits: SplitsTable = field(default_factory=SplitsTable)
+    run: RunTable = field(default_factory=RunTable)
+
+    def __post_init__(self) -> None:
+        self.grid.describe()
+        if self.simulations.kind == "timestream" and not self.has_scans:
+            raise InputError('simulations.kind: "timestream" needs scans, and [scans] gives a ready-made matrix')
+        if self.noise.kind in ("model", "signflip") and not self.has_scans:
+            raise InputError(f'noise.kind: "{self.noise.kind}" needs scans, and [scans] gives a ready-made matrix')
+        if self.simulations.mismatch and self.simulation_kind == "matrix":
+            raise InputError('simulations.mismatch: needs simulations.kind = "timestream"')
+
+    @property
+    def grid(self) -> Grid:
+        if self.map.grid == "healpix":
+            return HealpixGrid(self.sky.nside if self.map.nside is None else self.map.nside)
+        return RaDecGrid(self.map.ra, self.map.dec, self.map.shape)
+
+    @property
+    def has_scans(self) -> bool:
+        return bool(self.scans.files or self.scans.simulate)
+
+    @property
+    def simulation_kind(self) -> str:
+        return self.simulations.kind or ("timestream" if self.has_scans else "matrix")
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = ""
+        if any(mark in text for mark in "\N{LEFT DOUBLE QUOTATION MARK}\N{RIGHT DOUBLE QUOTATION MARK}"):
+            hint = '; write plain quotes ("), not curly ones'
+        elif "\\" in text:
+            hint = "; write paths with /, or in 'single quotes'"
+        raise InputError(f"not valid TOML: {error}{hint}") from None
+
+
+def load_config(path: str | Path) -> Config:
+    """Read and check a configuration file. Not collective."""
+    text = read_text(path)
+    try:
+        table = _parse(text)
+        if isinstance(table.get("version"), int) and table["version"] > VERSION:
+            raise InputError(f"version: {table['version']} is newer than {VERSION}; upgrade bkpure to read it")
+        return build(Config, table, Path(path).absolute().parent)
+    except UnknownKey as error:
+        raise InputError(f"{path}: {suggestion(error, Config)}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

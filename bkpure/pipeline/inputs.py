@@ -1,0 +1,248 @@
+"""What a configuration names, loaded once and on demand. Everything here is collective."""
+
+import dataclasses
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..grids.fits import read_apodization
+from ..grids.grid import Grid, HealpixGrid, RaDecGrid, grid_from
+from ..io.product import open_product
+from ..obsmat.toast import toast_shape
+from ..spectra.flat import half_plane
+from ..observation.coverage import Coverage
+from ..observation.footprint import Footprint
+from ..observation.observation import Observation
+from ..parallel.comm import Comm, on_root
+from ..scans.files import open_survey
+from ..scans.instrument import NoiseSpectrum
+from ..scans.simulate import Signal, simulate_survey
+from ..scans.survey import Survey
+from ..sky.harmonics import SkyPatch, alm_lmax, degrees, resized
+from ..sky.maps import MapFile, map_alm, read_healpix, require_covered
+from ..sky.realise import draw_sky, random_stream
+from ..sky.spectra import Spectra, fiducial_spectra, gaussian_beam, padded, read_beam, read_spectra
+from .config import Config
+from .digests import Digests, digest, scanset_digests
+from .schema import plain
+
+MAX_SKY_LMAX = 2500
+FAINT_BEAM = 3e-4
+"""Simulated skies and templates stop at the multipole where the beam falls below this."""
+PAPER_BINS = tuple(range(20, 336, 35))
+PAPER_DEPTH_NK_DEG = 87.0
+PAPER_WINDOW_LMAX = 700
+
+
+class Inputs:
+    def __init__(self, config: Config, comm: Comm) -> None:
+        self.config, self.comm = config, comm
+        self.digests = Digests(config.output, comm)
+
+    def identity(self, value: Any) -> Any:
+        """Part of the configuration as JSON's types, with the digest of each file's contents in place of its name."""
+        if isinstance(value, Path):
+            return self.digests.of([value])[0]
+        if dataclasses.is_dataclass(value):
+            return {f.name: self.identity(getattr(value, f.name)) for f in dataclasses.fields(value) if f.init}
+        return [self.identity(item) for item in value] if isinstance(value, tuple | list) else plain(value)
+
+    @cached_property
+    def _ready_made(self) -> tuple[Grid, int]:
+        scans = self.config.scans
+        if scans.toast_matrix:
+            nside = on_root(self.comm, partial(toast_shape, scans.toast_matrix))[0]
+            return HealpixGrid(nside), nside
+        assert scans.coadd
+        header = open_product(scans.coadd[0], "obsmat", self.comm).header
+        return grid_from(header["map"]), header["nside"]
+
+    @property
+    def grid(self) -> Grid:
+        """A ready-made matrix brings its own grid and Nside."""
+        return self.config.grid if self.config.has_scans else self._ready_made[0]
+
+    @property
+    def nside(self) -> int:
+        return self.config.sky.nside if self.config.has_scans else self._ready_made[1]
+
+    @cached_property
+    def _beam_table(self) -> Array | None:
+        path = self.config.sky.beam
+        return on_root(self.comm, lambda: read_beam(path)) if path else None
+
+    def beam(self, lmax: int) -> Array:
+        """B_l up to lmax. A table counts as zero past its end."""
+        table = self._beam_table
+        return gaussian_beam(self.config.sky.beam_fwhm_arcmin, lmax) if table is None else padded(table, lmax)
+
+    @cached_property
+    def beam_identity(self) -> Any:
+        return self.identity(self.config.sky.beam or self.config.sky.beam_fwhm_arcmin)
+
+    @cached_property
+    def beam_lmax(self) -> int:
+        return max(2, int(np.flatnonzero(np.abs(self.beam(MAX_SKY_LMAX)) >= FAINT_BEAM)[-1]))
+
+    @property
+    def sky_lmax(self) -> int:
+        """The band limit of the simulated telescope's sky."""
+        return min(self.beam_lmax, max(3 * self.nside - 1, 2))
+
+    @property
+    def simulation_lmax(self) -> int:
+        return self.config.simulations.lmax or self.sky_lmax
+
+    @property
+    def window_lmax(self) -> int:
+        """The paper's 700, or twice the last bin edge; less where the beam's power is 1e-3 of that at this edge."""
+        edge = int(self.bins[-1])
+        beam = np.abs(self.beam(max(PAPER_WINDOW_LMAX, 2 * edge)))
+        return self.config.windows.lmax or min(self.simulation_lmax, int(np.flatnonzero(beam >= 0.03 * beam[edge])[-1]))
+
+    @cached_property
+    def bins(self) -> Array:
+        """The edges in l: as given, or those of the paper's that the pixels and the sky's band limit resolve."""
+        if self.config.spectra.bins:
+            return np.array(self.config.spectra.bins)
+        top = min(0.85 * np.pi / self.grid.resolution, self.simulation_lmax)
+        edges = np.array([edge for edge in PAPER_BINS if edge <= top], float)
+        if len(edges) < 3:
+            edges = np.unique(np.round(np.linspace(max(2, top / 5), max(top, 4), 4)))
+        if isinstance(self.grid, RaDecGrid):
+            # On a small map a band may hold no Fourier mode, and then joins the next.
+            ell = np.hypot(*half_plane(self.grid)[2:])
+            filled = np.histogram(ell, edges)[0] > 0
+            edges = edges[np.r_[True, filled]] if filled.any() else np.array([2, np.ceil(ell.max(initial=2)) + 1])
+        return edges
+
+    @cached_property
+    def spectra(self) -> dict[str, Spectra]:
+        """The unlensed, lensed and tensor spectra, without the beam."""
+
+        def load(name: Literal["unlensed", "lensed", "tensor"]) -> Spectra:
+            table = getattr(self.config.sky, name)
+            if table is None:
+                return fiducial_spectra(name)
+            spectra = read_spectra(table.file, table.columns and list(table.columns), table.form, table.unit)
+            needed = "ee" if name == "unlensed" else "bb"
+            if not getattr(spectra, needed).any():
+                raise InputError(f"{table.file}: {needed.upper()}: missing or zero, and sky.{name} needs it")
+            return spectra
+
+        return on_root(self.comm, lambda: {name: load(name) for name in ("unlensed", "lensed", "tensor")})
+
+    @property
+    def noise_spectrum(self) -> NoiseSpectrum:
+        noise = self.config.noise
+        return NoiseSpectrum(noise.knee_sum_hz, noise.knee_diff_hz, noise.slope, noise.sample_rate_hz)
+
+    @cached_property
+    def simulated_sky(self) -> Array:
+        """The a_lm of the simulated telescope's sky: Gaussian, with the lensed spectra plus r times the tensor BB."""
+        simulate, beam = self.config.scans.simulate, self.beam(self.sky_lmax)
+        lensed, tensor = (self.spectra[name].smoothed(beam) for name in ("lensed", "tensor"))
+        total = dataclasses.replace(lensed, bb=lensed.bb + (simulate.r if simulate else 0) * tensor.bb)
+        return draw_sky(total, random_stream(simulate.seed if simulate else 0, "the sky"))
+
+    def temperature_identity(self, source: str | MapFile | None) -> Any:
+        if source != "simulated":
+            return source and [self.identity(source), self._template_lmax]
+        simulate = self.config.scans.simulate
+        return [simulate.seed if simulate else 0, self.sky_lmax, self.beam_identity, self.identity(self.config.sky.lensed)]
+
+    @property
+    def _template_lmax(self) -> int:
+        return min(MAX_SKY_LMAX, max(3 * self.nside - 1, self.beam_lmax))
+
+    def temperature(self, source: str | MapFile, patch: SkyPatch) -> Array:
+        """The a_lm of a temperature map, which must cover the scanned field."""
+        if not isinstance(source, MapFile):
+            return self.simulated_sky[0]
+        lmax = self._template_lmax
+
+        def load() -> Array:
+            sky = read_healpix(source)
+            if not sky.has_t:
+                raise InputError(f"{source.file}: holds only Q and U, where a temperature map is needed")
+            require_covered(sky, patch.nside, patch.pixels, slice(1))
+            return _trimmed(map_alm(sky.values[:1], lmax, sky.frame)[0])
+
+        return on_root(self.comm, load)
+
+    @cached_property
+    def simulated_survey(self) -> Survey:
+        simulate = self.config.scans.simulate
+        assert simulate is not None
+        if not simulate.timestreams:
+            return simulate_survey(simulate)
+        fwhm = self.config.sky.beam_fwhm_arcmin
+        signal = Signal(self.simulated_sky, simulate.noise_uk, self.noise_spectrum, simulate.mismatch, fwhm)
+        return simulate_survey(simulate, signal)
+
+    @cached_property
+    def simulator_identity(self) -> list[str]:
+        """Digests of what the simulator's R depends on, and of what its timestreams do."""
+        simulate, sky = self.config.scans.simulate, self.config.sky
+        assert simulate is not None
+        settings = self.identity(simulate)
+        data = [settings.pop(name) for name in ("timestreams", "r", "mismatch", "noise_uk")]
+        data += [self.temperature_identity("simulated"), self.identity(sky.tensor), plain(self.noise_spectrum)]
+        geometry = [settings, simulate.noise_uk if simulate.timestreams else 0]
+        return [digest(geometry), digest([geometry, data, sky.beam_fwhm_arcmin] if simulate.timestreams else None)]
+
+    @cached_property
+    def survey(self) -> Survey:
+        if not self.config.has_scans:
+            raise InputError("scans: this needs scansets, and the configuration gives a ready-made matrix")
+        files = self.config.scans.files
+        return open_survey(files, self.comm) if files else self.simulated_survey
+
+    @cached_property
+    def scans_identity(self) -> list[str]:
+        """Digests of what R depends on in the scans, and of their timestreams."""
+        if not self.config.scans.files:
+            return self.simulator_identity
+        digests = self.digests.of([header.name for header in self.survey.headers], scanset_digests)
+        return [digest(column) for column in zip(*digests, strict=True)]
+
+    @property
+    def has_data(self) -> bool:
+        return self.config.has_scans and self.survey.has_data
+
+    @property
+    def noise_kind(self) -> str:
+        if self.config.noise.kind != "auto":
+            return self.config.noise.kind
+        if self.has_data and len(self.survey.headers) > 1 and self.config.noise.depth_nk_deg is None:
+            return "signflip"
+        return "model" if self.config.has_scans else "none"
+
+    @property
+    def noise_depth(self) -> float | None:
+        """The depth of model noise; None if the weights are the timestreams' inverse variances."""
+        return self.config.noise.depth_nk_deg or (None if self.has_data else PAPER_DEPTH_NK_DEG)
+
+    def observation(self, footprint: Footprint | None = None, survey: Survey | None = None) -> Observation:
+        """The template is read only once a `footprint` says where it is needed."""
+        config, filters = self.config, self.config.filters.filters
+        template = None
+        if filters.deproject and config.filters.template:
+            template = self.temperature(config.filters.template, footprint.tiling.sky) if footprint else np.zeros(1, complex)
+        return Observation(survey or self.survey, config.grid, filters, config.sky.nside, config.sky.interpolation, template)
+
+    def apodized(self, coverage: Coverage) -> Coverage:
+        table, grid = self.config.map, coverage.grid
+        masks = on_root(self.comm, lambda: [m if isinstance(m, str) else read_apodization(m, grid) for m in table.masks])
+        return coverage.apodized(*masks, smoothing_deg=table.smoothing_deg)
+
+
+def _trimmed(alm: Array) -> Array:
+    """Drop the multipoles that hold none of the power in the second derivatives, and would only cost a finer grid."""
+    ell = degrees(alm_lmax(alm))
+    tail = np.cumsum(np.bincount(ell, np.abs(alm) ** 2 * ell**4.0)[::-1])[::-1]
+    return resized(alm, max(2, int(np.sum(tail > 1e-10 * tail[0]))))

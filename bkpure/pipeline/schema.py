@@ -1,0 +1,127 @@
+"""Turning TOML tables into typed dataclasses, with a clear message for whatever does not fit."""
+
+import dataclasses
+import difflib
+import math
+import os
+import types
+from pathlib import Path
+from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+
+from ..errors import InputError
+
+Section = TypeVar("Section")
+_NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text", Path: "a file name"}
+
+
+class _Mismatch(Exception):
+    """A value that is not of the wanted type; a union then tries its next member."""
+
+
+def _describe(kind: Any) -> str:
+    origin, arguments = get_origin(kind), get_args(kind)
+    if origin is Literal:
+        return " or ".join(str(a).lower() if isinstance(a, bool) else f'"{a}"' for a in arguments)
+    if origin in (Union, types.UnionType):
+        return " or ".join(_describe(a) for a in arguments if a is not type(None))
+    if origin is tuple:
+        return f"a list{'' if arguments[-1] is ... else f' of {len(arguments)}'}, each {_describe(arguments[0])}"
+    return _NAMES.get(kind) or ("a file name or a table" if _takes_file(kind) else "a table")
+
+
+def _takes_file(kind: Any) -> bool:
+    return dataclasses.is_dataclass(kind) and dataclasses.fields(kind)[0].name == "file"
+
+
+def _path(text: str, folder: Path) -> Path:
+    if "\\" in text and os.sep == "/" and not (folder / text).exists():
+        text = text.replace("\\", "/")
+    if not text or any(ord(character) < 32 for character in text):
+        raise _Mismatch
+    return Path(os.path.normpath(folder / os.path.expanduser(text)))
+
+
+def _convert(kind: Any, value: Any, name: str, folder: Path) -> Any:
+    origin, arguments = get_origin(kind), get_args(kind)
+    if origin in (Union, types.UnionType):
+        for member in arguments:
+            try:
+                return _convert(member, value, name, folder)
+            except _Mismatch:
+                continue
+    elif origin is Literal:
+        for choice in arguments:
+            if type(value) is type(choice) and str(value).strip().lower() == str(choice).lower():
+                return choice
+    elif origin is tuple and isinstance(value, list):
+        if arguments[-1] is ... or len(arguments) == len(value):
+            return tuple(_convert(arguments[0], item, name, folder) for item in value)
+    elif dataclasses.is_dataclass(kind):
+        if isinstance(value, str) and _takes_file(kind):
+            value = {"file": value}
+        if isinstance(value, dict):
+            return build(kind, value, folder, name + ".")  # type: ignore[arg-type]
+    elif kind is Path and isinstance(value, str):
+        return _path(value, folder)
+    elif kind in (int, float) and type(value) in (int, float) and math.isfinite(value):
+        if kind is float or value == int(value):
+            return kind(value)
+    elif type(value) is kind and kind is not float:
+        return value
+    raise _Mismatch
+
+
+def _keys(kind: Any, prefix: str = "") -> list[str]:
+    """The dotted names of all keys below a section."""
+    found = []
+    hints = get_type_hints(kind)
+    for field in (field for field in dataclasses.fields(kind) if field.init):
+        found.append(prefix + field.name)
+        for member in (hints[field.name], *get_args(hints[field.name])):
+            if dataclasses.is_dataclass(member) and not _takes_file(member):
+                found += _keys(member, f"{prefix}{field.name}.")
+    return found
+
+
+class UnknownKey(InputError):
+    """A key that its section does not have. The arguments are its dotted name and the section's keys."""
+
+
+def suggestion(error: UnknownKey, root: Any) -> str:
+    """The message for an unknown key: the nearest name in its section, or the same name in another."""
+    name, known = error.args
+    prefix, _, key = name.rpartition(".")
+    close = [f"{prefix}.{match}".lstrip(".") for match in difflib.get_close_matches(key.lower(), known, 1, 0.7)]
+    close = close or [other for other in _keys(root) if other.rpartition(".")[2] == key.lower()]
+    close = close or [f"{prefix}.{match}".lstrip(".") for match in known if key.lower() in match]
+    advice = f"did you mean {' or '.join(close[:3])}?" if close else f"the keys here are {', '.join(known)}"
+    return f"{name}: unknown key; {advice}"
+
+
+def build(kind: type[Section], table: dict[str, Any], folder: Path, prefix: str = "") -> Section:
+    """The dataclass `kind` from a TOML table. Paths are taken relative to `folder`."""
+    hints = get_type_hints(kind)
+    fields = {field.name: field for field in dataclasses.fields(kind) if field.init}  # type: ignore[arg-type]
+    values = {}
+    for key, value in table.items():
+        if key not in fields:
+            raise UnknownKey(prefix + key, list(fields))
+        try:
+            values[key] = _convert(hints[key], value, prefix + key, folder)
+        except _Mismatch:
+            raise InputError(f"{prefix}{key}: {value!r} should be {_describe(hints[key])}") from None
+    for key, field in fields.items():
+        if key not in values and field.default is field.default_factory is dataclasses.MISSING:
+            raise InputError(f"{prefix}{key}: missing; it should be {_describe(hints[key])}")
+    return kind(**values)
+
+
+def plain(value: Any) -> Any:
+    """A configuration, or part of one, as JSON's types."""
+    if dataclasses.is_dataclass(value):
+        return {field.name: plain(getattr(value, field.name)) for field in dataclasses.fields(value) if field.init}
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [plain(item) for item in value]
+    return str(value) if isinstance(value, Path) else value

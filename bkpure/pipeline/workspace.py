@@ -1,0 +1,111 @@
+"""The output folder: its lock, and the record of what each stage cost."""
+
+import ctypes
+import errno
+import fcntl
+import gc
+import json
+import logging
+import os
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, Interrupted
+from ..io.atomic import write_text
+from ..parallel import node
+from ..parallel.comm import Comm, combine, on_root
+from ..parallel.progress import duration
+
+log = logging.getLogger("bkpure")
+VERSION = 1
+
+
+def release_memory() -> None:
+    """Hand freed tiles back to the system, so that one stage's memory is not charged to the next."""
+    gc.collect()
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+class Workspace:
+    """Methods are collective."""
+
+    def __init__(self, folder: Path, comm: Comm) -> None:
+        self.folder, self.comm = folder, comm
+        self._lock: int | None = None
+        self.locked = False
+
+    def _acquire(self) -> None:
+        path = self.folder / ".lock"
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError as error:
+            if error.errno == errno.ENOSPC:
+                raise
+            raise InputError(f"{self.folder}: output: cannot be written ({error.strerror})") from None
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(descriptor)
+            holder = path.read_text().strip()
+            raise InputError(f"{self.folder}: output: in use by another job ({holder}); wait for it to end") from None
+        except OSError as error:
+            log.warning("%s: cannot be locked (%s), so do not run two jobs on it", self.folder, error.strerror)
+        self._lock = descriptor
+        with suppress(OSError):
+            os.ftruncate(descriptor, 0)
+            os.write(descriptor, f"process {os.getpid()} on {socket.gethostname()}\n".encode())
+
+    def lock(self) -> None:
+        """Take the folder for writing. The system drops the lock when the job ends, however it ends."""
+        if not self.locked:
+            on_root(self.comm, self._acquire)
+            self.locked = True
+
+    def unlock(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+        self._lock, self.locked = None, False
+
+    def _read_costs(self) -> dict[str, Any]:
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            return dict(json.loads((self.folder / "stages.json").read_text())["stages"])
+        return {}
+
+    def costs(self) -> dict[str, Any]:
+        """By stage: the key it was built for, and its wall_s, cpu_s, peak_rss_gb and ranks."""
+        return on_root(self.comm, self._read_costs)
+
+    @contextmanager
+    def measuring(self, stage: str, key: str) -> Iterator[None]:
+        """Record the cost of the body. A stage that a signal stopped adds its parts up."""
+        log.info("%s: starting", stage)
+        release_memory()
+        node.reset_peak()
+        wall, cpu, stopped = time.monotonic(), time.process_time(), None
+        try:
+            yield
+        except Interrupted as interruption:
+            stopped = interruption
+        cpu, peak = combine(self.comm, np.array([time.process_time() - cpu, node.peak_bytes() / 1e9]))
+        largest = max(self.comm.allgather(node.peak_bytes())) / 1e9
+        wall, costs = time.monotonic() - wall, self.costs()
+        earlier = costs.get(stage, {})
+        if earlier.get("key") == key and earlier.get("unfinished"):
+            wall, cpu = wall + earlier["wall_s"], cpu + earlier["cpu_s"]
+        costs[stage] = {
+            "key": key, "wall_s": round(wall, 3), "cpu_s": round(cpu, 3), "peak_rss_gb": round(peak, 4),
+            "rank_rss_gb": round(largest, 4), "ranks": self.comm.size, "unfinished": stopped is not None,
+        }  # fmt: skip
+        text = json.dumps({"version": VERSION, "stages": costs}, indent=1)
+        on_root(self.comm, lambda: write_text(self.folder / "stages.json", text))
+        if stopped:
+            raise stopped
+        log.info("%s: done in %s, with %.2f GB over all ranks", stage, duration(wall), peak)

@@ -1,0 +1,263 @@
+"""What the report shows: its figures and tables, with their captions."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..arrays import Array
+from ..io.product import Product
+from ..observation.coverage import Coverage
+from ..observation.footprint import Tiling
+from ..sky.spectra import Spectra, to_dl
+from ..spectra.eb_maps import eb_maps
+from ..spectra.estimators import BB, SPECTRA
+from ..spectra.results import Results
+from . import spectrum_plots as plots
+from .map_plots import plot_fill, plot_maps
+
+MICRO = "\N{MICRO SIGN}K"
+SQUARED = f"{MICRO}\N{SUPERSCRIPT TWO}"
+
+
+@dataclass(frozen=True)
+class Item:
+    """A figure, drawn by `draw`, or a table whose first row is its header. All text is plain."""
+
+    title: str
+    caption: str
+    draw: Callable[[], Figure] | None = None
+    rows: Sequence[Sequence[Any]] = ()
+
+
+@dataclass(frozen=True)
+class Sources:
+    """What the report is made from."""
+
+    name: str
+    config: dict[str, Any]
+    summary: dict[str, Any]
+    results: Results
+    figures: Product
+    spectra: dict[str, Spectra]
+    beam: Array
+
+    @cached_property
+    def coverage(self) -> Coverage:
+        return Coverage.restored(self.figures.header, self.figures.arrays)
+
+    def has(self, name: str) -> bool:
+        return f"maps/{name}" in self.figures.arrays
+
+    def map(self, name: str) -> Array:
+        return self.figures.arrays[f"maps/{name}"]
+
+    def scalar(self, name: str, mode: str) -> Array:
+        """A map's E or B, over the multipoles of the bins."""
+        bins = self.results.windows.bins
+        return eb_maps(self.coverage, self.map(name), bins[0], bins[-1])["EB".index(mode)]
+
+    def panels(self, maps: Callable[[], dict[str, Array]], **options: Any) -> Callable[[], Figure]:
+        return lambda: plot_maps(self.coverage, maps(), **options)
+
+
+def _number(value: float | None) -> str:
+    return "none" if value is None else f"{value:.3g}"
+
+
+def _headline(s: Sources) -> Iterator[Item]:
+    summary, names = s.summary, s.results.estimators
+
+    def before_and_after() -> dict[str, Array]:
+        maps = {"before": s.scalar("scalar", "B"), "after": s.scalar("scalar pure B", "B")}
+        return {f"B {when} purification: rms {b.std():.2g} {MICRO}": b for when, b in maps.items()}
+
+    yield Item(
+        "Purification",
+        "The B map of a simulated sky that has only E modes, so all of it is leakage. The colour scales differ.",
+        s.panels(before_and_after),
+    )
+    kinds = {
+        "r_limit": f"no noise, {summary['simulations']} simulations", "r_limit_noise": "with noise",
+        "r_limit_matrix_simulations": "no noise, the same skies through R",
+        "r_limit_exact": "no noise, exact covariance for R and unconstrained skies",
+    }  # fmt: skip
+    rows = [[label, *(_number(summary[key][name]) for name in names)] for key, label in kinds.items() if key in summary]
+    yield Item(
+        "Limits on r",
+        f"95% limits for a sky with no B modes, from the scatter of {summary['n_simulations']} simulations. "
+        "Simulations through R flatter the purifier, which is built from the same R.",
+        rows=[["", *map(plots.LABELS.get, names)], *rows],
+    )
+
+
+def _matrix(s: Sources) -> Iterator[Item]:
+    yield Item(
+        "Apodization",
+        "The weight Z by which the maps are multiplied. Grey is unobserved.",
+        s.panels(lambda: {"T": s.coverage.z[:, 0], "Q and U": s.coverage.z[:, 1]}, unit="weight"),
+    )
+    yield Item(
+        "Entries of R",
+        "Where the observation matrix is stored. Deprojection couples all the pixels that a pair sees in a phase.",
+        lambda: plot_fill(Tiling.restored(s.figures.header, s.figures.arrays)),
+    )
+    yield Item(
+        "A column of R",
+        "The observed Q and U of one sky pixel of Q in the middle of the field. The polynomial and ground filters "
+        "spread it along the scans, and deprojection across them. The scale is logarithmic.",
+        s.panels(lambda: {"Q": s.map("column")[:, 1], "U": s.map("column")[:, 2]}, unit=f"{MICRO} per {MICRO}", log=True),
+    )
+    if "scalar through R" in s.results.raw:
+        direct, through = s.map("scalar")[:, 1], s.map("scalar through R")[:, 1]
+        yield Item(
+            "R against timestreams: maps",
+            "Q of one simulated sky. R samples the sky in HEALPix pixels and deprojects both scan directions together; "
+            "the timestreams interpolate a finer sky.",
+            s.panels(lambda: {"timestreams": direct, "through R": through, "difference": through - direct}),
+        )
+        yield Item(
+            "R against timestreams: spectra",
+            "The mean and scatter of the difference in raw band power, by the normal estimator.",
+            lambda: plots.plot_comparison(s.results),
+        )
+    rows = {"red E": "E, 1/l^2", "red B": "B, 1/l^2", "scalar": "unlensed LCDM", "tensor": f"tensors, r = {s.figures.header['r']}"}
+    yield Item(
+        "A row of the observed covariance",
+        "The covariance of Q in the middle pixel with Q everywhere. The top two spectra make the purifier.",
+        s.panels(lambda: {title: s.map(f"row {name}")[:, 1] for name, title in rows.items()}, unit=SQUARED, log=True),
+    )
+
+
+def _purifier(s: Sources) -> Iterator[Item]:
+    arrays, header = s.figures.arrays, s.figures.header
+    if "modes" in header:
+        yield Item(
+            "Eigenvalues",
+            "The ratio of B to E variance of each mode, both regularized. The purifiers keep the two ends.",
+            lambda: plots.plot_eigenvalues(arrays["purity/E"], arrays["purity/B"], s.coverage.n_observed),
+        )
+        shown = [(i, rank, mode) for i, rank in enumerate(header["modes"]) for mode in "EB"]
+        yield Item(
+            "Eigenmodes",
+            "E of two pure E modes and B of two pure B modes, numbered from the purest. Each has unit length in Q, U.",
+            s.panels(lambda: {f"pure {m} mode {n + 1}": s.scalar(f"mode {m} {i}", m) for i, n, m in shown}, unit="amplitude"),
+        )
+    causes = [name.removeprefix("leakage by ") for name in s.results.raw if name.startswith("leakage by ")]
+    if causes:
+        titles = {cause: "apodization and projection" if cause == "apodization" else cause for cause in causes}
+        yield Item(
+            "Leakage by cause: maps",
+            "B of one simulated E-only sky with no filter, and what each filter alone adds to it.",
+            s.panels(lambda: {titles[cause]: s.scalar(f"leakage by {cause}", "B") for cause in causes}),
+        )
+        powers = {titles[cause]: s.results.raw[f"leakage by {cause}"]["normal"][0, BB] for cause in causes}
+        yield Item("Leakage by cause: power", f"Raw BB of those maps: D_l in {SQUARED}.", rows=_by_band(s, powers))
+    skies = {"scalar": "r = 0", "both": f"r = {header['r']}"} | ({"data": "data"} if s.has("data") else {})
+
+    def pure_maps() -> dict[str, Array]:
+        maps = {f"polarized intensity, {label}": np.hypot(*s.map(name).T[1:]) for name, label in skies.items()}
+        for mode in "EB":
+            maps |= {f"pure {mode}, {label}": s.scalar(f"{name} pure {mode}", mode) for name, label in skies.items()}
+        return maps
+
+    yield Item(
+        "Pure maps",
+        "A noiseless simulated sky without and with tensors, and the data if there are any. The colour scales differ.",
+        s.panels(pure_maps, columns=len(skies)),
+    )
+
+
+def _by_band(s: Sources, columns: dict[str, Any]) -> list[list[str]]:
+    bins = s.results.windows.bins
+    rows = [[f"{bins[b]:g} to {bins[b + 1]:g}", *(_number(v[b]) for v in columns.values())] for b in range(len(bins) - 1)]
+    return [["nominal l", *columns], *rows]
+
+
+def _spectra(s: Sources) -> Iterator[Item]:
+    results, tensor = s.results, s.spectra["tensor"]
+    yield Item(
+        "BB of E-only skies",
+        "Noiseless unlensed simulations, corrected for suppression. The mean is debiased; the scatter limits r.",
+        lambda: plots.plot_leakage(results, tensor),
+    )
+    yield Item(
+        "BB of tensors",
+        "Noiseless simulations. The matrix estimator drops the ambiguous modes, most of them at low multipoles.",
+        lambda: plots.plot_tensors(results, tensor),
+    )
+    if "noise" in results.raw:
+        noise = s.summary["noise"]
+        yield Item(
+            "BB with noise",
+            f"E-only skies plus {noise['kind']} noise, with the mean noise and leakage taken out. "
+            f"The white depth is {noise['depth_nk_deg']:.3g} nK deg.",
+            lambda: plots.plot_noisy(results),
+        )
+    yield Item(
+        "All six spectra",
+        "Debiased and corrected, by the matrix estimator. Where the simulations are constrained by one temperature "
+        "sky, their mean follows that sky and not the theory.",
+        lambda: plots.plot_spectra(results, s.spectra["lensed"]),
+    )
+    for index, (first, second) in enumerate(results.data):
+        columns = dict(zip(SPECTRA, results.band_powers(index, "matrix"), strict=True))
+        yield Item(
+            f"Band powers: {first} x {second}",
+            f"D_l in {SQUARED}, by the matrix estimator. The error is the scatter of the set '{results.null_set}'.",
+            rows=_by_band(s, columns | {"error of BB": results.errors("matrix")[BB]}),
+        )
+
+
+def _windows(s: Sources) -> Iterator[Item]:
+    results = s.results
+    yield Item(
+        "Band-power windows",
+        "The response of each band to each multipole of the sky, by the matrix estimator. Note the scale of EE to BB.",
+        lambda: plots.plot_windows(results.windows),
+    )
+    variance = s.coverage.grid.areas(s.coverage.pixels).mean() / 12
+    curves = {"beam": s.beam**2, "map pixel": np.exp(-2 * np.pi * to_dl(np.arange(len(s.beam))) * variance)}
+    yield Item(
+        "Suppression",
+        "The filters take power at low multipoles and the beam at high ones. The pixel curve is for a square pixel.",
+        lambda: plots.plot_suppression(results, curves),
+    )
+    low, centre, high = results.positions().T
+    yield Item(
+        "Band positions",
+        "The mean multipole of each BB window of the matrix estimator, and the edges of its central 68%.",
+        rows=_by_band(s, {"low": low, "centre": centre, "high": high}),
+    )
+    source = "the exact covariance" if "tensor" in results.windows.covariances else "the simulations"
+    yield Item(
+        "Degrees of freedom",
+        f"Twice the squared mean over the variance of tensor BB, from {source}.",
+        rows=_by_band(s, {plots.LABELS[name]: values for name, values in s.summary["bb_dof"].items()}),
+    )
+
+
+def _settings(table: dict[str, Any], prefix: str = "") -> Iterator[list[str]]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _settings(value, f"{prefix}{key}.")
+        elif value not in (None, [], ""):
+            yield [prefix + key, str(value)]
+
+
+def _run(s: Sources) -> Iterator[Item]:
+    keys = ("ranks", "wall_s", "cpu_s", "peak_rss_gb")
+    rows = [[stage, *(f"{cost[key]:.4g}" for key in keys)] for stage, cost in s.summary["stages"].items() if stage != "report"]
+    yield Item("Cost", "CPU time and memory are summed over ranks.", rows=[["stage", "ranks", "wall [s]", "CPU [s]", "peak [GB]"], *rows])
+    yield Item("Configuration", "With its defaults filled in.", rows=[["key", "value"], *_settings(s.config)])
+
+
+def sections(sources: Sources) -> dict[str, list[Item]]:
+    makers = {
+        "Result": _headline, "Observation matrix": _matrix, "Purifier": _purifier, "Spectra": _spectra,
+        "Windows": _windows, "Run": _run,
+    }  # fmt: skip
+    return {title: list(make(sources)) for title, make in makers.items()}

@@ -1,0 +1,48 @@
+"""Noise realisations: modelled timestreams, and sign flips of the recorded ones."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array, ratio
+from ..filters.track import Track
+from ..observation.coverage import SMOOTHING_DEG, Coverage
+from ..observation.mapper import Feed, Source, recorded
+from ..scans.instrument import NoiseSpectrum, noise_keys
+from ..sky.realise import random_stream
+
+
+def white_depth(coverage: Coverage) -> float:
+    """The depth in nK deg of Q and U where the map is deepest, if the weights are inverse variances in 1 / uK^2."""
+    grid, pixels, sigma = coverage.grid, coverage.pixels, np.radians(SMOOTHING_DEG)
+    density = coverage.inverse_variance(0)[:, 1] / (grid.areas(pixels) * np.degrees(1) ** 2)
+    smooth = ratio(grid.smooth(pixels, density, sigma), grid.smooth(pixels, np.ones(len(pixels)), sigma).max())
+    return float(1e3 / np.sqrt(smooth.max()))
+
+
+def noise_feed(spectrum: NoiseSpectrum, scale: float, seed: int, indices: Sequence[int], by_direction: bool = True) -> Feed:
+    """Independent noise in each pair and scanset, with a white level of `scale` / sqrt(weight) a sample."""
+
+    def source(stream: str) -> Source:
+        def draw(track: Track) -> Array:
+            keys = noise_keys(indices, seed, "noise", track.scanset, track.pair, stream)
+            return spectrum.draw(stream, track.samples.index, keys, scale / np.sqrt(getattr(track, f"weight_{stream}")))
+
+        return draw
+
+    return Feed(len(indices), source("sum"), source("diff"), by_direction=by_direction)
+
+
+def flip_signs(scanset_weights: Array, seed: int, index: int) -> Array:
+    """A random sign for each scanset, such that the two signs carry as nearly equal weight as a shuffle allows."""
+    order = random_stream(seed, "sign flip", index).permutation(len(scanset_weights))
+    shuffled = scanset_weights[order]
+    signs = np.empty(len(order))
+    signs[order] = np.where(np.cumsum(shuffled) - shuffled / 2 < shuffled.sum() / 2 * (1 - 1e-9), 1, -1)
+    return signs
+
+
+def signflip_feed(scanset_weights: Array, seed: int, indices: Sequence[int]) -> Feed:
+    """The recorded timestreams with whole scansets flipped, which cancels the sky and keeps correlated noise."""
+    signs = np.column_stack([flip_signs(scanset_weights, seed, index) for index in indices])
+    return Feed(len(indices), recorded("sum", signs), recorded("diff", signs))

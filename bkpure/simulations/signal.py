@@ -1,0 +1,86 @@
+"""Simulated skies observed in two ways: through R, and through timestreams (the paper's standard pipeline)."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..arrays import Array
+from ..filters.track import Track
+from ..observation.mapper import Feed
+from ..obsmat.matrix import ObservationMatrix
+from ..parallel.comm import Comm, broadcast, combine, together
+from ..sky.fine import FineGrid, Region
+from ..sky.templates import LeakageTemplates
+from .skies import SkyKind, SkyModel
+
+
+def through_matrix(matrix: ObservationMatrix, model: SkyModel, kind: SkyKind, indices: Sequence[int]) -> Array:
+    """Collective: compact maps of these skies, sampled at the centres of R's HEALPix pixels."""
+    comm, patch = matrix.comm, matrix.tiling.sky
+    skies = np.zeros((len(patch), 3, len(indices)))
+    with together(comm):
+        for column in range(comm.rank, len(indices), comm.size):
+            skies[:, :, column] = patch.tqu(model.draw(kind, indices[column])).T
+    return matrix.apply(combine(comm, skies))
+
+
+def _fine_skies(
+    grid: FineGrid, draw: Callable[[int], Array], indices: Sequence[int], with_t: bool, comm: Comm
+) -> list[Array]:
+    """Q, U and, if asked, T of each sky, as float32 (n_theta, n_phi, n_component, k). Ranks take turns to draw."""
+    with together(comm):
+        stacks = [np.empty((*grid.shape, c, len(indices)), np.float32) for c in ((2, 1) if with_t else (2,))]
+    for first in range(0, len(indices), comm.size):
+        with together(comm):
+            if first + comm.rank < len(indices):
+                alm = draw(indices[first + comm.rank])
+                own = [grid.synthesis(alm[1:], 2), *([grid.synthesis(alm[:1], 0)] if with_t else [])]
+        for rank in range(min(comm.size, len(indices) - first)):
+            for part, stack in enumerate(stacks):
+                values = np.empty(stack.shape[:3], np.float32)
+                if rank == comm.rank:
+                    values[:] = own[part]
+                stack[..., first + rank] = broadcast(comm, values, rank)
+    return stacks
+
+
+class Leak:
+    """The timestream that a pair's beam mismatch makes of the temperature sky."""
+
+    def __init__(self, templates: LeakageTemplates, coefficients: Callable[[str], Array]) -> None:
+        self.templates, self.coefficients = templates, coefficients
+
+    def __call__(self, track: Track) -> Array:
+        samples = track.samples
+        return self.templates.timestreams(samples.theta, samples.phi, samples.axis) @ self.coefficients(track.pair)
+
+
+def sky_feed(
+    model: SkyModel,
+    kind: SkyKind,
+    indices: Sequence[int],
+    region: Region,
+    comm: Comm,
+    by_direction: bool = True,
+    leak: Leak | None = None,
+) -> Feed:
+    """Collective: timestreams of these skies, Taylor-interpolated from a fine grid.
+
+    A `leak` is added to skies that have a temperature. Where all share one, T is mapped just once.
+    """
+    grid = FineGrid(region, len(model.beam) - 1)
+    with_t, shared = kind != "tensor", model.temperature is not None
+    qu, *t = _fine_skies(grid, lambda index: model.draw(kind, index), indices, with_t and not shared, comm)
+    if with_t and shared:
+        t = [np.ascontiguousarray(grid.synthesis(model.draw("scalar", 0)[:1], 0)[..., None], np.float32)]
+
+    def difference(track: Track) -> Array:
+        streams = grid.sample(qu, track.samples.theta, track.samples.phi, track.samples.gains)
+        if leak and with_t:
+            streams += leak(track)[:, None]
+        return streams
+
+    def total(track: Track) -> Array:
+        return grid.sample(t[0], track.samples.theta, track.samples.phi)
+
+    return Feed(len(indices), total if with_t else None, difference, by_direction=by_direction)

@@ -1,0 +1,134 @@
+"""Band-power windows and covariances without simulations.
+
+A band power is a sum over modes of (f^T m)(g^T m). Pulled back through the purifier, R^T and the adjoint harmonic
+transform, f and g become a_lm whose cross-power at each l is the mode's share of the window. Times C_l and pushed
+forward again, they give the covariance of the amplitudes, and with it the Gaussian covariance of the band powers.
+"""
+
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..arrays import Array, batches
+from ..io.checkpoint import Checkpoint
+from ..obsmat.matrix import ObservationMatrix
+from ..parallel.comm import combine, my_slice, together
+from ..parallel.progress import Control
+from ..sky.spectra import Spectra, padded
+from .bases import ModeBatches
+from .estimators import SPECTRA, Estimators, components
+from .harmonic import BatchTransform
+from .windows import CASES, Windows, per_dl, resumable_sums
+
+MODES_AT_ONCE = 192
+VECTORS_AT_ONCE = 24
+
+
+class _Model:
+    """A Gaussian sky whose band-power covariance is wanted. With B modes alone, only that of BB is computed."""
+
+    def __init__(self, spectra: Spectra, estimators: Estimators, lmax: int) -> None:
+        self.letters = "TEB" if spectra.tt.any() or spectra.ee.any() else "B"
+        self.spectra = SPECTRA if len(self.letters) > 1 else ("BB",)
+        self.choices = [[fields[letter] for letter in self.letters] for fields in estimators.fields.values()]
+        self.sources = sorted(set().union(*self.choices))
+        self.power = {name: padded(getattr(spectra, name), lmax)[:, None, None, None] for name in ("tt", "ee", "bb", "te")}
+
+
+class _Exact:
+    def __init__(self, matrix: ObservationMatrix, estimators: Estimators, lmax: int, models: Mapping[str, Spectra]) -> None:
+        self.matrix, self.estimators, self.comm = matrix, estimators, matrix.comm
+        self.modes, n_band = ModeBatches(estimators, MODES_AT_ONCE), estimators.n_band
+        self.models = {name: _Model(spectra, estimators, lmax) for name, spectra in models.items()}
+        self.fields = [field for field in estimators.all_fields if field != "T"]
+        with together(self.comm):
+            self.transform = BatchTransform(matrix.tiling.sky, lmax)
+        self.sums = {f"values/{name}": np.zeros((len(CASES), n_band, lmax + 1)) for name in estimators.fields}
+        for (label, model), name in itertools.product(self.models.items(), estimators.fields):
+            self.sums[f"covariances/{label}/{name}"] = np.zeros((len(model.spectra), n_band) * 2)
+        # Each window sums cross-powers of (field, sky component) pairs, most of which the estimators share.
+        self.terms: dict[tuple[tuple[str, str], tuple[str, str]], list[tuple[str, int]]] = {}
+        for (name, fields), (index, case) in itertools.product(estimators.fields.items(), enumerate(CASES)):
+            for p, q in sorted({(case[0], case[1]), (case[1], case[0])}):
+                if (p == "T", q == "T") == (case[3] == "T", case[4] == "T"):
+                    self.terms.setdefault(((fields[case[3]], p), (fields[case[4]], q)), []).append((name, index))
+
+    def _harmonic_pass(self, band: int, pulled: Array, skies: Mapping[str, Array]) -> None:
+        """Add to the windows; fill `skies` with each model's C times its source fields, (n_sky_pixel, Stokes, field, k).
+
+        `pulled` (n_sky_pixel, 1 + 2 n_field, k) holds the T field, then the Q and then the U of the others.
+        """
+        transform, n = self.transform, len(self.fields)
+        fourier, powers = transform.fourier(pulled), np.zeros((len(self.terms), transform.lmax + 1))
+        pushed = {name: transform.scratch(f"of {name}", *sky.shape[1:]) for name, sky in skies.items()}
+        for m in range(transform.n_order):
+            t = transform.analyse_t(m, fourier[:, :, :, 0])
+            e, b = transform.analyse_qu(m, fourier[:, :, :, 1 : n + 1], fourier[:, :, :, n + 1 :])
+            alm = {("T", "T"): t} | {(f, x): v[:, :, i] for i, f in enumerate(self.fields) for x, v in (("E", e), ("B", b))}
+            twice = 2 if m else 1
+            for power, (first, second) in zip(powers, self.terms, strict=True):
+                power[m:] += twice * np.einsum("lck,lck->l", alm[first], alm[second])
+            for name, model in self.models.items():
+                c, out = {key: twice * value[m:] for key, value in model.power.items()}, pushed[name]
+                t, e, b = (
+                    np.stack([alm.get((f, x), 0 * alm["T", "T"]) for f in model.sources], axis=2) if x in model.letters else 0
+                    for x in "TEB"
+                )
+                if model.letters != "B":
+                    transform.synthesise_t(m, c["tt"] * t + c["te"] * e, out[:, :, :, 0])
+                transform.synthesise_qu(m, c["te"] * t + c["ee"] * e, c["bb"] * b, out[:, :, :, -2], out[:, :, :, -1])
+        for power, uses in zip(powers, self.terms.values(), strict=True):
+            for name, case in uses:
+                self.sums[f"values/{name}"][case, band] += power
+        for name, sky in skies.items():
+            transform.to_pixels(pushed[name], sky)
+
+    def _add_covariance(self, band: int, label: str, skies: Array, mine: slice, width: int) -> None:
+        estimators, model, gram = self.estimators, self.models[label], {}
+        for index, source in enumerate(model.sources):
+            targets = sorted({target for choice in model.choices if source in choice for target in choice})
+            for c in sorted({components(target) for target in targets}):
+                sky = np.zeros((len(skies), c, width))
+                sky[:, :, mine] = skies[:, :1, index] if c == 1 else skies[:, -2:, index]
+                maps = self.matrix.forward(c, combine(self.comm, sky))
+                gram |= {(source, t): estimators.amplitudes(t, maps)[:, mine] for t in targets if components(t) == c}
+        for name, f in estimators.fields.items():
+            for (i, (x, y)), (j, (z, w)) in itertools.product(enumerate(model.spectra), repeat=2):
+                terms = gram[f[x], f[z]] * gram[f[y], f[w]] + gram[f[x], f[w]] * gram[f[y], f[z]]
+                self.sums[f"covariances/{label}/{name}"][i, band, j] += estimators.band_sums(terms.sum(axis=1))
+
+    def step(self, index: int) -> None:
+        """Pull a batch of modes back together; then each rank takes some of them to the harmonics."""
+        band, amplitudes = self.modes[index]
+        mine, n, n_sky = my_slice(self.comm, amplitudes.shape[1]), len(self.fields), len(self.matrix.tiling.sky)
+        count = mine.stop - mine.start
+        pulled = np.empty((n_sky, 1 + 2 * n, count))
+        for name, columns in [("T", slice(1)), *((field, slice(1 + i, None, n)) for i, field in enumerate(self.fields))]:
+            maps = self.estimators.pull_back(name, amplitudes)
+            pulled[:, columns] = combine(self.comm, self.matrix.local_transpose(components(name), maps))[:, :, mine]
+        with together(self.comm):
+            pushed = {name: np.empty((n_sky, 2 + (m.letters != "B"), len(m.sources), count)) for name, m in self.models.items()}
+            for part in batches(count, VECTORS_AT_ONCE):
+                self._harmonic_pass(band, pulled[..., part], {name: sky[..., part] for name, sky in pushed.items()})
+        del pulled
+        for label in self.models:
+            self._add_covariance(band, label, pushed.pop(label), mine, amplitudes.shape[1])
+
+
+def exact_windows(
+    matrix: ObservationMatrix,
+    estimators: Estimators,
+    beam: Array,
+    models: Mapping[str, Spectra] | None = None,
+    control: Control | None = None,
+    checkpoint: Checkpoint | None = None,
+) -> Windows:
+    """Collective: windows up to the last multipole of the beam B_l, and band-power covariances of Gaussian skies.
+
+    The spectra of the `models` include the beam. `matrix` must have the estimators' apodization.
+    """
+    work = _Exact(matrix, estimators, len(beam) - 1, models or {})
+    sums = resumable_sums(work.sums, len(work.modes), work.step, matrix.comm, control, checkpoint)
+    sums = {name: values * per_dl(beam) if name.startswith("values") else values for name, values in sums.items()}
+    return Windows.restored(sums | {"bins": estimators.bins})

@@ -1,0 +1,98 @@
+"""Band-power windows and covariances, and what their two methods share."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..arrays import Array, ratio
+from ..io.checkpoint import Checkpoint
+from ..io.product import save_arrays
+from ..parallel.comm import Comm, combine
+from ..parallel.progress import Control, Progress
+from ..sky.spectra import Spectra, padded, to_dl
+from .estimators import SPECTRA
+
+CASES = ("TT>TT", "TE>TE", "EE>EE", "BB>EE", "EE>BB", "BB>BB", "EB>EB", "TB>TB")
+"""Sky spectrum > band power. The first six are the paper's."""
+
+
+@dataclass(frozen=True)
+class Windows:
+    """`values[estimator]` (n_case, n_band, lmax + 1): the mean raw band power per unit of the sky's D_l, beam included.
+
+    `errors` are the standard errors of Monte Carlo windows. `covariances[model][estimator]` is that of raw band powers,
+    (6, n_band, 6, n_band), or (1, n_band, 1, n_band) for the BB of a model with B modes alone.
+    """
+
+    bins: Array
+    values: dict[str, Array]
+    errors: dict[str, Array] = field(default_factory=dict)
+    covariances: dict[str, dict[str, Array]] = field(default_factory=dict)
+
+    def window(self, estimator: str, case: str = "BB>BB") -> Array:
+        return self.values[estimator][CASES.index(case)]
+
+    def suppression(self, estimator: str) -> Array:
+        """(6, n_band): the sum of each spectrum's own window, by which a raw band power is divided."""
+        return np.array([self.window(estimator, f"{name}>{name}").sum(axis=1) for name in SPECTRA])
+
+    def expected(self, estimator: str, spectra: Spectra) -> Array:
+        """(6, n_band): the mean raw band powers of a sky with these spectra, given without the beam."""
+        out = np.zeros((len(SPECTRA), len(self.bins) - 1))
+        for case, window in zip(CASES[:6], self.values[estimator], strict=False):
+            power = padded(getattr(spectra, case[:2].lower()), window.shape[1] - 1)
+            out[SPECTRA.index(case[3:])] += window @ (power * to_dl(np.arange(len(power))))
+        return out
+
+    def bb_covariance(self, model: str, estimator: str) -> Array:
+        values = self.covariances[model][estimator]
+        index = SPECTRA.index("BB") if len(values) > 1 else 0
+        return values[index, :, index]
+
+    def stored(self) -> dict[str, Array]:
+        arrays = {"bins": self.bins} | {f"values/{name}": value for name, value in self.values.items()}
+        arrays |= {f"errors/{name}": value for name, value in self.errors.items()}
+        return arrays | {f"covariances/{m}/{e}": v for m, by in self.covariances.items() for e, v in by.items()}
+
+    @classmethod
+    def restored(cls, arrays: Mapping[str, Array]) -> "Windows":
+        windows = cls(arrays["bins"], {})
+        for path, array in arrays.items():
+            group, *names = path.split("/")
+            if group == "covariances":
+                windows.covariances.setdefault(names[0], {})[names[1]] = array
+            elif group in ("values", "errors"):
+                getattr(windows, group)[names[0]] = array
+        return windows
+
+
+def per_dl(beam: Array) -> Array:
+    """What turns a response to C_l into one to the D_l of the sky before the beam."""
+    return ratio(beam**2, to_dl(np.arange(len(beam))))
+
+
+def resumable_sums(
+    sums: dict[str, Array], count: int, step: Callable[[int], None], comm: Comm, control: Control | None,
+    checkpoint: Checkpoint | None,
+) -> dict[str, Array]:  # fmt: skip
+    """Run collective steps that add to this rank's `sums`, resuming if possible; return the sums over ranks."""
+    done = 0
+    if checkpoint and (saved := checkpoint.restore("windowsums", comm)):
+        done = saved.header["done"]
+        for name in sums:
+            sums[name] += saved.arrays[name] * (comm.rank == 0)
+
+    def totals() -> dict[str, Array]:
+        return {name: combine(comm, values.copy()) for name, values in sums.items()}
+
+    def save() -> None:
+        if checkpoint:
+            save_arrays(checkpoint.path, "windowsums", comm, {"key": checkpoint.key, "done": done}, totals())
+
+    progress = Progress(comm, "windows", count, control, done)
+    while done < count:
+        step(done)
+        done += 1
+        progress.advance(1 / comm.size, save if checkpoint else None)
+    return totals()
