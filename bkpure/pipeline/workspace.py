@@ -24,6 +24,7 @@ from ..parallel.progress import duration
 
 log = logging.getLogger("bkpure")
 VERSION = 1
+LOCK_SECONDS = 4.0
 
 
 def release_memory() -> None:
@@ -31,6 +32,16 @@ def release_memory() -> None:
     gc.collect()
     with suppress(OSError, AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def _take_lock(descriptor: int) -> None:
+    """The ranks of a killed job can outlive its launcher by a moment, so a held lock is tried again."""
+    deadline = time.monotonic() + LOCK_SECONDS
+    while time.monotonic() < deadline:
+        with suppress(BlockingIOError):
+            return fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        time.sleep(0.1)
+    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 class Workspace:
@@ -51,7 +62,7 @@ class Workspace:
                 raise
             raise InputError(f"{self.folder}: output: cannot be written ({error.strerror})") from None
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            _take_lock(descriptor)
         except BlockingIOError:
             os.close(descriptor)
             holder = path.read_text().strip()

@@ -28,6 +28,7 @@ log = logging.getLogger("bkpure")
 MAX_ORDER = 46340
 """The largest n whose n x n matrix a LAPACK with 32-bit integers can index."""
 REFLECTORS_AT_ONCE = 192
+PANEL_COLUMNS = 512
 
 
 def _call(name: str, *arguments: Any) -> int:
@@ -55,6 +56,32 @@ def _lower_triangle(matrix: Covariance, shift: float) -> Array:
         out[matrix.span(i), : panel.shape[1]] = panel
     out[np.arange(n), np.arange(n)] += shift
     return out
+
+
+def _factor(b: Array) -> None:
+    """dpotrf, by panels: OpenBLAS's own, when threaded, overruns a buffer in dsyrk at the paper's order."""
+    n = len(b)
+    for start in range(0, n, PANEL_COLUMNS):
+        width, corner = min(PANEL_COLUMNS, n - start), b[start:, start:]
+        _call("dgemm", "N", "T", n - start, width, start, -1.0, b[start:], n, b[start:], n, 1.0, corner, n)
+        if _call("dpotrf", "L", width, corner, n, ...):
+            raise SolverError(NOT_DEFINITE)
+        _call("dtrsm", "R", "L", "T", "N", n - start - width, width, 1.0, corner, n, corner[width:], n)
+
+
+def _standard_form(a: Array, factor: Array) -> None:
+    """dsygst, in panels wide enough to run at the speed of GEMM."""
+    n = len(a)
+    for start in range(0, n, PANEL_COLUMNS):
+        width = min(PANEL_COLUMNS, n - start)
+        rest, a11, l11 = n - start - width, a[start:, start:], factor[start:, start:]
+        a21, l21 = a11[width:], l11[width:]
+        _call("dsygst", 1, "L", width, a11, n, l11, n, ...)
+        _call("dtrsm", "R", "L", "T", "N", rest, width, 1.0, l11, n, a21, n)
+        _call("dsymm", "R", "L", rest, width, -0.5, a11, n, l21, n, 1.0, a21, n)
+        _call("dsyr2k", "L", "N", rest, width, -1.0, a21, n, l21, n, 1.0, a21[:, width:], n)
+        _call("dsymm", "R", "L", rest, width, -0.5, a11, n, l21, n, 1.0, a21, n)
+        _call("dtrsm", "L", "L", "N", "N", rest, width, 1.0, l21[:, width:], n, a21, n)
 
 
 def _tridiagonal_pairs(diagonal: Array, off: Array, first: int, vectors: Array) -> Array:
@@ -93,10 +120,9 @@ def _solve(a: Array, b: Array, count: int) -> tuple[Array, Array]:
         if spent > 10:
             log.info("purifier: %s after %s, about %s left", step, duration(spent), duration(spent * (1 / share - 1)))
 
-    if _call("dpotrf", "L", n, b, n, ...):
-        raise SolverError(NOT_DEFINITE)
+    _factor(b)
     finished("Cholesky factor", 0.05)
-    _call("dsygst", 1, "L", n, a, n, b, n, ...)
+    _standard_form(a, b)
     finished("standard form", 0.25)
     diagonal, off, tau = np.empty(n), np.zeros(n), np.empty(n)
     _call("dsytrd", "L", n, a, n, diagonal, off, tau, np.empty(64 * n), 64 * n, ...)

@@ -1,7 +1,7 @@
 """One scanset, and the checked samples of one detector pair in it."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NoReturn
@@ -16,6 +16,16 @@ MAX_SAMPLES = 20_000_000
 MAX_PAIRS = 100_000
 MAX_HALFSCANS = 20_000
 PER_SAMPLE = ("ra", "dec", "psi", "psi_b", "flags", "sum", "diff")
+
+
+class Rows:
+    """An (n_pair, n_t) array whose rows are computed when read."""
+
+    def __init__(self, shape: tuple[int, int], dtype: Any, row: Callable[[int], Array]) -> None:
+        self.shape, self.dtype, self._row = shape, np.dtype(dtype), row
+
+    def __getitem__(self, pair: int) -> Array:
+        return self._row(pair).astype(self.dtype)
 
 
 @dataclass(frozen=True)

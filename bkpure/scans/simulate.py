@@ -1,6 +1,5 @@
 """Simulated surveys, with timestreams of a given sky if asked."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
@@ -11,7 +10,7 @@ from ..sky.fine import SECTORS, FineGrid, Region
 from ..sky.harmonics import alm_lmax
 from ..sky.templates import MODES, LeakageTemplates
 from .instrument import BeamMismatch, NoiseSpectrum, noise_keys
-from .scanset import Scanset
+from .scanset import Rows, Scanset
 from .strategy import ScanStrategy
 from .survey import Header, Survey
 
@@ -28,18 +27,6 @@ class Signal:
     noise: NoiseSpectrum = field(default_factory=NoiseSpectrum)
     mismatch: BeamMismatch = field(default_factory=BeamMismatch)
     fwhm_arcmin: float = 31.0
-
-
-class _Rows:
-    """An (n_pair, n_t) array whose rows are computed when read."""
-
-    dtype = np.dtype(np.float32)
-
-    def __init__(self, shape: tuple[int, int], row: Callable[[int], Array]) -> None:
-        self.shape, self._row = shape, row
-
-    def __getitem__(self, pair: int) -> Array:
-        return self._row(pair).astype(self.dtype)
 
 
 class _Recorder:
@@ -95,8 +82,8 @@ class _Recorder:
             return streams
 
         shape = (len(scanset.pairs), len(scanset.az))
-        scanset.sum = _Rows(shape, lambda pair: record(pair)["sum"])
-        scanset.diff = _Rows(shape, lambda pair: record(pair)["diff"])
+        scanset.sum = Rows(shape, np.float32, lambda pair: record(pair)["sum"])
+        scanset.diff = Rows(shape, np.float32, lambda pair: record(pair)["diff"])
         return scanset
 
 

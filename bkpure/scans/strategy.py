@@ -111,7 +111,7 @@ class ScanStrategy:
                     f"scans.simulate.elevation: Dec {np.degrees(dec):.2f} never crosses {self.elevation} degrees "
                     f"at latitude {self.latitude}"
                 )
-            hour = np.arccos(cosine) * (1 if (index + index // self.elevation_steps) % 2 else -1)
+            hour = np.arccos(cosine) * (1 if sum(divmod(index, self.elevation_steps)) % 2 else -1)
         up = np.sin(latitude) * np.sin(dec) + np.cos(latitude) * np.cos(dec) * np.cos(hour)
         north = np.cos(latitude) * np.sin(dec) - np.sin(latitude) * np.cos(dec) * np.cos(hour)
         if up <= 0:

@@ -47,16 +47,19 @@ def _mark_sectors(sectors: Array, phi: Array) -> None:
 
 
 class FineGrid:
-    """The part of a whole-sky grid that covers `region` with a margin, fine enough for multipoles up to lmax."""
+    """The part of a whole-sky grid that covers `region` with a margin, fine enough for multipoles up to lmax.
 
-    def __init__(self, region: Region, lmax: int) -> None:
+    Away from the equator a `thin` grid has fewer longitudes, at the price that its nodes depend on the region.
+    """
+
+    def __init__(self, region: Region, lmax: int, thin: bool = True) -> None:
         lmax = max(lmax, 64)
         n_theta = int(np.ceil(np.pi * lmax / STEP_TIMES_LMAX))
         self.dtheta = np.pi / n_theta
         first = min(max(0, int(region.low / self.dtheta) - 2), n_theta - 3)
         last = max(min(n_theta, int(region.high / self.dtheta) + 3), first + 3)
         self.theta = (np.arange(first, last) + 0.5) * self.dtheta
-        orders = lmax * np.sin(self.theta).max() + 32
+        orders = lmax * (np.sin(self.theta).max() if thin else 1) + 32
         self.n_phi = ducc0.fft.good_size(int(2 * np.pi * orders / STEP_TIMES_LMAX), True)
         self.dphi = 2 * np.pi / self.n_phi
         start, length = region.arc()

@@ -9,8 +9,8 @@ from ..errors import InputError
 from .harmonics import alm_lmax, degrees, resized
 from .spectra import Spectra, padded
 
-LENSING_MARGIN = 700
-"""Lensing moves power between multipoles, so the unlensed sky reaches this much further in l."""
+LENSING_MARGIN, LENSING_LMAX = 500, 1800
+"""Lensing B modes come from E at far higher l, so the unlensed sky reaches this much further, and at least this far."""
 
 
 def random_stream(*key: int | str) -> np.random.Generator:
@@ -57,7 +57,8 @@ def lens_sky(alm: Array, potential: Array, rng: np.random.Generator, lmax: int) 
     top = alm_lmax(alm)
     ell = degrees(top)
     deflection = white_alm(rng, top) * np.sqrt(padded(potential, top)[ell] * ell * (ell + 1.0))
-    rings = ("gl", {"lmax": (top + lmax) // 2 + 64})
+    # Lensing spreads E some hundreds past `top`, and that must not alias into the far fainter B.
+    rings = ("gl", {"lmax": (top + lmax) // 2 + 500})
     maps = np.array(lenspyx.alm2lenmap(list(alm), deflection, geometry=rings, epsilon=1e-6, nthreads=1, verbose=0))
     geometry = lenspyx.get_geom(rings)
     t = geometry.adjoint_synthesis(maps[:1], 0, lmax, lmax, 1)
@@ -73,7 +74,7 @@ def draw_lensed_sky(
     with the lensed TT and the unlensed TE and EE, lensed by a random potential, and T is left as it is.
     """
     lmax = len(beam) - 1
-    top = lmax + LENSING_MARGIN
+    top = max(lmax + LENSING_MARGIN, LENSING_LMAX)
     spectra = unlensed.smoothed(np.ones(top + 1))
     fixed = None
     if temperature is not None:

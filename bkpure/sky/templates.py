@@ -18,7 +18,8 @@ class LeakageTemplates:
     def __init__(self, alm: Array, modes: Sequence[str], region: Region) -> None:
         self.modes = tuple(modes)
         lmax = alm_lmax(alm)
-        self.grid = FineGrid(region, lmax)
+        # Surveys of different extent get the same template values, so that their matrices coadd exactly.
+        self.grid = FineGrid(region, lmax, thin=False)
         self.rms = float(np.sqrt(np.sum(np.abs(alm) ** 2) / (2 * np.pi)))
         laplace = degrees(lmax) * (degrees(lmax) + 1.0)
         zero = np.zeros_like(alm)

@@ -1,0 +1,116 @@
+"""Runs under TOAST's own Python, without bkpure. The checks and the benchmark call it as a program.
+
+filterbin OUT NSIDE MODE SCANSET...   FilterBin's matrix for boresight-form scansets, and the observations as HDF5
+ground OUT SKY.fits HWP               a SimGround observation of a sky map, as HDF5
+apply MATRIX.npz IN.npy OUT.npy       ObsMat on a NESTED map
+"""
+
+import json
+import sys
+import time
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import astropy.units as u
+import h5py
+import healpy as hp
+import numpy as np
+import toast
+from astropy.table import QTable
+from scipy.spatial.transform import Rotation
+from toast.instrument_sim import fake_hexagon_focalplane
+from toast.ops.filterbin import combine_observation_matrix
+
+SITE = toast.instrument.GroundSite("site", -22.96 * u.deg, -67.79 * u.deg, 5200 * u.m)
+
+
+def focal_plane(rows, turns):
+    names, quaternions = [], []
+    for pair, (x, y, angle) in enumerate(np.radians(rows)):
+        for letter, turn in zip("AB", turns, strict=False):
+            names.append(f"p{pair:03d}{letter}")
+            quaternions.append((Rotation.from_rotvec([-y, x, 0]) * Rotation.from_euler("z", angle + turn)).as_quat())
+    table = QTable({"name": names, "quat": np.array(quaternions), "gamma": np.zeros(len(names)) * u.rad})
+    return toast.Focalplane(detector_data=table, sample_rate=20 * u.Hz)
+
+
+def observation(comm, path, turns):
+    with h5py.File(path) as file:
+        az, halfscans, rows = file["az"][()], file["halfscans"][()], file["focal_plane"][()]
+        ra, dec, angle = np.radians(file["boresight"][()])
+    telescope = toast.Telescope("telescope", focalplane=focal_plane(rows, turns), site=SITE)
+    obs = toast.Observation(comm, telescope, n_samples=len(az), name=Path(path).stem)
+    width = abs(az[1] - az[0])
+    # One ground bin for each sample position, with the samples at the bins' centres.
+    centred = np.unwrap(az, period=360)
+    shared = {
+        "times": 1.7e9 + np.arange(len(az)) / 20,
+        "azimuth": np.radians(centred - centred.min() + 10.5 * width),
+        "elevation": np.ones(len(az)),
+        "boresight_radec": Rotation.from_euler("ZYZ", np.column_stack([ra, np.pi / 2 - dec, angle])).as_quat(),
+        "flags": np.zeros(len(az), np.uint8),
+    }
+    for name, values in shared.items():
+        obs.shared.create_column(name, values.shape, dtype=values.dtype)
+        obs.shared[name].set(values, offset=(0,) * values.ndim, fromrank=0)
+    views = {"scanning": halfscans, "throw_leftright": halfscans[::2], "throw_rightleft": halfscans[1::2]}
+    for name, spans in views.items():
+        obs.intervals[name] = toast.IntervalList(shared["times"], samplespans=[tuple(span) for span in spans])
+    obs.detdata.create("signal", units=u.K)
+    obs.detdata.create("flags", dtype=np.uint8)
+    names = obs.local_detectors
+    obs["noise_model"] = toast.noise.Noise(
+        names, dict.fromkeys(names, np.linspace(1e-3, 10, 50) * u.Hz), dict.fromkeys(names, np.ones(50) * u.K**2 * u.s)
+    )
+    return obs, width
+
+
+def pointing(nside, mode, hwp=None):
+    detectors = toast.ops.PointingDetectorSimple(shared_flag_mask=1)
+    pixels = toast.ops.PixelsHealpix(nside=nside, nest=True, detector_pointing=detectors)
+    return pixels, toast.ops.StokesWeights(mode=mode, hwp_angle=hwp, detector_pointing=detectors)
+
+
+def filterbin(out, nside, mode, *paths):
+    data = toast.Data(toast.Comm())
+    for path in paths:
+        obs, width = observation(data.comm, path, (0, np.pi / 2) if mode == "IQU" else (0,))
+        data.obs.append(obs)
+    toast.ops.SaveHDF5(volume=f"{out}/observations", volume_index=None).apply(data)
+    pixels, weights = pointing(int(nside), mode)
+    binner = toast.ops.BinMap(pixel_pointing=pixels, stokes_weights=weights, noise_model="noise_model")
+    operator = toast.ops.FilterBin(
+        name="toast", binning=binner, output_dir=out, write_obs_matrix=True, hwp_angle=None, poly_filter_order=3,
+        poly_filter_view="scanning", ground_filter_order=None, ground_filter_bin_width=width * u.deg,
+        split_ground_template=True, leftright_interval="throw_leftright", rightleft_interval="throw_rightleft",
+        rcond_threshold=1e-3, noiseweight_obs_matrix=mode != "IQU", write_map=False, write_hits=False, write_cov=False,
+        write_rcond=False,
+    )  # fmt: skip
+    start = time.process_time()
+    operator.apply(data)
+    Path(out, "cost.json").write_text(json.dumps({"cpu_s": time.process_time() - start}))
+    if mode == "IQU":
+        combine_observation_matrix(f"{out}/toast_obs_matrix")
+
+
+def ground(out, sky, hwp):
+    plane = fake_hexagon_focalplane(n_pix=7, width=8 * u.deg, sample_rate=2 * u.Hz)
+    start = datetime(2027, 1, 1, tzinfo=UTC)
+    scan = toast.schedule.GroundScan("field", start, start + timedelta(minutes=12), 0 * u.deg, 110 * u.deg, 140 * u.deg, 50 * u.deg)
+    schedule = toast.schedule.GroundSchedule([scan], site_lat=SITE.earthloc.lat, site_lon=SITE.earthloc.lon, site_alt=5200 * u.m)
+    plate = {"hwp_angle": "hwp_angle", "hwp_rpm": 7.0} if hwp == "hwp" else {}
+    data = toast.Data(toast.Comm())
+    telescope = toast.Telescope("telescope", focalplane=plane, site=SITE)
+    toast.ops.SimGround(telescope=telescope, schedule=schedule, use_ephem=True, **plate).apply(data)
+    pixels, weights = pointing(hp.get_nside(hp.read_map(sky)), "IQU", plate.get("hwp_angle"))
+    toast.ops.ScanHealpixMap(file=sky, pixel_pointing=pixels, stokes_weights=weights).apply(data)
+    toast.ops.SaveHDF5(volume=f"{out}/observations", volume_index=None).apply(data)
+    np.save(f"{out}/halfscans.npy", [[span.first, span.last] for span in data.obs[0].intervals["scanning"]])
+
+
+def apply(matrix, source, target):
+    np.save(target, toast.ops.ObsMat(matrix).apply(np.load(source)))
+
+
+if __name__ == "__main__":
+    {"filterbin": filterbin, "ground": ground, "apply": apply}[sys.argv[1]](*sys.argv[2:])

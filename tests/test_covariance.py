@@ -1,0 +1,88 @@
+import healpy as hp
+import numpy as np
+import pytest
+
+import bkpure
+from bkpure.covariance import observed
+from support import close, dense, small_matrix
+
+pytestmark = pytest.mark.mpi
+
+
+def random_spectra(seed, lmax):
+    tt, ee, bb, correlation = np.random.default_rng(seed).uniform(0.2, 1, (4, lmax + 1))
+    return bkpure.Spectra(tt, ee, 0.3 * bb, np.sqrt(tt * ee) * correlation).smoothed(bkpure.gaussian_beam(400, lmax))
+
+
+def rows_of(matrix):
+    whole = dense(matrix).reshape(len(matrix.coverage.pixels), 3, -1)
+    return np.vstack([whole[matrix.coverage.z[:, 0] > 0, 0], matrix.coverage.vectors(whole)])
+
+
+def as_array(covariance):
+    return covariance.multiply(np.eye(covariance.order))
+
+
+@pytest.mark.parametrize(
+    ("grid", "lmax", "changes"),
+    [
+        (None, 40, {}),
+        (None, 200, {}),
+        (bkpure.HealpixGrid(8), 30, {"centre": (100, -84), "throw": 300.0}),
+        (bkpure.HealpixGrid(8), 30, {"latitude": -23.0, "centre": (0, 3), "throw": 30.0}),
+    ],
+    ids=["field", "aliased", "pole", "equator"],
+)
+def test_observed_covariance_equals_the_closed_form(comm, grid, lmax, changes, monkeypatch):
+    monkeypatch.setattr(observed, "ROWS_AT_ONCE", 11)
+    monkeypatch.setattr(observed, "GATHERED_COLUMNS", 17)
+    matrix, spectra = small_matrix(comm, grid, 8, **changes), random_spectra(lmax, lmax)
+    sky = bkpure.pixel_covariance(spectra, *hp.pix2ang(8, matrix.tiling.sky.pixels)).transpose(1, 0, 3, 2)
+    rows = rows_of(matrix)
+    wanted = rows @ sky.reshape(rows.shape[1], -1) @ rows.T
+    close(as_array(bkpure.observed_covariance(matrix, spectra, "TQU")), wanted)
+    order = matrix.coverage.n_observed
+    close(as_array(bkpure.observed_covariance(matrix, spectra)), wanted[-order:, -order:])
+
+
+def test_closed_form_equals_the_sum_over_healpys_harmonics():
+    """Every unit a_lm through alm2map gives C exactly, with all its signs, on antipodal pixels too."""
+    lmax, spectra = 6, random_spectra(0, 6)
+    ell, m = hp.Alm.getlm(lmax)
+    wanted, te = 0, np.divide(spectra.te, np.sqrt(spectra.tt))
+    parts = np.array([[np.sqrt(spectra.tt), te, 0 * te], [0 * te, np.sqrt(spectra.ee - te**2), 0 * te], [0 * te, 0 * te, np.sqrt(spectra.bb)]])
+    for index in range(len(ell)):
+        for phase in (1, 1j) if m[index] else (np.sqrt(2),):
+            for part in parts:
+                alm = np.zeros((3, len(ell)), complex)
+                alm[:, index] = phase * part[:, ell[index]] / np.sqrt(2)
+                sky = hp.alm2map(alm, 2, lmax=lmax)
+                wanted = wanted + np.multiply.outer(sky, sky)
+    close(bkpure.pixel_covariance(spectra, *hp.pix2ang(2, np.arange(48))), wanted)
+
+
+def test_observed_covariance_agrees_with_healpy_realisations(comm):
+    matrix, spectra, count = small_matrix(comm, nside=8), random_spectra(1, 20), 1500
+    np.random.seed(0)
+    skies = np.array([hp.synfast([spectra.tt, spectra.ee, spectra.bb, spectra.te], 8, 20, new=True) for _ in range(count)])
+    maps = rows_of(matrix) @ skies[:, :, matrix.tiling.sky.pixels].transpose(2, 1, 0).reshape(-1, count)
+    wanted = as_array(bkpure.observed_covariance(matrix, spectra, "TQU"))
+    error = np.sqrt((np.outer(np.diag(wanted), np.diag(wanted)) + wanted**2) / count)
+    assert 0.8 < np.std((maps @ maps.T / count - wanted) / error) < 1.2
+    flipped = np.where(np.arange(len(wanted))[::-1] % 2 | (np.arange(len(wanted)) < len(wanted) - matrix.coverage.n_observed), 1, -1)
+    assert np.std((maps @ maps.T / count - wanted * np.outer(flipped, flipped)) / error) > 3
+
+
+def test_distribution_storage_and_petsc_form(comm, folder):
+    covariance = bkpure.observed_covariance(small_matrix(comm), random_spectra(2, 30))
+    whole = as_array(covariance)
+    held = comm.allgather(sum(block.size for block in covariance._blocks.values()))
+    assert comm.size == 1 or max(held) < 0.8 * sum(held)
+    covariance.save(folder / "c.h5")
+    loaded = bkpure.Covariance.load(folder / "c.h5", comm)
+    close(as_array(loaded), whole, 1e-15)
+    close(loaded.trace(), np.trace(whole))
+    for source in (covariance, loaded):
+        mat = source.petsc()
+        close(mat.getDenseArray(), whole[slice(*mat.getOwnershipRange())], 1e-15)
+        mat.destroy()

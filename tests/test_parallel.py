@@ -1,0 +1,108 @@
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+
+import bkpure
+from bkpure.io import product
+from bkpure.parallel import comm as collective
+from bkpure.parallel import node, petsc
+from support import close, dense, small_matrix
+
+pytestmark = pytest.mark.mpi
+
+
+@pytest.fixture
+def short_messages(monkeypatch):
+    monkeypatch.setattr(collective, "MESSAGE_BYTES", 1000)
+    monkeypatch.setattr(product, "IO_BYTES", 777)
+
+
+def test_long_messages_go_in_chunks(comm, short_messages):
+    def values(rank):
+        return np.random.default_rng(rank).standard_normal((31, 17 + rank))
+
+    assert max(chunk.nbytes for chunk in collective._chunks(values(0))) == 1000
+    close(collective.combine(comm, values(0) * (comm.rank + 1)), values(0) * comm.size * (comm.size + 1) / 2)
+    close(collective.broadcast(comm, values(0) * (comm.rank == comm.size - 1), comm.size - 1), values(0), 0)
+    for rank, received in enumerate(collective.exchange(comm, [values(comm.rank) + to for to in range(comm.size)])):
+        close(received, values(rank) + comm.rank, 0)
+    for rank, received in enumerate(collective.collect(comm, values(comm.rank))):
+        close(received, values(rank), 0)
+
+
+def test_the_chain_is_the_same_with_a_lowered_message_limit(comm, folder, request):
+    def chain():
+        small_matrix(comm).save(folder / "r.h5")
+        matrix = bkpure.ObservationMatrix.load(folder / "r.h5", comm)
+        e, b = (bkpure.observed_covariance(matrix, s) for s in bkpure.red_spectra(bkpure.gaussian_beam(300, 40)))
+        purifiers = [bkpure.eigen_purifier(matrix.coverage, e, b, fraction=0.1, solver=s) for s in ("lapack", "slepc")]
+        return dense(matrix), *(purifier.project(np.eye(e.order)) for purifier in purifiers)
+
+    wanted = chain()
+    request.getfixturevalue("short_messages")
+    for found, whole in zip(chain(), wanted, strict=True):
+        close(found, whole, 1e-9)
+
+
+def test_blocks_past_2_to_the_31_entries_are_found(comm, folder):
+    """The file is sparse: only the last block is written."""
+    shapes = np.array([[40_000, 60_000], [2, 3]])
+    if shutil.disk_usage(folder).free < 9 * shapes[0].prod():
+        pytest.skip("needs 22 GB of free disk, though it uses none")
+    writer = product.ProductWriter(folder / "big.h5", "test", comm, families={"a": shapes})
+    if comm.rank == comm.size - 1:
+        writer.put("a", 1, np.arange(6.0).reshape(2, 3))
+    writer.commit()
+    close(product.Product(folder / "big.h5").block("a", 1), np.arange(6.0).reshape(2, 3), 0)
+    with h5py.File(folder / "big.h5", locking=False) as file:
+        assert len(file["a/data"]) > 2**31
+        close(file["a/data"][-6:], np.arange(6.0), 0)
+
+
+def test_sizes_past_petscs_index_type_are_refused(comm):
+    largest = np.iinfo(petsc.libraries()[0].IntType).max
+    with pytest.raises(bkpure.InputError, match="with-64-bit-indices"):
+        petsc.sizes(comm, largest // comm.size + 1)
+
+
+def test_a_serial_or_complex_petsc_is_refused_with_the_remedy():
+    with pytest.raises(bkpure.InputError, match=r"without MPI.*MPICC"):
+        petsc.check_build(1, 4, "float64")
+    with pytest.raises(bkpure.InputError, match="complex128"):
+        petsc.check_build(4, 4, "complex128")
+
+
+def test_an_error_on_one_rank_is_raised_on_all(comm):
+    with pytest.raises(bkpure.InputError, match="the last rank"), collective.together(comm):
+        if comm.rank == comm.size - 1:
+            raise bkpure.InputError("the last rank")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_balance_is_contiguous_and_even(seed):
+    costs, parts = np.random.default_rng(seed).uniform(0, 1, 200), 2 + seed
+    owners = collective.balance(costs, parts)
+    assert (np.diff(owners) >= 0).all()
+    assert np.ptp(np.bincount(owners, costs, parts)) < 2
+
+
+def test_memory_limits_of_cgroups_and_slurm(tmp_path, monkeypatch):
+    def write(name, text):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+
+    for name in ("MEM_PER_NODE", "MEM_PER_CPU"):
+        monkeypatch.delenv(f"SLURM_{name}", raising=False)
+    assert node.memory_limit(tmp_path)[1] == "the node's memory"
+    write("proc/self/cgroup", "0::/job/step\n")
+    write("sys/fs/cgroup/job/step/memory.max", "max\n")
+    write("sys/fs/cgroup/job/memory.max", "900000000\n")
+    assert node.memory_limit(tmp_path) == (900_000_000, "the cgroup limit")
+    write("proc/self/cgroup", "4:memory:/old\n3:cpu:/job\n")
+    write("sys/fs/cgroup/memory/old/memory.limit_in_bytes", "800000000\n")
+    assert node.memory_limit(tmp_path)[0] == 800_000_000
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "100")
+    monkeypatch.setenv("SLURM_CPUS_ON_NODE", "3")
+    assert node.memory_limit(tmp_path) == (300 << 20, "Slurm's memory limit")
