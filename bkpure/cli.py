@@ -70,6 +70,7 @@ def parser() -> argparse.ArgumentParser:
     mapper = command("map", "map the timestreams in the scansets, through the same filters")
     purify = command("purify", "pass an observed map through the purifier; T is unchanged")
     purify.add_argument("--mode", choices=["B", "E"], type=str.upper, default="B")
+    purify.add_argument("--unapodized", action="store_true", help="the input is not apodized yet, as TOAST's maps")
     for sub in (observe, purify):
         sub.add_argument("input", type=Path, help="a FITS map")
         sub.add_argument("--unit", choices=["K", "mK", "uK"], help="the input's unit, if its header does not say")
@@ -137,7 +138,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         cause = str(error).splitlines()[0]
-        print(f"bkpure: error: MPI does not load ({cause}); install one, as in apt-get install openmpi-bin", file=sys.stderr)
+        print(
+            f"bkpure: error: MPI does not load ({cause}); install one, as in apt-get install openmpi-bin",
+            file=sys.stderr,
+        )
         return 2
     comm, guard = MPI.COMM_WORLD, MPI.COMM_WORLD.Dup()
     handler = logging.StreamHandler(sys.stdout) if comm.rank == 0 else logging.NullHandler()
@@ -147,10 +151,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     log.setLevel(logging.INFO)
     try:
         options = _parse(sys.argv[1:] if arguments is None else list(arguments))
-        launched = os.environ.get("OMPI_COMM_WORLD_SIZE") or os.environ.get("PMI_SIZE") or os.environ.get("SLURM_STEP_NUM_TASKS")
+        launched = (
+            os.environ.get("OMPI_COMM_WORLD_SIZE")
+            or os.environ.get("PMI_SIZE")
+            or os.environ.get("SLURM_STEP_NUM_TASKS")
+        )
         if comm.size == 1 and launched not in (None, "1"):
             raise InputError(
-                f"{launched} tasks were started, but MPI sees each alone; use the mpirun of mpi4py's MPI, or srun --mpi=pmix"
+                f"{launched} tasks were started, but MPI sees each alone; "
+                "use the mpirun of mpi4py's MPI, or srun --mpi=pmix"
             )
         from .commands import execute
         from .parallel.progress import Control

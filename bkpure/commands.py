@@ -58,16 +58,20 @@ def _observe(job: Pipeline, options: Namespace) -> None:
     sky = on_root(job.comm, lambda: sky_at(read_healpix(source), patch))
     matrix = job.load_matrix()
     apodized = bool(job.config.map.masks) and not options.unapodized
-    outputs.write_observed(job, options.output, (matrix if apodized else matrix.apodized()).observe_patch(sky), apodized)
+    outputs.write_observed(
+        job, options.output, (matrix if apodized else matrix.apodized()).observe_patch(sky), apodized
+    )
 
 
 def _map(job: Pipeline, options: Namespace) -> None:
     maps, apodized = job.product("map").arrays["tqu"][:, :, None], bool(job.config.map.masks) and not options.unapodized
-    outputs.write_observed(job, options.output, job.coverage.expand(job.coverage.apodize(maps) if apodized else maps)[0], apodized)
+    outputs.write_observed(
+        job, options.output, job.coverage.expand(job.coverage.apodize(maps) if apodized else maps)[0], apodized
+    )
 
 
 def _purify(job: Pipeline, options: Namespace) -> None:
-    maps, temperature = job.read_observed(_input_map(options))
+    maps, temperature = job.read_observed(replace(_input_map(options), apodized=False if options.unapodized else None))
     pure = job.coverage.expand(job.load_purifier((options.mode,)).apply(maps, options.mode))[0]
     pure[0] = temperature
     outputs.write_observed(job, options.output, pure)
@@ -90,7 +94,9 @@ def _export(job: Pipeline, options: Namespace) -> None:
 
 def _log_limits(job: Pipeline, summary: dict) -> None:
     limits = ", ".join(f"{name} {value:.2g}" for name, value in summary["r_limit"].items() if value is not None)
-    log.info("limit on r, from %d %s simulations without noise: %s", summary["n_simulations"], summary["simulations"], limits)
+    log.info(
+        "limit on r, from %d %s simulations without noise: %s", summary["n_simulations"], summary["simulations"], limits
+    )
     log.info("results are in %s", job.config.output)
 
 
@@ -120,7 +126,9 @@ def execute(options: Namespace, comm: Comm, control: Control) -> None:
         text = describe_file(options.file, comm)
         on_root(comm, lambda: print(text))
     elif options.command == "convert":
-        convert_observations(options.observations, options.output, comm, options.intervals, options.signal, options.phase)
+        convert_observations(
+            options.observations, options.output, comm, options.intervals, options.signal, options.phase
+        )
     else:
         libraries()
         threads = limit_threads(comm)

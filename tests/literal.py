@@ -60,9 +60,14 @@ def observation_matrix(scansets, grid, filters, nside, interpolation="nearest", 
             left = scanset.weight_diff[index] * np.vstack([binning * alpha, binning * beta])
             weight = (left @ np.column_stack([alpha, beta])).reshape(2, n_map, 2).transpose(1, 0, 2)
             w_minus += weight
-            terms = [left @ gf @ np.hstack([alpha[:, None] * a, beta[:, None] * a]), np.r_[weight[:, 0, 0], weight[:, 1, 1]]]
+            terms = [
+                left @ gf @ np.hstack([alpha[:, None] * a, beta[:, None] * a]),
+                np.r_[weight[:, 0, 0], weight[:, 1, 1]],
+            ]
             if filters.deproject:
-                terms.append(left @ gf @ templates.timestreams(np.radians(90 - dec), np.radians(ra % 360), np.exp(1j * psi)))
+                terms.append(
+                    left @ gf @ templates.timestreams(np.radians(90 - dec), np.radians(ra % 360), np.exp(1j * psi))
+                )
             known = units.get((scanset.phase, pair), [0] * len(terms))
             units[scanset.phase, pair] = [old + new for old, new in zip(known, terms, strict=True)]
     total = 0

@@ -62,7 +62,11 @@ def ragged_scansets(seed, count=4, steady=False, psi_b=False):
             az[start : start + length] = np.sort(rng.uniform(-25, 25, length))[:: 1 - 2 * (half % 2)]
         pairs = list(rng.permutation(["a", "b", "c", "d"])[: 3 + index % 2])
         shape, drift = (len(pairs), n_t), np.linspace(-4, 4, n_t)
-        psi = rng.uniform(0, 180, (len(pairs), 1)) + (0 if steady else 0.8 * az + rng.normal(0, 5, shape)) + np.zeros(shape)
+        psi = (
+            rng.uniform(0, 180, (len(pairs), 1))
+            + (0 if steady else 0.8 * az + rng.normal(0, 5, shape))
+            + np.zeros(shape)
+        )
         flags = rng.random(shape) < 0.12
         flags[0, starts[5] : starts[5] + 9] = True
         scansets.append(

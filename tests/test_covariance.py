@@ -1,10 +1,10 @@
 import healpy as hp
 import numpy as np
 import pytest
+from support import close, dense, small_matrix
 
 import bkpure
 from bkpure.covariance import observed
-from support import close, dense, small_matrix
 
 pytestmark = pytest.mark.mpi
 
@@ -50,7 +50,13 @@ def test_closed_form_equals_the_sum_over_healpys_harmonics():
     lmax, spectra = 6, random_spectra(0, 6)
     ell, m = hp.Alm.getlm(lmax)
     wanted, te = 0, np.divide(spectra.te, np.sqrt(spectra.tt))
-    parts = np.array([[np.sqrt(spectra.tt), te, 0 * te], [0 * te, np.sqrt(spectra.ee - te**2), 0 * te], [0 * te, 0 * te, np.sqrt(spectra.bb)]])
+    parts = np.array(
+        [
+            [np.sqrt(spectra.tt), te, 0 * te],
+            [0 * te, np.sqrt(spectra.ee - te**2), 0 * te],
+            [0 * te, 0 * te, np.sqrt(spectra.bb)],
+        ]
+    )
     for index in range(len(ell)):
         for phase in (1, 1j) if m[index] else (np.sqrt(2),):
             for part in parts:
@@ -64,12 +70,16 @@ def test_closed_form_equals_the_sum_over_healpys_harmonics():
 def test_observed_covariance_agrees_with_healpy_realisations(comm):
     matrix, spectra, count = small_matrix(comm, nside=8), random_spectra(1, 20), 1500
     np.random.seed(0)
-    skies = np.array([hp.synfast([spectra.tt, spectra.ee, spectra.bb, spectra.te], 8, 20, new=True) for _ in range(count)])
+    skies = np.array(
+        [hp.synfast([spectra.tt, spectra.ee, spectra.bb, spectra.te], 8, 20, new=True) for _ in range(count)]
+    )
     maps = rows_of(matrix) @ skies[:, :, matrix.tiling.sky.pixels].transpose(2, 1, 0).reshape(-1, count)
     wanted = as_array(bkpure.observed_covariance(matrix, spectra, "TQU"))
     error = np.sqrt((np.outer(np.diag(wanted), np.diag(wanted)) + wanted**2) / count)
     assert 0.8 < np.std((maps @ maps.T / count - wanted) / error) < 1.2
-    flipped = np.where(np.arange(len(wanted))[::-1] % 2 | (np.arange(len(wanted)) < len(wanted) - matrix.coverage.n_observed), 1, -1)
+    flipped = np.where(
+        np.arange(len(wanted))[::-1] % 2 | (np.arange(len(wanted)) < len(wanted) - matrix.coverage.n_observed), 1, -1
+    )
     assert np.std((maps @ maps.T / count - wanted * np.outer(flipped, flipped)) / error) > 3
 
 

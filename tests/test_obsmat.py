@@ -1,20 +1,20 @@
 from dataclasses import replace
 
 import healpy as hp
+import literal
 import numpy as np
 import pytest
 import scipy.sparse
 from mpi4py import MPI
+from support import GRID, SMALL, close, dense, ragged_scansets, record, sky_alm, small_matrix
 
 import bkpure
-import literal
 from bkpure.observation import observation as observation_module
 from bkpure.observation.footprint import find_footprints
 from bkpure.observation.splits import split_survey
 from bkpure.obsmat import reduction, toast
 from bkpure.obsmat.build import build_matrices
 from bkpure.sky.templates import MODES
-from support import GRID, SMALL, close, dense, ragged_scansets, record, sky_alm, small_matrix
 
 pytestmark = pytest.mark.mpi
 NSIDE = 8
@@ -100,7 +100,9 @@ def test_default_weights_are_inverse_variances_of_the_filtered_timestreams(comm)
     for scanset in scansets:
         for pair in range(len(scanset.pairs)):
             gf, t = literal.filter_matrix(scanset, scanset.flags[pair] == 0, filters)
-            scanset.weight_sum[pair], scanset.weight_diff[pair] = (1 / np.var(gf @ s[pair, t]) for s in (scanset.sum, scanset.diff))
+            scanset.weight_sum[pair], scanset.weight_diff[pair] = (
+                1 / np.var(gf @ s[pair, t]) for s in (scanset.sum, scanset.diff)
+            )
     bare = [replace(scanset, weight_sum=None, weight_diff=None) for scanset in scansets]
     close(dense(bkpure.build_matrix(observed(bare), comm)), dense(bkpure.build_matrix(observed(scansets), comm)))
 
@@ -159,7 +161,10 @@ def test_splits_that_cut_no_fit_coadd_to_the_whole(comm, folder, by, deproject):
     halves = build_matrices(observation, find_footprints(observation, comm, split_survey(survey, by)), comm)
     for name, half in zip("ab", halves, strict=True):
         half.save(folder / f"{name}.h5")
-    whole, total = bkpure.build_matrix(observation, comm), bkpure.coadd_matrices([folder / "a.h5", folder / "b.h5"], comm)
+    whole, total = (
+        bkpure.build_matrix(observation, comm),
+        bkpure.coadd_matrices([folder / "a.h5", folder / "b.h5"], comm),
+    )
     close(total.observe(random_sky(0)), whole.observe(random_sky(0)), 1e-12)
     assert 0.25 < halves[0].coverage.weights.sum() / whole.coverage.weights.sum() < 0.75
 

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 import scipy.linalg
 from mpi4py import MPI
+from support import close, sky_alm, small_matrix
 
 import bkpure
 from bkpure.purification import lapack, modes
-from support import close, sky_alm, small_matrix
 
 pytestmark = pytest.mark.mpi
 BEAM = bkpure.gaussian_beam(300, 60)
@@ -62,7 +62,9 @@ def test_a_purifier_removes_the_other_mode_passes_t_and_survives_storage(comm, f
     skies = {mode: sky_alm(1, 60, tt=white, **{mode.lower() * 2: white}) for mode in "EB"}
     maps = {mode: matrix.observe_patch(matrix.tiling.sky.tqu(alm)) for mode, alm in skies.items()}
     for mode, other in ("BE", "EB"):
-        kept, leaked = (np.nansum(purifier.purify(maps[m], mode)[1:] ** 2) / np.nansum(maps[m][1:] ** 2) for m in (mode, other))
+        kept, leaked = (
+            np.nansum(purifier.purify(maps[m], mode)[1:] ** 2) / np.nansum(maps[m][1:] ** 2) for m in (mode, other)
+        )
         assert kept > 0.02
         assert leaked < 2e-3 * kept
     close(purifier.purify(maps["E"])[0], maps["E"][0], 0)
@@ -73,7 +75,11 @@ def test_a_purifier_removes_the_other_mode_passes_t_and_survives_storage(comm, f
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [("-eps_max_it 1 -eps_ncv 50 -eps_mpd 50", "converged"), ("-eps_tol 0.3 -eps_ncv 60 -eps_mpd 60", "residual"), ("-eps_type nonsense", "nonsense")],
+    [
+        ("-eps_max_it 1 -eps_ncv 50 -eps_mpd 50", "converged"),
+        ("-eps_tol 0.3 -eps_ncv 60 -eps_mpd 60", "residual"),
+        ("-eps_type nonsense", "nonsense"),
+    ],
 )
 def test_a_solve_that_falls_short_is_refused(problem, options, message):
     matrix, e, b, _ = problem
@@ -96,6 +102,10 @@ def test_more_ranks_than_block_rows(comm, solver):
     results = []
     for each in (matrix, alone):
         problem = each.coverage, *(bkpure.observed_covariance(each, spectra) for spectra in bkpure.red_spectra(BEAM))
-        purifier = bkpure.resolvent_purifier(*problem) if solver == "resolvent" else bkpure.eigen_purifier(*problem, solver=solver)
+        purifier = (
+            bkpure.resolvent_purifier(*problem)
+            if solver == "resolvent"
+            else bkpure.eigen_purifier(*problem, solver=solver)
+        )
         results.append(purifier.project(np.eye(each.coverage.n_observed)))
     close(*results, 1e-9)

@@ -10,7 +10,6 @@ import h5py
 import healpy as hp
 import numpy as np
 import pytest
-
 from support import call, mpirun, ragged_scansets, record, write_config, write_scansets, write_sky
 
 FILES = {
@@ -100,10 +99,16 @@ def written(name, content, then):
 
 CASES = {
     "no configuration": (lambda f: ["run", f / "none.toml"], r"none\.toml: No such file"),
-    "broken toml": (written("a.toml", b"output = \n", lambda f: ["run", f / "a.toml"]), r"a\.toml: not valid TOML.*line 1"),
+    "broken toml": (
+        written("a.toml", b"output = \n", lambda f: ["run", f / "a.toml"]),
+        r"a\.toml: not valid TOML.*line 1",
+    ),
     "no output": (lambda f: survey(f, output=None), r"run\.toml: output: missing"),
     "no scans": (lambda f: survey(f, scans={"files": None}), r"run\.toml: scans: needs one source"),
-    "misspelt key": (lambda f: survey(f, filters={"poly_ordr": 2}), r"run\.toml: filters\.poly_ordr: .*mean filters\.poly_order"),
+    "misspelt key": (
+        lambda f: survey(f, filters={"poly_ordr": 2}),
+        r"run\.toml: filters\.poly_ordr: .*mean filters\.poly_order",
+    ),
     "misplaced key": (lambda f: survey(f, sky={"template": "t"}), r"sky\.template: .*mean filters\.template"),
     "wrong type": (lambda f: survey(f, map={"shape": [5, "a"]}), r"map\.shape: .*list of 2, each a whole number"),
     "wrong choice": (lambda f: survey(f, purifier={"solver": "magic"}), r'purifier\.solver: .*"slepc" or "lapack"'),
@@ -119,8 +124,14 @@ CASES = {
     "nan timestream": (edited(nan_in("diff")), r"s3\.h5: diff: NaN .*unflagged"),
     "negative weight": (edited(put("weight_diff", np.negative)), r"s3\.h5: weight_diff: negative"),
     "halfscan out of range": (edited(put("halfscans", lambda v: v + 50)), r"s3\.h5: halfscans: .*out of range"),
-    "halfscans overlap": (edited(put("halfscans", lambda v: np.array([[0, 20], [15, 40]]))), r"s3\.h5: halfscans: .*overlap"),
-    "repeated pair": (edited(put("pairs", lambda v: np.array([b"a"] * len(v)))), r"s3\.h5: pairs: 'a' .*more than once"),
+    "halfscans overlap": (
+        edited(put("halfscans", lambda v: np.array([[0, 20], [15, 40]]))),
+        r"s3\.h5: halfscans: .*overlap",
+    ),
+    "repeated pair": (
+        edited(put("pairs", lambda v: np.array([b"a"] * len(v)))),
+        r"s3\.h5: pairs: 'a' .*more than once",
+    ),
     "newer scanset": (edited(lambda file: file.attrs.modify("version", 2)), r"s3\.h5: version: 2 .*newer"),
     "newer product": (newer_product, r"obsmat\.h5: version: 2 is newer"),
     "misses the map": (edited(put("dec", np.negative), every=True), r"s0\.h5 and 3 more: ra, dec.*misses the map"),
@@ -129,11 +140,17 @@ CASES = {
     "holed sky": (lambda f: ["observe", survey(f)[1], holed_sky(f), "-o", f / "o.fits"], r"sky\.fits: UNSEEN .*inside"),
     "holed template": (lambda f: survey(f, filters={"template": str(holed_sky(f))}), r"sky\.fits: UNSEEN .*inside"),
     "missing mask": (lambda f: survey(f, map={"apodization": "z.fits"}), r"z\.fits: No such file"),
-    "not fits": (written("z.fits", b"text", lambda f: survey(f, map={"apodization": "z.fits"})), r"z\.fits: truncated or not"),
+    "not fits": (
+        written("z.fits", b"text", lambda f: survey(f, map={"apodization": "z.fits"})),
+        r"z\.fits: truncated or not",
+    ),
     "nside too large": (lambda f: survey(f, sky={"nside": 2**20}), r"sky\.nside: .*limit of 4096"),
     "map too large": (lambda f: survey(f, map={"shape": [10**6, 10**6]}), r"map\.shape: .*limit"),
     "too many simulations": (lambda f: survey(f, simulations={"count": 10**9}), r"simulations\.count: .*limit"),
-    "too many scansets": (lambda f: ["run", write_config(f, scans={"simulate": {"scansets": 10**9}})], r"scansets: .*limit"),
+    "too many scansets": (
+        lambda f: ["run", write_config(f, scans={"simulate": {"scansets": 10**9}})],
+        r"scansets: .*limit",
+    ),
     "too little memory": (lambda f: survey(f, run={"memory_gb": 0.4}), r"memory: map needs .* GB.*fit on 1 such node"),
     "export of radec": (lambda f: ["export", survey(f)[1], "--obsmat", f / "r.npz"], r'map\.grid: .*"healpix"'),
     "no timestreams": (lambda f: ["map", write_config(f), "-o", f / "m.fits"], r"sum, diff: missing"),
@@ -185,5 +202,11 @@ def test_ordinary_blemishes_just_work_and_are_counted(tmp_path):
             file[name][:] = np.where(flagged, np.nan, file[name][()])
     text = call("map", config, "-o", tmp_path / "blemished.fits")
     assert (tmp_path / "clean.fits").read_bytes() == (tmp_path / "blemished.fits").read_bytes()
-    for name in ("dead pair-scansets: 1\n", "NaN values under a flag", "every sample flagged: 4\n", "too short", "off the map"):
+    for name in (
+        "dead pair-scansets: 1\n",
+        "NaN values under a flag",
+        "every sample flagged: 4\n",
+        "too short",
+        "off the map",
+    ):
         assert name in text

@@ -12,11 +12,24 @@ import sys
 import h5py
 import numpy as np
 import pytest
+from support import (
+    call,
+    close,
+    finish,
+    job_environment,
+    merged,
+    mpirun,
+    ragged_scansets,
+    record,
+    start,
+    write_config,
+    write_scansets,
+    write_sky,
+)
+from test_refusals import FILES
 
 import bkpure
 from bkpure.io.product import Product
-from support import call, close, finish, job_environment, merged, mpirun, ragged_scansets, record, start, write_config, write_scansets, write_sky
-from test_refusals import FILES
 
 EAGER = {"run": {"checkpoint_minutes": 0}, "simulations": {"per_pass": 3}, "purifier": {"fraction": 0.1}}
 SIGNALLED = """
@@ -43,7 +56,10 @@ sys.exit(cli.main(sys.argv[4:]))
 
 def contents(path):
     product = Product(path)
-    blocks = {name: np.concatenate([product.block(name, i).ravel() for i in range(len(s))]) for name, s in product.shapes.items()}
+    blocks = {
+        name: np.concatenate([product.block(name, i).ravel() for i in range(len(s))])
+        for name, s in product.shapes.items()
+    }
     return blocks or product.arrays
 
 
@@ -98,7 +114,9 @@ def test_sigkill_at_several_points_then_resuming_on_other_ranks(again, undisturb
 def test_a_signal_to_one_rank_saves_and_stops_all(again, undisturbed, stage, number):
     (again.parent / f"out/{stage}.h5").unlink()
     config = write_config(again.parent, **EAGER | {"run": {"checkpoint_minutes": 1000}})
-    text = mpirun(2, again.with_name("signalled.py"), stage, 1, int(number), stage, config, module=None, status=75, timeout=90)
+    text = mpirun(
+        2, again.with_name("signalled.py"), stage, 1, int(number), stage, config, module=None, status=75, timeout=90
+    )
     assert text.count("finished work is saved") == 1
     assert "resuming from a checkpoint" in call(stage, config)
     same(again.parent / f"out/{stage}.h5", undisturbed / f"{stage}.h5")
@@ -106,10 +124,16 @@ def test_a_signal_to_one_rank_saves_and_stops_all(again, undisturbed, stage, num
 
 def test_the_chain_on_3_ranks_over_tcp_with_slepc_equals_that_on_1(tmp_path, undisturbed):
     config = write_config(tmp_path, **EAGER | {"run": {}, "purifier": {"fraction": 0.1, "solver": "slepc"}})
-    text = mpirun(3, "spectra", config, "-eps_converged_reason", OMPI_MCA_btl="self,tcp", OMPI_MCA_btl_tcp_if_include="lo")
+    text = mpirun(
+        3, "spectra", config, "-eps_converged_reason", OMPI_MCA_btl="self,tcp", OMPI_MCA_btl_tcp_if_include="lo"
+    )
     assert "eigensolve converged" in text
     for stage in ("obsmat", "covariance", "simulations", "noise", "matrix_simulations", "windows", "spectra"):
-        same(tmp_path / f"out/{stage}.h5", undisturbed / f"{stage}.h5", 1e-9 if stage in ("windows", "spectra") else 1e-12)
+        same(
+            tmp_path / f"out/{stage}.h5",
+            undisturbed / f"{stage}.h5",
+            1e-9 if stage in ("windows", "spectra") else 1e-12,
+        )
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert (summary["ranks"], summary["solver"]) == (3, "slepc")
 
@@ -127,7 +151,10 @@ AFTER_R = ["covariance", "purifier", "spectra", "windows"]
         ({"purifier": {"fraction": 0.12}}, AFTER_R[1:]),
         ({"map": {"apodization": "none"}}, AFTER_R),
         ({"simulations": {"count": 7}}, ["simulations", "noise", "matrix_simulations", "spectra"]),
-        ({"sky": {"interpolation": "bilinear"}}, ["footprint", "obsmat", *AFTER_R[:2], "matrix_simulations", *AFTER_R[2:]]),
+        (
+            {"sky": {"interpolation": "bilinear"}},
+            ["footprint", "obsmat", *AFTER_R[:2], "matrix_simulations", *AFTER_R[2:]],
+        ),
     ],
 )
 def test_a_change_reruns_exactly_the_stages_that_it_affects(again, change, stages):

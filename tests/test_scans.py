@@ -7,6 +7,7 @@ import pytest
 from astropy import units
 from astropy.coordinates import SkyCoord
 from scipy.signal import welch
+from support import GRID, SMALL, close, ragged_scansets, record, sky_alm
 
 import bkpure
 from bkpure.observation.footprint import find_footprints
@@ -17,14 +18,15 @@ from bkpure.scans.simulate import Signal
 from bkpure.simulations.noise import flip_signs, noise_feed, signflip_feed, white_depth
 from bkpure.sky.maps import map_alm
 from bkpure.sky.templates import MODES
-from support import GRID, SMALL, close, ragged_scansets, record, sky_alm
 
 STRATEGY = bkpure.ScanStrategy(**SMALL["scans"]["simulate"])
 
 
 def explicit(scanset):
     """The same scanset with ra, dec and psi for every pair."""
-    theta, phi, _, detector = np.array([scanset.pointing(pair) for pair in range(len(scanset.pairs))]).transpose(1, 0, 2)
+    theta, phi, _, detector = np.array([scanset.pointing(pair) for pair in range(len(scanset.pairs))]).transpose(
+        1, 0, 2
+    )
     angles = np.degrees([phi.real, np.pi / 2 - theta.real, np.angle(detector)])
     return replace(scanset, boresight=None, focal_plane=None, ra=angles[0], dec=angles[1], psi=angles[2])
 
@@ -50,7 +52,9 @@ def test_offset_pointing_is_astropys():
     for pair, (x, y, angle) in enumerate(plane):
         turn = np.degrees(np.arctan2(y, x))
         # A position angle runs from north through east, and a COSMO angle from south through east.
-        wanted = boresight.directional_offset_by((180 - scanset.boresight[2] - turn) * units.deg, np.hypot(x, y) * units.deg)
+        wanted = boresight.directional_offset_by(
+            (180 - scanset.boresight[2] - turn) * units.deg, np.hypot(x, y) * units.deg
+        )
         assert wanted.separation(SkyCoord(found.ra[pair], found.dec[pair], unit="deg")).deg.max() < 1e-9
         outward = -wanted.position_angle(boresight).deg if x or y else scanset.boresight[2]
         assert np.abs(np.sin(np.radians(found.psi[pair] - (outward - turn + angle)))).max() < 1e-9
@@ -81,7 +85,10 @@ def test_boresight_explicit_and_iau_forms_and_files_give_one_matrix(comm, folder
     plane = np.array([[5.0, 0, 0], [-3, 7, 25], [0, 0, 10], [0, -8, 0]])
     scansets = [replace(replace(STRATEGY, latitude=-87.0).scanset(i), focal_plane=plane) for i in range(8)]
     flip = np.array([1, 1, -1.0])
-    iau = [replace(s, boresight=s.boresight * flip[:, None], focal_plane=plane * [1, -1, -1], polconv="IAU") for s in scansets]
+    iau = [
+        replace(s, boresight=s.boresight * flip[:, None], focal_plane=plane * [1, -1, -1], polconv="IAU")
+        for s in scansets
+    ]
     for index in range(comm.rank, 8, comm.size):
         bkpure.write_scanset(folder / f"{index}.h5", iau[index] if index // 2 % 2 else explicit(scansets[index]))
     comm.Barrier()
@@ -122,7 +129,11 @@ def test_deprojection_removes_the_leakage_of_displaced_beams_and_gains(comm):
 
     def rms(*modes):
         filters, grid = bkpure.Filters(deproject=modes), bkpure.RaDecGrid(shape=(25, 59))
-        return np.nanstd(bkpure.make_map(bkpure.Observation(bkpure.Survey.of(scansets), grid, filters, 64, template=template), comm)[1:])
+        return np.nanstd(
+            bkpure.make_map(bkpure.Observation(bkpure.Survey.of(scansets), grid, filters, 64, template=template), comm)[
+                1:
+            ]
+        )
 
     assert rms("gain", "x", "y") < 0.002 * rms()
     assert rms("gain") > 0.1 * rms()
@@ -134,7 +145,11 @@ def test_each_simulated_mismatch_is_removed_by_its_own_template(comm, mode):
     alm = sky_alm(6) * np.array([1, 0, 0])[:, None]
     survey = bkpure.simulate_survey(STRATEGY, Signal(alm, mismatch=BeamMismatch(*0.1 * np.eye(6)[mode])))
     left, wrong = (
-        np.nanstd(bkpure.make_map(bkpure.Observation(survey, GRID, bkpure.Filters(deproject=(name,)), 16, template=alm[0]), comm)[1:])
+        np.nanstd(
+            bkpure.make_map(
+                bkpure.Observation(survey, GRID, bkpure.Filters(deproject=(name,)), 16, template=alm[0]), comm
+            )[1:]
+        )
         for name in (MODES[mode], MODES[mode - 1])
     )
     assert left < 1e-5 * wrong

@@ -2,6 +2,7 @@ import ducc0
 import healpy as hp
 import numpy as np
 import pytest
+from support import close, sky_alm
 
 import bkpure
 from bkpure.sky.fine import FineGrid, Region
@@ -9,7 +10,6 @@ from bkpure.sky.harmonics import SkyPatch, degrees
 from bkpure.sky.realise import draw_sky, random_stream
 from bkpure.sky.templates import MODES, LeakageTemplates
 from bkpure.spectra.harmonic import BatchTransform
-from support import close, sky_alm
 
 
 def exact(alm, spin, theta, phi):
@@ -66,7 +66,10 @@ def test_batch_transform_is_the_adjoint_synthesis_and_its_transpose(pixels):
     wanted = np.concatenate([patch.adjoint(maps[:, :1, 0].T, 0, lmax), patch.adjoint(maps[:, 1:, 0].T, 2, lmax)])
     fourier, back, found = transform.fourier(maps), transform.scratch("back", 3, 1), np.zeros_like(wanted)
     for m in range(transform.n_order):
-        t, (e, b) = transform.analyse_t(m, fourier[:, :, :, 0]), transform.analyse_qu(m, fourier[:, :, :, 1], fourier[:, :, :, 2])
+        t, (e, b) = (
+            transform.analyse_t(m, fourier[:, :, :, 0]),
+            transform.analyse_qu(m, fourier[:, :, :, 1], fourier[:, :, :, 2]),
+        )
         found[:, hp.Alm.getidx(lmax, np.arange(m, lmax + 1), m)] = [x[:, 0, 0] - 1j * x[:, 1, 0] for x in (t, e, b)]
         twice = 2 if m else 1
         transform.synthesise_t(m, twice * t, back[:, :, :, 0])

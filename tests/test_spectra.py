@@ -1,6 +1,8 @@
 import healpy as hp
 import numpy as np
 import pytest
+from support import close, dense, sky_alm, small_matrix
+from test_sky import exact
 
 import bkpure
 from bkpure.observation.coverage import Coverage
@@ -10,8 +12,6 @@ from bkpure.spectra import bases
 from bkpure.spectra.eb_maps import eb_maps
 from bkpure.spectra.estimators import SPECTRA, components
 from bkpure.spectra.windows import CASES
-from support import close, dense, sky_alm, small_matrix
-from test_sky import exact
 
 pytestmark = pytest.mark.mpi
 LMAX, BINS = 36, [8, 18, 30]
@@ -46,7 +46,10 @@ def test_pull_back_is_the_transpose_of_every_field(analysis):
     for field in estimators.all_fields:
         maps = rng.standard_normal((len(estimators.coverage.pixels), components(field), 4))
         amplitudes = rng.standard_normal((estimators.starts[-1], 4))
-        close(np.tensordot(maps, estimators.pull_back(field, amplitudes), ([0, 1], [0, 1])), estimators.amplitudes(field, maps).T @ amplitudes)
+        close(
+            np.tensordot(maps, estimators.pull_back(field, amplitudes), ([0, 1], [0, 1])),
+            estimators.amplitudes(field, maps).T @ amplitudes,
+        )
 
 
 @pytest.mark.parametrize("grid", [bkpure.RaDecGrid(shape=(50, 118)), bkpure.HealpixGrid(128)], ids=["radec", "healpix"])
@@ -84,7 +87,9 @@ def test_exact_windows_and_covariance_equal_the_dense_formulas(analysis):
     matrix, estimators = analysis
     ell = np.arange(LMAX + 1)
     sky = bkpure.Spectra(1 + ell, 2 + 0 * ell, 1 / (1 + ell), np.cos(ell / 3))
-    windows = bkpure.exact_windows(matrix, estimators, BEAM, {"all": sky.smoothed(BEAM), "b": bkpure.Spectra(bb=sky.bb).smoothed(BEAM)})
+    windows = bkpure.exact_windows(
+        matrix, estimators, BEAM, {"all": sky.smoothed(BEAM), "b": bkpure.Spectra(bb=sky.bb).smoothed(BEAM)}
+    )
     rows = estimators.analyse(dense(matrix).reshape(len(matrix.coverage.pixels), 3, -1))
     where = hp.pix2ang(16, matrix.tiling.sky.pixels)
     for model, spectra in (("all", sky), ("b", bkpure.Spectra(bb=sky.bb))):
@@ -93,7 +98,9 @@ def test_exact_windows_and_covariance_equal_the_dense_formulas(analysis):
             g = {x + y: rows[fields[x]] @ c @ rows[fields[y]].T for x in "TEB" for y in "TEB"}
             close(windows.expected(name, spectra)[:4], [estimators.band_sums(np.diag(g[s])) for s in SPECTRA[:4]])
             sums = estimators.band_sums
-            wanted = np.array([[sums(sums(g[x + z] * g[y + w] + g[x + w] * g[y + z]).T).T for z, w in SPECTRA] for x, y in SPECTRA])
+            wanted = np.array(
+                [[sums(sums(g[x + z] * g[y + w] + g[x + w] * g[y + z]).T).T for z, w in SPECTRA] for x, y in SPECTRA]
+            )
             close(windows.bb_covariance(model, name), wanted[2, 2], 1e-9)
             if model == "all":
                 close(windows.covariances[model][name], wanted.transpose(0, 2, 1, 3))
@@ -101,11 +108,16 @@ def test_exact_windows_and_covariance_equal_the_dense_formulas(analysis):
 
 def test_exact_windows_equal_monte_carlo_within_its_error(analysis):
     matrix, estimators = analysis
-    wanted, found = bkpure.exact_windows(matrix, estimators, BEAM), bkpure.monte_carlo_windows(matrix, estimators, BEAM, 40)
+    wanted, found = (
+        bkpure.exact_windows(matrix, estimators, BEAM),
+        bkpure.monte_carlo_windows(matrix, estimators, BEAM, 40),
+    )
     for name in estimators.fields:
         pulls = (found.values[name] - wanted.values[name])[:, :, 2:] / found.errors[name][:, :, 2:]
         assert 0.8 < pulls.std() < 1.35
-        for case, difference, error in zip(CASES, found.values[name] - wanted.values[name], found.errors[name], strict=True):
+        for case, difference, error in zip(
+            CASES, found.values[name] - wanted.values[name], found.errors[name], strict=True
+        ):
             assert (np.abs(difference.sum(axis=1)) < 4 * np.linalg.norm(error, axis=1)).all(), case
 
 
@@ -113,7 +125,9 @@ def test_exact_covariance_equals_that_of_simulations_within_their_error(analysis
     matrix, estimators = analysis
     model, count = bkpure.SkyModel(BEAM), 600
     wanted = bkpure.exact_windows(matrix, estimators, BEAM, {"scalar": model.spectra("scalar")}).covariances["scalar"]
-    for name, powers in estimators.powers(estimators.analyse(through_matrix(matrix, model, "scalar", range(count)))).items():
+    for name, powers in estimators.powers(
+        estimators.analyse(through_matrix(matrix, model, "scalar", range(count)))
+    ).items():
         scatter = (powers - powers.mean(axis=0)).reshape(count, -1)
         products = scatter[:, :, None] * scatter[:, None]
         pulls = (products.mean(axis=0) - wanted[name].reshape(12, 12)) / products.std(axis=0) * np.sqrt(count)
@@ -122,10 +136,15 @@ def test_exact_covariance_equals_that_of_simulations_within_their_error(analysis
 
 def test_compressed_bases_lose_nothing_that_matters(comm, monkeypatch):
     matrix = small_matrix(comm, bkpure.HealpixGrid(16), field_of_view=8.0, throw=25.0)
-    estimators, model = bkpure.Estimators(matrix.coverage, BINS, comm), {"tensor": bkpure.SkyModel(BEAM).spectra("tensor")}
+    estimators, model = (
+        bkpure.Estimators(matrix.coverage, BINS, comm),
+        {"tensor": bkpure.SkyModel(BEAM).spectra("tensor")},
+    )
     whole = bkpure.exact_windows(matrix, estimators, BEAM, model)
     monkeypatch.setattr(bases, "FEW_MODES", 0)
-    assert sum(part.stop - part.start for _, part in bases.ModeBatches(estimators, 50).parts) < 0.4 * estimators.starts[-1]
+    assert (
+        sum(part.stop - part.start for _, part in bases.ModeBatches(estimators, 50).parts) < 0.4 * estimators.starts[-1]
+    )
     few = bkpure.exact_windows(matrix, estimators, BEAM, model)
     for name in estimators.fields:
         close(few.values[name], whole.values[name], 1e-4)

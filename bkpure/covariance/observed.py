@@ -102,8 +102,8 @@ def _compute(
             analysed = sky.analyse(rows[part], columns[i])
             for c in {bands[j].c for j in later}:
                 group = [j for j in later if bands[j].c == c]
-                pixels, places = relabel(np.concatenate([columns[j] for j in group]).astype(np.int64))
-                places = np.split(places, np.cumsum([len(columns[j]) for j in group]))
+                pixels, labels = relabel(np.concatenate([columns[j] for j in group]).astype(np.int64))
+                places = np.split(labels, np.cumsum([len(columns[j]) for j in group]))
                 # The spectra sit side by side, so that one wide GEMM serves them all.
                 shape = (len(pixels), c, len(spectra), part.stop - part.start)
                 product = scratch[: math.prod(shape)].reshape(shape)
@@ -137,7 +137,9 @@ def _compute(
         progress.advance(amount / comm.size, save)
 
 
-def observed_covariance(matrix: ObservationMatrix, spectra: Spectra, stokes: Literal["QU", "TQU", "T"] = "QU") -> Covariance:
+def observed_covariance(
+    matrix: ObservationMatrix, spectra: Spectra, stokes: Literal["QU", "TQU", "T"] = "QU"
+) -> Covariance:
     """Collective: R C R^T for spectra that include the beam, in the ranks' memory.
 
     Its rows are T of the pixels where `coverage.z[:, 0] > 0`, then Q, U of each pixel in `coverage.polarized`.

@@ -22,11 +22,11 @@ class RingCovariance:
     """C of several spectra, from anywhere on a sky patch to its sorted `targets`, for blocks of `components`."""
 
     def __init__(self, patch: SkyPatch, spectra: Sequence[Spectra], targets: Array, components: Sequence[int]) -> None:
-        self.patch, self.targets = patch, targets
+        self.patch = patch
         self.lmax = max(each.lmax for each in spectra)
         self.orders = highest_order(self.lmax, patch.theta) + 1
-        self.first_ring, self.last_ring = (patch.ring[targets[0]], patch.ring[targets[-1]] + 1) if len(targets) else (0, 0)
-        own, count = slice(self.first_ring, self.last_ring), int(self.orders.max() if len(targets) else 0)
+        own = slice(patch.ring[targets[0]], patch.ring[targets[-1]] + 1) if len(targets) else slice(0, 0)
+        self.first_ring, count = int(own.start), int(self.orders.max() if len(targets) else 0)
         self.kernels = {
             (index, to, source): np.empty((count, to * (own.stop - own.start), source * len(patch.theta)))
             for index, to, source in itertools.product(range(len(spectra)), components, components)
@@ -37,7 +37,9 @@ class RingCovariance:
             twice = np.where(orders, 2.0, 1.0)[:, None, None]
             for (index, to, source), out in self.kernels.items():
                 each = spectra[index]
-                terms = [(each.ee, 1), (each.bb, -1)] if to == source == 2 else [(each.tt if to == source else each.te, 1)]
+                terms = (
+                    [(each.ee, 1), (each.bb, -1)] if to == source == 2 else [(each.tt if to == source else each.te, 1)]
+                )
                 out[part] = 0
                 for power, flip in terms:
                     if power.any():

@@ -75,7 +75,9 @@ class FilterBasis:
         else:
             labels = np.floor(samples.az / filters.ground_bin_deg).astype(np.int64)
             turn = 360 / filters.ground_bin_deg
-            labels = labels % round(turn) if abs(turn - round(turn)) < 1e-9 else np.unique(labels, return_inverse=True)[1]
+            labels = (
+                labels % round(turn) if abs(turn - round(turn)) < 1e-9 else np.unique(labels, return_inverse=True)[1]
+            )
         labels[samples.bounds[samples.rising] :] += labels.max() + 1
         bins = relabel(labels)[1]
         return cls(samples.bounds, poly, bins, np.bincount(bins))

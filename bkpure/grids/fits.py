@@ -72,7 +72,7 @@ def _read_image(source: MapFile, grid: RaDecGrid) -> tuple[Array, Any]:
 def read_map(source: str | Path | MapFile, grid: Grid) -> tuple[Array, bool]:
     """An observed map as COSMO T, Q, U (3, n_pixel) in uK with NaN for UNSEEN, and whether it is apodized.
 
-    An observed map counts as apodized unless its header has APODIZED = F. Not collective.
+    An observed map counts as apodized unless `source` or its header (APODIZED = F) says not. Not collective.
     """
     source = source if isinstance(source, MapFile) else MapFile(Path(source))
     if isinstance(grid, HealpixGrid):
@@ -93,7 +93,7 @@ def read_map(source: str | Path | MapFile, grid: Grid) -> tuple[Array, bool]:
         raise InputError(f"{source.file}: must hold T, Q and U, or Q and U")
     if header.get("BKPUREV", 1) > MAP_VERSION:
         raise InputError(f"{source.file}: BKPUREV: {header['BKPUREV']} is newer than {MAP_VERSION}; upgrade bkpure")
-    return values, bool(header.get("APODIZED", True))
+    return values, bool(header.get("APODIZED", True)) if source.apodized is None else source.apodized
 
 
 def read_apodization(source: MapFile, grid: Grid) -> Array:

@@ -18,7 +18,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?|nan|inf)", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d{1,3})?", re.ASCII)
 
 
 def read_text(path: str | Path, legacy: bool = False) -> str:
@@ -47,12 +47,23 @@ def read_text(path: str | Path, legacy: bool = False) -> str:
 
 @dataclass(frozen=True)
 class Table:
-    """Numbers (n_row, n_column), lower-case column names if a header gives them, row labels, and the text above."""
+    """`rows` of cells by line number, lower-case column `names` if a header gives them, and the text above the rows."""
 
-    values: Array
+    path: str | Path
+    rows: dict[int, list[str]]
     names: list[str] | None
-    labels: list[str] | None
     preamble: str
+
+    @property
+    def width(self) -> int:
+        return len(next(iter(self.rows.values())))
+
+    def numbers(self, column: int) -> Array:
+        """One column. Those that nobody asks for may hold anything."""
+        for line, cells in self.rows.items():
+            if not _NUMBER.fullmatch(cells[column]):
+                raise InputError(f"{self.path}: line {line}: {cells[column]!r} is not a finite number")
+        return np.array([float(cells[column].lower().replace("d", "e")) for cells in self.rows.values()])
 
 
 def _cells(line: str) -> list[str]:
@@ -63,8 +74,6 @@ def _cells(line: str) -> list[str]:
     cells = [cell.strip(" \t\"'") for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
     while cells and not cells[-1]:
         cells.pop()
-    while cells and not cells[0]:
-        cells.pop(0)
     # Beside another delimiter, a comma can only be a decimal comma.
     return [re.sub(r"^([+-]?\d+),(\d)", r"\1.\2", cell) for cell in cells] if delimiter != "," else cells
 
@@ -77,33 +86,26 @@ def _names(lines: list[str], count: int) -> list[str] | None:
     return None
 
 
-def read_table(path: str | Path, labelled: bool = False) -> Table:
-    """Read columns split by spaces, tabs, commas or semicolons, below any titles and comments.
+def _is_title(cells: list[str], labelled: bool) -> bool:
+    """Whether a line above the first row is text, as against a row with a mistake in it."""
+    words = [not _NUMBER.fullmatch(cell) for cell in cells if cell]
+    return len(words) <= 2 * labelled or (words[0] and (not labelled or 2 * sum(words) > len(words)))
 
-    With `labelled` the first column holds the rows' names, and is left out of `values` and `names`.
-    """
+
+def read_table(path: str | Path, labelled: bool = False) -> Table:
+    """Read columns split by spaces, tabs, commas or semicolons, below any titles. `labelled` rows have a name."""
     above: list[str] = []
-    rows: list[list[float]] = []
-    labels = []
+    rows: dict[int, list[str]] = {}
+    width = 0
     for number, line in enumerate(read_text(path, legacy=True).split("\n"), 1):
-        cells = [] if line.lstrip(" \t\"").startswith(("#", "%", "!")) else _cells(line.split("#")[0])
-        numbers = cells[labelled:]
-        wrong = [cell for cell in numbers if not _NUMBER.fullmatch(cell)]
-        if not rows and (not numbers or (wrong and (len(wrong) == len(numbers) or wrong[0] == numbers[0] or labelled))):
-            if labelled and 0 < 2 * len(wrong) < len(numbers) and not line[:1].isalpha():
-                raise InputError(f"{path}: line {number}: {wrong[0]!r} is not a number")
+        cells = [] if line.lstrip(' \t"').startswith(("#", "%", "!")) else _cells(re.split(r"\s#", line)[0])
+        if not rows and _is_title(cells, labelled):
             above += [line] if line.strip() else []
-        elif wrong:
-            raise InputError(f"{path}: line {number}: {wrong[0]!r} is not a number")
-        elif cells:
-            row = [float(cell.lower().replace("d", "e")) for cell in numbers]
-            if rows and len(row) != len(rows[0]):
-                raise InputError(f"{path}: line {number}: {len(row)} numbers, where earlier rows have {len(rows[0])}")
-            if not np.isfinite(row).all():
-                raise InputError(f"{path}: line {number}: holds NaN or infinity")
-            rows.append(row)
-            labels.append(cells[0])
+        elif any(cells):
+            width = width or max(len(cells), len(_cells(above[-1])) if above and re.search("[,;]", line) else 0)
+            if len(cells) > width or (len(cells) < width and not re.search("[,;\t]", line)):
+                raise InputError(f"{path}: line {number}: {len(cells)} columns, where earlier rows have {width}")
+            rows[number] = cells + [""] * (width - len(cells))
     if not rows:
         raise InputError(f"{path}: holds no rows of numbers")
-    names = _names(above, len(rows[0]) + labelled)
-    return Table(np.array(rows), names and names[labelled:], labels if labelled else None, "\n".join(above))
+    return Table(path, rows, _names(above, width), "\n".join(above))

@@ -20,7 +20,6 @@ from .coverage import Coverage
 from .observation import Observation, Selection
 
 
-
 @dataclass(frozen=True, eq=False)
 class Tiling:
     """The shape of R. Tile i holds the covered pixels bounds[i]:bounds[i + 1].
@@ -200,7 +199,9 @@ def _blemishes(observation: Observation, track: Track) -> dict[str, int]:
         "flagged samples": int(np.diff(scanset.halfscans).sum()) - len(track.rows),
         "NaN values under a flag": track.samples.hidden,
         "halfscans with every sample flagged": int((lengths == 0).sum()),
-        "halfscans too short for the polynomial": int(((lengths > 0) & (lengths <= (track.filters.poly_order or 0))).sum()),
+        "halfscans too short for the polynomial": int(
+            ((lengths > 0) & (lengths <= (track.filters.poly_order or 0))).sum()
+        ),
         "samples off the map": int((track.rows < 0).sum()),
     }
 

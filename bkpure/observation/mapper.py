@@ -145,7 +145,9 @@ def map_recorded(
         if not header.has_data:
             raise InputError(f"{header.name}: sum, diff: missing, and a map needs timestreams")
     feeds = {"data": Feed(1, recorded("sum"), recorded("diff"))}
-    return map_timestreams(observation, footprint, feeds, comm, data=True, control=control, checkpoint=checkpoint)["data"]
+    return map_timestreams(observation, footprint, feeds, comm, data=True, control=control, checkpoint=checkpoint)[
+        "data"
+    ]
 
 
 def make_map(observation: Observation, comm: Comm) -> Array:

@@ -11,7 +11,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..filters.settings import Filters
 from ..filters.track import Track
-from ..grids.grid import Grid, check_nside, healpix_pixels
+from ..grids.grid import Grid, HealpixGrid, check_nside, healpix_pixels
 from ..scans.survey import Survey
 from ..sky.fine import Region
 from ..sky.harmonics import MAX_NSIDE
@@ -68,7 +68,9 @@ class Observation:
         """The matrix A: for each sample its sky pixels and their weights, each (n, 1) or (n, 4)."""
         theta, phi = track.samples.theta, track.samples.phi
         if self.interpolation == "nearest":
-            return healpix_pixels(self.nside, theta, phi)[:, None], np.ones((len(theta), 1))
+            same = isinstance(self.grid, HealpixGrid) and self.grid.nside == self.nside
+            nearest = track.pixels[track.rows] if same else healpix_pixels(self.nside, theta, phi)
+            return nearest[:, None], np.ones((len(theta), 1))
         pixels, weights = hp.get_interp_weights(self.nside, theta, phi)
         return np.ascontiguousarray(pixels.T), np.ascontiguousarray(weights.T)
 

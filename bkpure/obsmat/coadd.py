@@ -33,7 +33,9 @@ def coadded_layout(paths: Sequence[str | Path], comm: Comm) -> tuple[Coverage, T
             for c, known in columns.items():
                 own = tiling.sky.pixels[tiling.columns[c][tile]]
                 known[label] = np.union1d(known.get(label, own), own)
-    total = Coverage(coverage.grid, *merge((product.arrays["pixels"], product.arrays["weights"]) for product in products))
+    total = Coverage(
+        coverage.grid, *merge((product.arrays["pixels"], product.arrays["weights"]) for product in products)
+    )
     return total, Tiling.of(total, tiling.sky.nside, columns)
 
 
@@ -49,5 +51,7 @@ def coadd_matrices(paths: Sequence[str | Path], comm: Comm) -> ObservationMatrix
             for tile, label in enumerate(grid.tiles(pixels[tiling.bounds[:-1]])):
                 for c, name in FAMILIES.items() if label in mine else ():
                     columns = tiling.sky.pixels[tiling.columns[c][tile]]
-                    reducer.add(Patch(pixels[tiling.rows(tile)], columns, product.block(name, tile), {c: np.ones((1, 1))}))
+                    reducer.add(
+                        Patch(pixels[tiling.rows(tile)], columns, product.block(name, tile), {c: np.ones((1, 1))})
+                    )
     return matrix

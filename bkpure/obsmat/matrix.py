@@ -113,7 +113,9 @@ class ObservationMatrix:
         """The same, of a beam-smoothed RING map (3, 12 nside^2) in uK, equatorial and COSMO."""
         patch = self.tiling.sky
         if np.shape(sky) != (3, 12 * patch.nside**2):
-            raise InputError(f"sky: shape {np.shape(sky)} should be (3, {12 * patch.nside**2}), for Nside {patch.nside}")
+            raise InputError(
+                f"sky: shape {np.shape(sky)} should be (3, {12 * patch.nside**2}), for Nside {patch.nside}"
+            )
         inside = np.asarray(sky, float)[:, patch.pixels]
         if not (np.abs(inside) < 1e29).all():
             raise InputError("sky: UNSEEN or NaN inside the scanned field")

@@ -110,11 +110,16 @@ def toast_layout(path: str | Path, comm: Comm) -> tuple[Coverage, Tiling]:
             for c, known in columns.items():
                 inside = entries.block(c)
                 seen[entries.rows[inside], entries.row_stokes[inside]] = True
-                tiles, pixels = np.divmod(np.unique(tile_of[entries.rows[inside]] * grid.size + entries.columns[inside]), grid.size)
+                tiles, pixels = np.divmod(
+                    np.unique(tile_of[entries.rows[inside]] * grid.size + entries.columns[inside]), grid.size
+                )
                 for tile in np.unique(tiles):
                     own = pixels[slice(*np.searchsorted(tiles, [tile, tile + 1]))]
                     known[labels[tile]] = np.union1d(known.get(labels[tile], own), own)
-            power += [np.sum(entries.values[(entries.row_stokes > 0) & ((entries.column_stokes > 0) == p)] ** 2) for p in (0, 1)]
+            power += [
+                np.sum(entries.values[(entries.row_stokes > 0) & ((entries.column_stokes > 0) == p)] ** 2)
+                for p in (0, 1)
+            ]
         if not (pixels := np.flatnonzero(seen.any(axis=1))).size:
             raise InputError(f"{path}: data: the matrix has no non-zero entry")
         if power[0]:
@@ -144,7 +149,9 @@ def read_toast_matrix(path: str | Path, comm: Comm, layout: tuple[Coverage, Tili
                     tile = tiles[group[0]]
                     columns = np.searchsorted(tiling.sky.pixels[tiling.columns[c][tile]], entries.columns[group])
                     row = c * (rows[group] - tiling.bounds[tile]) + entries.row_stokes[group] - (c - 1)
-                    np.add.at(own[tile], (row, c * columns + entries.column_stokes[group] - (c - 1)), entries.values[group])
+                    np.add.at(
+                        own[tile], (row, c * columns + entries.column_stokes[group] - (c - 1)), entries.values[group]
+                    )
     return matrix
 
 
@@ -180,7 +187,7 @@ def write_toast_matrix(matrix: ObservationMatrix, path: str | Path) -> None:
                 rows, (pointers, _, _) = _csr_rows(matrix, c, tile)
                 lengths[rows] = np.diff(pointers)
     starts = offsets(combine(comm, lengths))
-    index_type = np.dtype(np.int32 if max(size, starts[-1]) < 2**31 else np.int64)
+    index_type: np.dtype[Any] = np.dtype(np.int32 if max(size, starts[-1]) < 2**31 else np.int64)
     temporary = path.with_name(f".{comm.bcast(os.getpid())}.{path.name}")
     with ExitStack() as stack:
         with together(comm):
@@ -191,7 +198,7 @@ def write_toast_matrix(matrix: ObservationMatrix, path: str | Path) -> None:
                 scratch = [stack.enter_context(tempfile.TemporaryFile(dir=path.parent)) for _ in range(2)]
                 indices, data = (
                     np.memmap(file, kind, "w+", shape=max(1, starts[-1]))[: starts[-1]]
-                    for file, kind in zip(scratch, (index_type, np.float64), strict=True)
+                    for file, kind in zip(scratch, (index_type, np.dtype(float)), strict=True)
                 )
         for tile, owner in enumerate(matrix.tiling.owners(comm.size)):
             with together(comm):
@@ -202,7 +209,14 @@ def write_toast_matrix(matrix: ObservationMatrix, path: str | Path) -> None:
 
         def finish() -> None:
             with open(temporary, "wb") as file:
-                np.savez(file, indices=indices, indptr=starts.astype(index_type), format=b"csr", shape=(size, size), data=data)
+                np.savez(
+                    file,
+                    indices=indices,
+                    indptr=starts.astype(index_type),
+                    format=b"csr",
+                    shape=(size, size),
+                    data=data,
+                )
             publish(temporary, path)
 
         on_root(comm, finish)

@@ -271,13 +271,16 @@ def _parse(text: str) -> dict[str, Any]:
 
 def load_config(path: str | Path) -> Config:
     """Read and check a configuration file. Not collective."""
-    text = read_text(path)
+    text = read_text(path, legacy=True)
     try:
         table = _parse(text)
+        if not str(table).isascii():
+            # A legacy code page does no harm in comments, but in a value it would be a guess.
+            read_text(path)
         if isinstance(table.get("version"), int) and table["version"] > VERSION:
             raise InputError(f"version: {table['version']} is newer than {VERSION}; upgrade bkpure to read it")
         return build(Config, table, Path(path).absolute().parent)
     except UnknownKey as error:
         raise InputError(f"{path}: {suggestion(error, Config)}") from None
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None

@@ -78,11 +78,15 @@ class Sizes:
     def pass_bytes(self) -> float:
         """Of any pass over the scans: open scansets and the templates."""
         opened = min(OPEN_SCANSETS, len(self.survey.headers)) if self.survey else 0
-        return SAMPLE_BYTES * self.scanset_samples * opened + 8 * self.fine_pixels * len(self.config.filters.filters.deproject)
+        return SAMPLE_BYTES * self.scanset_samples * opened + 8 * self.fine_pixels * len(
+            self.config.filters.filters.deproject
+        )
 
     @property
     def modes(self) -> float:
-        return float((self.bins[-1] ** 2 - self.bins[0] ** 2) * self.coverage.grid.areas(self.coverage.pixels).sum() / 8)
+        return float(
+            (self.bins[-1] ** 2 - self.bins[0] ** 2) * self.coverage.grid.areas(self.coverage.pixels).sum() / 8
+        )
 
     @property
     def purifier_bytes(self) -> float:
@@ -103,7 +107,9 @@ def _obsmat(sizes: Sizes, ranks: int) -> Cost:
         return Cost(own + min(total, 2e8), total, 0, total / 1e8)
     block, deproject = 8.0 * sizes.footprint.largest_block, bool(sizes.config.filters.filters.deproject)
     work = sizes.pass_bytes + SAMPLE_BYTES * min(sizes.survey.costs.max(), HELD_SAMPLES) + 2 * block
-    work += deproject * 16 * STACKED_RANK * widest + (ranks > 1) * min(3 * OUTBOX_BYTES, 0.05 * block * sizes.pair_scansets)
+    work += deproject * 16 * STACKED_RANK * widest + (ranks > 1) * min(
+        3 * OUTBOX_BYTES, 0.05 * block * sizes.pair_scansets
+    )
     flops = sizes.pair_scansets * (100 * block + deproject * 0.1 * total)
     return Cost(own + work, total, min(flops, 4e4 * sizes.samples) / ranks, 3e-7 * sizes.samples / ranks)
 
@@ -137,7 +143,9 @@ def _purifier(sizes: Sizes, ranks: int, solver: str) -> Cost:
         return Cost(memory, stored, (8 / 3 * n + 6 * count) * n * n / ranks, 4 / 3 * n**3 / (2 * BANDWIDTH * ranks))
     basis = min(n, 2 * count)
     memory = even + 8 * (1.5 * n * n + n * basis) / ranks + 24 * basis**2 + 3 * panel + 4e7
-    return Cost(memory, stored, 5.2 * n**3 / ranks + 4 * basis**3, 16 * basis * n * (n + 2 * basis) / (BANDWIDTH * ranks))
+    return Cost(
+        memory, stored, 5.2 * n**3 / ranks + 4 * basis**3, 16 * basis * n * (n + 2 * basis) / (BANDWIDTH * ranks)
+    )
 
 
 def _ensemble(stage: str, sizes: Sizes, ranks: int) -> Cost:
@@ -146,9 +154,9 @@ def _ensemble(stage: str, sizes: Sizes, ranks: int) -> Cost:
     width, map_bytes = sum(min(table.per_pass, count) for count in counts), 24.0 * len(sizes.coverage.pixels)
     each, disk, passes = min(table.per_pass, max(counts)), map_bytes * sum(counts), -(-max(counts) // table.per_pass)
     if stage == "matrix_simulations":
-        memory = sizes.own_bytes(ranks) + 48.0 * len(sizes.tiling.sky) * each + 2 * map_bytes * width
+        held = sizes.own_bytes(ranks) + 48.0 * len(sizes.tiling.sky) * each + 2 * map_bytes * width
         flops = 2.0 * sizes.tiling.entries.sum() * sum(counts) / ranks
-        return Cost(memory, disk, flops, 2 * sum(counts) * sizes.transform_seconds(sizes.sky_lmax) / ranks)
+        return Cost(held, disk, flops, 2 * sum(counts) * sizes.transform_seconds(sizes.sky_lmax) / ranks)
     memory = sizes.pass_bytes + 3 * map_bytes * width + sizes.scanset_samples * (4 * SAMPLE_BYTES + 20 * each)
     drawn = {"simulations": width, "leakage": 1}.get(stage, 0)
     if drawn:
@@ -178,6 +186,7 @@ def _windows(sizes: Sizes, ranks: int) -> Cost:
 
 def stage_cost(stage: str, sizes: Sizes, ranks: int, solver: str) -> Cost:
     map_bytes, table = 24.0 * len(sizes.coverage.pixels), sizes.config.simulations
+    batch = map_bytes * min(64, table.count)
     if stage == "footprint":
         memory = np.full(ranks, sizes.pass_bytes + 32.0 * sizes.coverage.grid.size)
         cost = Cost(memory, 4.0 * sizes.tiling.shapes(2)[:, 1].sum(), 0, 1e-7 * sizes.samples / ranks)
@@ -192,10 +201,11 @@ def stage_cost(stage: str, sizes: Sizes, ranks: int, solver: str) -> Cost:
     elif stage == "windows":
         cost = _windows(sizes, ranks)
     elif stage == "spectra":
-        memory = (1 + sizes.config.spectra.purify_e) * sizes.purifier_bytes / ranks + 6 * map_bytes * min(64, table.count)
-        cost = Cost(np.full(ranks, memory), 1000.0 * table.count * len(sizes.bins), 3 * table.count * sizes.purifier_bytes / ranks, 1)
+        held = (1 + sizes.config.spectra.purify_e) * sizes.purifier_bytes / ranks + 6 * batch
+        flops = 3 * table.count * sizes.purifier_bytes / ranks
+        cost = Cost(np.full(ranks, held), 1000.0 * table.count * len(sizes.bins), flops, 1)
     elif stage == "figures":
-        memory = np.maximum(sizes.own_bytes(ranks), sizes.purifier_bytes / ranks) + 3 * map_bytes * min(64, table.count)
+        memory = np.maximum(sizes.own_bytes(ranks), sizes.purifier_bytes / ranks) + 3 * batch
         cost = Cost(memory, 30 * map_bytes, 0, 1 + 8e-9 * sizes.tiling.entries.sum() / ranks)
     else:
         cost = _ensemble(stage, sizes, ranks)

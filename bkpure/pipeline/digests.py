@@ -13,9 +13,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.atomic import write_text
+from ..parallel.comm import Comm, collect, my_slice, on_root, together
 from ..scans.files import read_scanset, reading
 from ..scans.scanset import PER_SAMPLE
-from ..parallel.comm import Comm, collect, my_slice, on_root, together
 
 VERSION = 1
 

@@ -53,7 +53,8 @@ def _make_figures(job: "Pipeline", path: Path, header: dict[str, Any]) -> None:
 
     maps["scalar"], maps["scalar through R"] = first(signal_stage(job), "scalar"), first("matrix_simulations", "scalar")
     maps["both"] = maps["scalar"] + np.sqrt(EXAMPLE_R) * first(signal_stage(job), "tensor")
-    maps |= {"data": values[:, :, 0] for values in list(data_maps(job).values())[:1]}
+    if data := data_maps(job):
+        maps["data"] = next(iter(data.values()))[:, :, 0]
     own, arrays = coverage.stored()
     for mode in MODES:
         purifier = job.load_purifier((mode,))

@@ -34,7 +34,10 @@ def _product_lines(product: Product) -> list[str]:
     made_from = {name: header.pop(name) for name in ("settings", "config") if name in header}
     lines = [f"format: bkpure-{product.kind}", f"version: {product.version}", "checksums: all good"]
     lines += [f"{name}: {json.dumps(value)}" for name, value in header.items()]
-    lines += ["blocks:", *(f"  {n}: {len(s)} blocks, {s.prod(axis=1).sum():,} entries" for n, s in product.shapes.items())]
+    lines += [
+        "blocks:",
+        *(f"  {n}: {len(s)} blocks, {s.prod(axis=1).sum():,} entries" for n, s in product.shapes.items()),
+    ]
     lines += ["arrays:", *(f"  {name} {array.shape}" for name, array in product.arrays.items())]
     for name, title in (("settings", "made from (files and stages by digest)"), ("config", "configuration")):
         if name in made_from:

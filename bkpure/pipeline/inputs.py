@@ -12,11 +12,10 @@ from ..errors import InputError
 from ..grids.fits import read_apodization
 from ..grids.grid import Grid, HealpixGrid, RaDecGrid, grid_from
 from ..io.product import open_product
-from ..obsmat.toast import toast_shape
-from ..spectra.flat import half_plane
 from ..observation.coverage import Coverage
 from ..observation.footprint import Footprint
 from ..observation.observation import Observation
+from ..obsmat.toast import toast_shape
 from ..parallel.comm import Comm, on_root
 from ..scans.files import open_survey
 from ..scans.instrument import NoiseSpectrum
@@ -26,6 +25,7 @@ from ..sky.harmonics import SkyPatch, alm_lmax, degrees, resized
 from ..sky.maps import MapFile, map_alm, read_healpix, require_covered
 from ..sky.realise import draw_sky, random_stream
 from ..sky.spectra import Spectra, fiducial_spectra, gaussian_beam, padded, read_beam, read_spectra
+from ..spectra.flat import half_plane
 from .config import Config
 from .digests import Digests, digest, scanset_digests
 from .schema import plain
@@ -153,7 +153,12 @@ class Inputs:
         if source != "simulated":
             return source and [self.identity(source), self._template_lmax]
         simulate = self.config.scans.simulate
-        return [simulate.seed if simulate else 0, self.sky_lmax, self.beam_identity, self.identity(self.config.sky.lensed)]
+        return [
+            simulate.seed if simulate else 0,
+            self.sky_lmax,
+            self.beam_identity,
+            self.identity(self.config.sky.lensed),
+        ]
 
     @property
     def _template_lmax(self) -> int:
@@ -232,12 +237,18 @@ class Inputs:
         config, filters = self.config, self.config.filters.filters
         template = None
         if filters.deproject and config.filters.template:
-            template = self.temperature(config.filters.template, footprint.tiling.sky) if footprint else np.zeros(1, complex)
-        return Observation(survey or self.survey, config.grid, filters, config.sky.nside, config.sky.interpolation, template)
+            template = (
+                self.temperature(config.filters.template, footprint.tiling.sky) if footprint else np.zeros(1, complex)
+            )
+        return Observation(
+            survey or self.survey, config.grid, filters, config.sky.nside, config.sky.interpolation, template
+        )
 
     def apodized(self, coverage: Coverage) -> Coverage:
         table, grid = self.config.map, coverage.grid
-        masks = on_root(self.comm, lambda: [m if isinstance(m, str) else read_apodization(m, grid) for m in table.masks])
+        masks = on_root(
+            self.comm, lambda: [m if isinstance(m, str) else read_apodization(m, grid) for m in table.masks]
+        )
         return coverage.apodized(*masks, smoothing_deg=table.smoothing_deg)
 
 

@@ -37,7 +37,9 @@ def _stage_costs(job: "Pipeline") -> dict[str, Any]:
     """The cost of each stage of this configuration, whichever job built it."""
     used = {*job.closure(*job.targets), "simulate", "report"}
     names = ("wall_s", "cpu_s", "peak_rss_gb", "rank_rss_gb", "ranks")
-    return {stage: {name: cost[name] for name in names} for stage, cost in job.workspace.costs().items() if stage in used}
+    return {
+        stage: {name: cost[name] for name in names} for stage, cost in job.workspace.costs().items() if stage in used
+    }
 
 
 def summary(job: "Pipeline") -> dict[str, Any]:
@@ -68,7 +70,10 @@ def summary(job: "Pipeline") -> dict[str, Any]:
         "stages": _stage_costs(job),
     }  # fmt: skip
     if job.config.has_scans:
-        entries["scans"] = {"simulated": bool(job.config.scans.simulate), "pair_scansets": job.inputs.survey.n_pair_scansets}
+        entries["scans"] = {
+            "simulated": bool(job.config.scans.simulate),
+            "pair_scansets": job.inputs.survey.n_pair_scansets,
+        }
         entries["scans"] |= job.footprint.counts
     return _json_ready(entries)
 

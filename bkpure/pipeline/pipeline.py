@@ -25,7 +25,7 @@ from ..purification.purifier import MODES, Mode, Purifier
 from ..sky.maps import MapFile
 from ..spectra.results import Results
 from . import outputs, preflight
-from .config import load_config
+from .config import Config, load_config
 from .costs import Sizes
 from .digests import digest
 from .figure_stage import FIGURES
@@ -55,11 +55,12 @@ class Pipeline:
 
     def __init__(self, path: str | Path, comm: Comm, control: Control | None = None) -> None:
         self.path, self.comm = Path(path), comm
-        self.config = on_root(comm, lambda: load_config(path))
+        self.config: Config = on_root(comm, lambda: load_config(path))
         self.control = control or Control()
         self.control.checkpoint_seconds = 60 * self.config.run.checkpoint_minutes
         self.control.progress_seconds = self.config.run.progress_seconds
-        self.inputs, self.workspace = Inputs(self.config, comm), Workspace(self.config.output, comm)
+        self.inputs: Inputs = Inputs(self.config, comm)
+        self.workspace = Workspace(self.config.output, comm)
         self.machine = Machine.of(comm, self.config.run.memory_gb)
         self._settings: dict[str, dict[str, Any]] = {}
         self._products: dict[str, Product | None] = {}
@@ -169,7 +170,11 @@ class Pipeline:
             return self.footprint.coverage, self.footprint.tiling
         if product := self.current("obsmat"):
             return Coverage.restored(product.header, product.arrays), Tiling.restored(product.header, product.arrays)
-        return toast_layout(scans.toast_matrix, self.comm) if scans.toast_matrix else coadded_layout(scans.coadd or (), self.comm)
+        return (
+            toast_layout(scans.toast_matrix, self.comm)
+            if scans.toast_matrix
+            else coadded_layout(scans.coadd or (), self.comm)
+        )
 
     @property
     def plain_coverage(self) -> Coverage:

@@ -66,8 +66,12 @@ def _remedy(stages: Sequence[str], sizes: Sizes, machine: Machine) -> str:
         for per_node in sorted({max(1, machine.per_node >> shift) for shift in range(12)}, reverse=True):
             other = replace(machine, ranks=nodes * per_node, per_node=per_node)
             if all(other.node_bytes(cost) <= machine.memory for cost in predict(stages, sizes, other).values()):
-                return f"it would fit on {nodes} such node(s) with {per_node} rank(s) on each, {other.ranks} ranks in all"
-    least = max(machine.node_bytes(cost) for cost in predict(stages, sizes, replace(machine, ranks=1, per_node=1)).values())
+                return (
+                    f"it would fit on {nodes} such node(s) with {per_node} rank(s) on each, {other.ranks} ranks in all"
+                )
+    least = max(
+        machine.node_bytes(cost) for cost in predict(stages, sizes, replace(machine, ranks=1, per_node=1)).values()
+    )
     return (
         f"no number of such nodes would do, and 1 rank would on a node with {least / 1e9:.3g} GB; or use a coarser "
         'map.shape or sky.nside, a lower simulations.per_pass, or purifier.method = "resolvent"'
@@ -95,7 +99,9 @@ def require_fit(stages: Sequence[str], sizes: Sizes, machine: Machine, comm: Com
 
     needed, free = on_root(comm, shortfall)
     if needed > free:
-        raise InputError(f"{output}: output: the disk has {free / 1e9:.3g} GB free, and the products need {needed / 1e9:.3g} GB")
+        raise InputError(
+            f"{output}: output: the disk has {free / 1e9:.3g} GB free, and the products need {needed / 1e9:.3g} GB"
+        )
 
 
 def describe(stages: Sequence[str], done: Sequence[str], sizes: Sizes, machine: Machine, rate: float) -> str:

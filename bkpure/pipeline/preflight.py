@@ -34,7 +34,12 @@ _POLARIZED = {"covariance", "purifier", "noise", "spectra", "windows", "figures"
 
 
 def sizes(
-    job: "Pipeline", coverage: Coverage, tiling: Tiling, footprint: Footprint | None, survey: Survey | None, scale: float = 1
+    job: "Pipeline",
+    coverage: Coverage,
+    tiling: Tiling,
+    footprint: Footprint | None,
+    survey: Survey | None,
+    scale: float = 1,
 ) -> Sizes:
     release_memory()
     base, inputs = max(job.comm.allgather(node.resident_bytes())) + KERNEL_BYTES, job.inputs

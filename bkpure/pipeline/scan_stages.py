@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..io.product import save_arrays, text_attribute
 from ..observation.footprint import Footprint, find_footprints
 from ..observation.mapper import map_recorded
-from ..parallel.comm import on_root
+from ..parallel.comm import on_root, together
 from ..parallel.progress import Progress
 from ..scans.files import write_scanset
 from .digests import digest
@@ -65,7 +65,9 @@ def write_simulated_scans(job: "Pipeline") -> None:
         return 1
 
     with job.workspace.measuring("simulate", key):
-        on_root(job.comm, lambda: [path.unlink() for path in left_over])
+        with together(job.comm):
+            for path in left_over[job.comm.rank :: job.comm.size]:
+                path.unlink()
         progress = Progress(job.comm, "simulate", len(missing), job.control)
         for work in progress.rounds(missing[job.comm.rank :: job.comm.size], write):
             progress.advance(work)
@@ -95,7 +97,8 @@ def log_footprint(footprint: Footprint) -> None:
 
 
 def _footprint_settings(job: "Pipeline") -> dict[str, Any]:
-    settings = scan_settings(job) | {"nside": job.config.sky.nside, "interpolation": job.config.sky.interpolation}
+    settings = scan_settings(job)
+    settings |= {"nside": job.config.sky.nside, "interpolation": job.config.sky.interpolation}
     settings["filters"]["deproject"] = bool(settings["filters"]["deproject"])
     return settings
 

@@ -71,7 +71,7 @@ def _convert(kind: Any, value: Any, name: str, folder: Path) -> Any:
     raise _Mismatch
 
 
-def _keys(kind: Any, prefix: str = "") -> list[str]:
+def all_keys(kind: Any, prefix: str = "") -> list[str]:
     """The dotted names of all keys below a section."""
     found = []
     hints = get_type_hints(kind)
@@ -79,7 +79,7 @@ def _keys(kind: Any, prefix: str = "") -> list[str]:
         found.append(prefix + field.name)
         for member in (hints[field.name], *get_args(hints[field.name])):
             if dataclasses.is_dataclass(member) and not _takes_file(member):
-                found += _keys(member, f"{prefix}{field.name}.")
+                found += all_keys(member, f"{prefix}{field.name}.")
     return found
 
 
@@ -92,7 +92,7 @@ def suggestion(error: UnknownKey, root: Any) -> str:
     name, known = error.args
     prefix, _, key = name.rpartition(".")
     close = [f"{prefix}.{match}".lstrip(".") for match in difflib.get_close_matches(key.lower(), known, 1, 0.7)]
-    close = close or [other for other in _keys(root) if other.rpartition(".")[2] == key.lower()]
+    close = close or [other for other in all_keys(root) if other.rpartition(".")[2] == key.lower()]
     close = close or [f"{prefix}.{match}".lstrip(".") for match in known if key.lower() in match]
     advice = f"did you mean {' or '.join(close[:3])}?" if close else f"the keys here are {', '.join(known)}"
     return f"{name}: unknown key; {advice}"

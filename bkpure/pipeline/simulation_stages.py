@@ -84,7 +84,9 @@ def _ensemble(
     job.checkpoint(stage).discard(job.comm)
 
 
-def _map_pass(job: "Pipeline", stage: str, feeds: Mapping[Any, Feed], indices: Any, label: str, data: bool = False) -> dict[str, Array]:
+def _map_pass(
+    job: "Pipeline", stage: str, feeds: Mapping[Any, Feed], indices: Any, label: str, data: bool = False
+) -> dict[str, Array]:
     checkpoint = Checkpoint(job.checkpoint(stage).path, digest([job.key(stage), indices]))
     arguments = job.observation, job.footprint, feeds, job.comm
     return map_timestreams(*arguments, data=data, label=label, control=job.control, checkpoint=checkpoint)
@@ -103,8 +105,16 @@ def _leak(job: "Pipeline") -> Leak | None:
 
 def _simulations_settings(job: "Pipeline") -> dict[str, Any]:
     table = job.config.simulations
-    leak = [plain(table.mismatch), job.config.sky.beam_fwhm_arcmin, job.inputs.temperature_identity(job.config.filters.template)]
-    return _path_settings(job) | _sky_settings(job) | {"counts": sky_counts(job), "mismatch": leak if table.mismatch else None}
+    leak = [
+        plain(table.mismatch),
+        job.config.sky.beam_fwhm_arcmin,
+        job.inputs.temperature_identity(job.config.filters.template),
+    ]
+    return (
+        _path_settings(job)
+        | _sky_settings(job)
+        | {"counts": sky_counts(job), "mismatch": leak if table.mismatch else None}
+    )
 
 
 def _make_simulations(job: "Pipeline", path: Path, header: dict[str, Any]) -> None:
@@ -112,7 +122,9 @@ def _make_simulations(job: "Pipeline", path: Path, header: dict[str, Any]) -> No
 
     def simulate(indices: dict[SkyKind, list[int]], label: str) -> dict[str, Array]:
         region = job.footprint.region
-        feeds = {kind: sky_feed(model, kind, part, region, job.comm, by_direction, leak) for kind, part in indices.items()}
+        feeds = {
+            kind: sky_feed(model, kind, part, region, job.comm, by_direction, leak) for kind, part in indices.items()
+        }
         return _map_pass(job, "simulations", feeds, indices, label)
 
     _ensemble(job, "simulations", path, header, sky_counts(job), simulate)
@@ -163,7 +175,9 @@ def _make_noise(job: "Pipeline", path: Path, header: dict[str, Any]) -> None:
 def _make_leakage(job: "Pipeline", path: Path, header: dict[str, Any]) -> None:
     """The first scalar sky with no filter, and what each filter alone adds to that map."""
     filters = job.config.filters.filters
-    feed = sky_feed(sky_model(job), "scalar", [0], job.footprint.region, job.comm, header["settings"]["deproject_by_direction"])
+    feed = sky_feed(
+        sky_model(job), "scalar", [0], job.footprint.region, job.comm, header["settings"]["deproject_by_direction"]
+    )
     feeds = {"apodization": (bare := replace(feed, sum=None, poly=False, ground=False, deproject=False))}
     feeds |= {"polynomial": replace(bare, poly=True)} if filters.poly_order is not None else {}
     feeds |= {"ground": replace(bare, ground=True)} if filters.ground else {}
@@ -192,4 +206,6 @@ MATRIX_SIMULATIONS = Stage(
     _make_matrix_simulations,
 )
 NOISE = Stage("noise", lambda job: ["footprint"], _noise_settings, _make_noise)
-LEAKAGE = Stage("leakage", lambda job: ["footprint"], lambda job: _path_settings(job) | _sky_settings(job), _make_leakage)
+LEAKAGE = Stage(
+    "leakage", lambda job: ["footprint"], lambda job: _path_settings(job) | _sky_settings(job), _make_leakage
+)

@@ -7,11 +7,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..io.product import save_arrays
+from ..simulations.skies import SkyModel
 from ..spectra.estimators import Estimators
-from ..spectra.sampling import sampling_window
 from ..spectra.exact import exact_windows
 from ..spectra.monte_carlo import monte_carlo_windows
-from ..simulations.skies import SkyModel
+from ..spectra.sampling import sampling_window
 from .simulation_stages import realisations, sky_counts
 from .stage import Stage
 
@@ -33,7 +33,11 @@ def _windows_settings(job: "Pipeline") -> dict[str, Any]:
     table, sky = job.config.windows, job.config.sky
     settings = {"method": table.method, "lmax": job.inputs.window_lmax, "sky": job.config.simulation_kind}
     if table.method == "montecarlo":
-        return _estimator_settings(job) | settings | {"realisations": table.realisations, "seed": job.config.simulations.seed}
+        return (
+            _estimator_settings(job)
+            | settings
+            | {"realisations": table.realisations, "seed": job.config.simulations.seed}
+        )
     spectra = job.inputs.identity([sky.unlensed, sky.tensor])
     return _estimator_settings(job) | settings | {"covariances": sorted(table.covariances), "spectra": spectra}
 
@@ -45,7 +49,7 @@ def _make_windows(job: "Pipeline", path: Path, header: dict[str, Any]) -> None:
         beam = beam * sampling_window(job.plain_coverage, config.sky.nside, config.sky.interpolation, lmax)
     arguments = job.load_matrix(), estimators(job), beam
     if config.windows.method == "exact":
-        model = SkyModel(beam, **job.inputs.spectra)
+        model = SkyModel(beam, 0, None, **job.inputs.spectra)
         models = {str(kind): model.spectra(kind) for kind in config.windows.covariances}
         windows = exact_windows(*arguments, models, job.control, checkpoint)
     else:
@@ -96,7 +100,9 @@ def _make_spectra(job: "Pipeline", path: Path, header: dict[str, Any]) -> None:
     if "leakage" in sources:
         product = job.product("leakage")
         for cause in product.header["causes"]:
-            sets[f"leakage by {cause}"] = measure.analyse(job.coverage.apodize(product.arrays[f"maps/{cause}"][:, :, None]))
+            sets[f"leakage by {cause}"] = measure.analyse(
+                job.coverage.apodize(product.arrays[f"maps/{cause}"][:, :, None])
+            )
     powers = {name: measure.powers(amplitudes) for name, amplitudes in sets.items()}
     data = {name: measure.analyse(maps) for name, maps in data_maps(job).items()}
     pairs = [(first, second) for first in data for second in data]

@@ -17,7 +17,9 @@ if TYPE_CHECKING:
 
 
 def split_files(job: "Pipeline") -> list[Path]:
-    return [job.config.output / "splits" / f"{by}_{half}.h5" for by in dict.fromkeys(job.config.splits.by) for half in "ab"]
+    return [
+        job.config.output / "splits" / f"{by}_{half}.h5" for by in dict.fromkeys(job.config.splits.by) for half in "ab"
+    ]
 
 
 def _settings(job: "Pipeline") -> dict[str, Any]:
@@ -28,10 +30,14 @@ def _settings(job: "Pipeline") -> dict[str, Any]:
 
 def _make(job: "Pipeline", path: Path, header: dict[str, Any]) -> None:
     table, observation, files = job.config.splits, job.observation, split_files(job)
-    halves = [h for by in dict.fromkeys(table.by) for h in split_survey(observation.survey, by, table.decks, table.pairs)]
+    halves = [
+        h for by in dict.fromkeys(table.by) for h in split_survey(observation.survey, by, table.decks, table.pairs)
+    ]
     footprints = find_footprints(observation, job.comm, halves, job.control)
     checkpoints = [job.checkpoint("splits", f"_{file.stem}") for file in files]
-    for matrix, file in zip(build_matrices(observation, footprints, job.comm, job.control, checkpoints), files, strict=True):
+    for matrix, file in zip(
+        build_matrices(observation, footprints, job.comm, job.control, checkpoints), files, strict=True
+    ):
         matrix.save(file, header | {"split": file.stem})
     save_arrays(path, "splits", job.comm, header | {"files": [f"splits/{file.name}" for file in files]}, {})
     for checkpoint in checkpoints:

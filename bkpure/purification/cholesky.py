@@ -36,7 +36,9 @@ class Cholesky:
     comm: Comm
 
     @classmethod
-    def of(cls, matrix: Covariance, shift: float, control: Control | None = None, label: str = "Cholesky") -> "Cholesky":
+    def of(
+        cls, matrix: Covariance, shift: float, control: Control | None = None, label: str = "Cholesky"
+    ) -> "Cholesky":
         """Collective: factor matrix + shift I. Each finished block row goes to all, to fill its column below."""
         comm, bounds = matrix.comm, matrix.bounds
         owners = panel_owners(matrix.count, comm.size)

@@ -35,9 +35,11 @@ def _call(name: str, *arguments: Any) -> int:
     """Call SciPy's LAPACK or BLAS on arrays in place, without the GIL; return the value of an `...` argument."""
     capsule = (cython_lapack.__pyx_capi__ | cython_blas.__pyx_capi__)[name]
     named = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
-    get = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", ctypes.pythonapi))
+    get = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
     info = np.zeros(1, np.int32)
-    kinds = {int: np.int32, float: np.float64, str: "S1"}
+    kinds: dict[type, Any] = {int: np.int32, float: np.float64, str: "S1"}
     held = [info if a is ... else a if isinstance(a, np.ndarray) else np.array(a, kinds[type(a)]) for a in arguments]
     ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(held))(get(capsule, named(capsule)))(*(a.ctypes.data for a in held))
     return int(info[0])

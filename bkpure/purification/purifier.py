@@ -51,7 +51,7 @@ class Purifier:
     def save(self, path: str | Path, header: Mapping[str, Any] | None = None) -> None:
         """Write the eigenvectors or the factors; the n x n projectors are never formed."""
         own, arrays = self.coverage.stored()
-        families = {}
+        families: dict[str, Array] = {}
         for mode, part in self.parts.items():
             if isinstance(part, Modes):
                 arrays[f"purity_{mode}"] = part.purity

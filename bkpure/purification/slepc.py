@@ -131,7 +131,9 @@ def _vectors(eps: Any, mat: Any, indices: Array, factor: Cholesky, values: Array
     return Modes(values, n, blocks, comm)
 
 
-def _largest(a: Covariance, b: Covariance, shift: float, count: int, control: Control | None) -> tuple[list[Modes], str]:
+def _largest(
+    a: Covariance, b: Covariance, shift: float, count: int, control: Control | None
+) -> tuple[list[Modes], str]:
     """The modes of largest A / B; and those of largest B / A too, if the solver finds the whole spectrum."""
     factor = Cholesky.of(b, shift, control, "purifier: Cholesky factor")
     mat = _standard_form(a, shift, factor, control)

@@ -109,7 +109,9 @@ def _matrix(s: Sources) -> Iterator[Item]:
         "A column of R",
         "The observed Q and U of one sky pixel of Q in the middle of the field. The polynomial and ground filters "
         "spread it along the scans, and deprojection across them. The scale is logarithmic.",
-        s.panels(lambda: {"Q": s.map("column")[:, 1], "U": s.map("column")[:, 2]}, unit=f"{MICRO} per {MICRO}", log=True),
+        s.panels(
+            lambda: {"Q": s.map("column")[:, 1], "U": s.map("column")[:, 2]}, unit=f"{MICRO} per {MICRO}", log=True
+        ),
     )
     if "scalar through R" in s.results.raw:
         direct, through = s.map("scalar")[:, 1], s.map("scalar through R")[:, 1]
@@ -124,7 +126,12 @@ def _matrix(s: Sources) -> Iterator[Item]:
             "The mean and scatter of the difference in raw band power, by the normal estimator.",
             lambda: plots.plot_comparison(s.results),
         )
-    rows = {"red E": "E, 1/l^2", "red B": "B, 1/l^2", "scalar": "unlensed LCDM", "tensor": f"tensors, r = {s.figures.header['r']}"}
+    rows = {
+        "red E": "E, 1/l^2",
+        "red B": "B, 1/l^2",
+        "scalar": "unlensed LCDM",
+        "tensor": f"tensors, r = {s.figures.header['r']}",
+    }
     yield Item(
         "A row of the observed covariance",
         "The covariance of Q in the middle pixel with Q everywhere. The top two spectra make the purifier.",
@@ -144,7 +151,9 @@ def _purifier(s: Sources) -> Iterator[Item]:
         yield Item(
             "Eigenmodes",
             "E of two pure E modes and B of two pure B modes, numbered from the purest. Each has unit length in Q, U.",
-            s.panels(lambda: {f"pure {m} mode {n + 1}": s.scalar(f"mode {m} {i}", m) for i, n, m in shown}, unit="amplitude"),
+            s.panels(
+                lambda: {f"pure {m} mode {n + 1}": s.scalar(f"mode {m} {i}", m) for i, n, m in shown}, unit="amplitude"
+            ),
         )
     causes = [name.removeprefix("leakage by ") for name in s.results.raw if name.startswith("leakage by ")]
     if causes:
@@ -173,7 +182,9 @@ def _purifier(s: Sources) -> Iterator[Item]:
 
 def _by_band(s: Sources, columns: dict[str, Any]) -> list[list[str]]:
     bins = s.results.windows.bins
-    rows = [[f"{bins[b]:g} to {bins[b + 1]:g}", *(_number(v[b]) for v in columns.values())] for b in range(len(bins) - 1)]
+    rows = [
+        [f"{bins[b]:g} to {bins[b + 1]:g}", *(_number(v[b]) for v in columns.values())] for b in range(len(bins) - 1)
+    ]
     return [["nominal l", *columns], *rows]
 
 
@@ -250,8 +261,16 @@ def _settings(table: dict[str, Any], prefix: str = "") -> Iterator[list[str]]:
 
 def _run(s: Sources) -> Iterator[Item]:
     keys = ("ranks", "wall_s", "cpu_s", "peak_rss_gb")
-    rows = [[stage, *(f"{cost[key]:.4g}" for key in keys)] for stage, cost in s.summary["stages"].items() if stage != "report"]
-    yield Item("Cost", "CPU time and memory are summed over ranks.", rows=[["stage", "ranks", "wall [s]", "CPU [s]", "peak [GB]"], *rows])
+    rows = [
+        [stage, *(f"{cost[key]:.4g}" for key in keys)]
+        for stage, cost in s.summary["stages"].items()
+        if stage != "report"
+    ]
+    yield Item(
+        "Cost",
+        "CPU time and memory are summed over ranks.",
+        rows=[["stage", "ranks", "wall [s]", "CPU [s]", "peak [GB]"], *rows],
+    )
     yield Item("Configuration", "With its defaults filled in.", rows=[["key", "value"], *_settings(s.config)])
 
 

@@ -42,7 +42,7 @@ def _projection(coverage: Coverage) -> tuple[Array, list[float], float, tuple[st
 def plot_maps(
     coverage: Coverage, maps: Mapping[str, Array], unit: str = "\N{MICRO SIGN}K", columns: int = 2, log: bool = False
 ) -> Figure:
-    """A panel for each titled map (n_pixel,), with its own colour scale; `log` shows four decades on both sides of 0."""
+    """A panel for each titled map (n_pixel,), with its own colour scale; `log` shows four decades about 0."""
     pixels, extent, aspect, labels = _projection(coverage)
     rows = -(-len(maps) // columns)
     shape = np.clip(aspect * abs((extent[3] - extent[2]) / (extent[1] - extent[0])), 0.25, 1.1)

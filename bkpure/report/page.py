@@ -36,7 +36,9 @@ def _markup(item: Item, picture: bytes | None) -> str:
         body = f'<img alt="{escape(item.title)}" src="data:image/png;base64,{base64.b64encode(picture).decode()}">'
     else:
         tags = ["th"] + ["td"] * (len(item.rows) - 1)
-        rows = ("".join(f"<{t}>{escape(str(cell))}</{t}>" for cell in row) for t, row in zip(tags, item.rows, strict=True))
+        rows = (
+            "".join(f"<{t}>{escape(str(cell))}</{t}>" for cell in row) for t, row in zip(tags, item.rows, strict=True)
+        )
         body = "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
     return f"<h3>{escape(item.title)}</h3>\n<figure>{body}<figcaption>{escape(item.caption)}</figcaption></figure>"
 
@@ -56,8 +58,8 @@ def write_page(folder: Path, sources: Sources, comm: Comm) -> None:
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f'<meta name="bkpure-report-version" content="1"><title>bkpure: {escape(Path(sources.name).name)}</title>',
             f"<style>{STYLE}</style></head><body><h1>bkpure report: {escape(Path(sources.name).name)}</h1>",
-            f"<p>Made by bkpure {__version__} from {escape(sources.name)}.{simulated} Maps are apodized, and Q and U are "
-            "in the COSMO convention. The method is that of BICEP2 / Keck Array VII (arXiv:1603.05976).</p>",
+            f"<p>Made by bkpure {__version__} from {escape(sources.name)}.{simulated} Maps are apodized, "
+            "and Q and U are COSMO. The method is that of BICEP2 / Keck Array VII (arXiv:1603.05976).</p>",
             "<nav>" + " ".join(f'<a href="#s{i}">{title}</a>' for i, title in enumerate(content)) + "</nav>",
         ]
         for index, (title, items) in enumerate(content.items()):

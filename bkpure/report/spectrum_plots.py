@@ -89,7 +89,7 @@ def plot_spectra(results: Results, theory: Spectra, estimator: str = "matrix") -
     sims, errors = results.corrected(results.null_set, estimator), results.errors(estimator)
     ell = results.positions(estimator)[:, 1]
     for index, (axes, name) in enumerate(zip(panels, SPECTRA, strict=True)):
-        _theory(axes, results, getattr(theory, name.lower(), [0]), "lensed theory")
+        _theory(axes, results, getattr(theory, name.lower(), np.zeros(1)), "lensed theory")
         mean, error = sims[:, index].mean(axis=0), errors[index]
         axes.fill_between(ell, mean - error, mean + error, color=COLOURS["matrix"], alpha=0.25, lw=0)
         axes.plot(ell, mean, ".-", color=COLOURS["matrix"], label=f"simulated {results.null_set}: mean and scatter")
@@ -117,10 +117,14 @@ def plot_windows(windows: Windows, estimator: str = "matrix") -> Figure:
     """The paper's six cases. Each band's window is divided by the suppression of the spectrum that it measures."""
     figure, panels = _panels(2, 3, 6.2)
     for axes, case in zip(panels, CASES[:6], strict=True):
-        values = np.abs(ratio(windows.window(estimator, case), windows.suppression(estimator)[SPECTRA.index(case[3:]), :, None]))
+        values = np.abs(
+            ratio(windows.window(estimator, case), windows.suppression(estimator)[SPECTRA.index(case[3:]), :, None])
+        )
         top = values.max() or 1.0
         axes.semilogy(np.maximum(values, 1e-9 * top).T, lw=1)
-        axes.set(title=case.replace(">", " \N{RIGHTWARDS ARROW} "), xlabel=r"sky multipole $\ell$", ylabel=r"$|$window$|$")
+        axes.set(
+            title=case.replace(">", " \N{RIGHTWARDS ARROW} "), xlabel=r"sky multipole $\ell$", ylabel=r"$|$window$|$"
+        )
         axes.set(ylim=(1e-5 * top, 2 * top), xlim=(0, min(values.shape[1] - 1, 1.6 * windows.bins[-1])))
     return figure
 

@@ -1,6 +1,7 @@
 """Scanset files (docs/formats.md)."""
 
 import glob
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -96,7 +97,11 @@ def find_files(patterns: str | Path | Sequence[str | Path]) -> list[str]:
     """The files that match each glob pattern, in order of name, each once."""
     found: list[str] = []
     for pattern in map(str, [patterns] if isinstance(patterns, str | Path) else patterns):
-        matches = [pattern] if Path(pattern).is_file() else sorted(glob.glob(pattern, recursive=True))
+        # Folders that exist are taken as they are, even if their names hold glob characters.
+        root = next(folder for folder in Path(pattern).absolute().parents if folder.is_dir())
+        rest = os.path.relpath(Path(pattern).absolute(), root)
+        names = [rest] if (root / rest).is_file() else sorted(glob.glob(rest, root_dir=root, recursive=True))
+        matches = [str(root / name) for name in names]
         if not matches:
             raise InputError(f"scans.files: no file matches {pattern}")
         found += matches

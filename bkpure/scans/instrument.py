@@ -46,7 +46,7 @@ class NoiseSpectrum:
     sample_rate_hz: float = 20.0
 
     def draw(self, stream: str, index: Array, keys: Array, scale: float = 1.0) -> Array:
-        """Samples `index` (n,) of the "sum" or "diff" stream for each of `keys` (k,): (n, k), with white rms `scale`."""
+        """Samples `index` (n,) of the "sum" or "diff" stream for `keys` (k,): (n, k), with white rms `scale`."""
         knee = self.knee_sum_hz if stream == "sum" else self.knee_diff_hz
         if not knee:
             return _white(index, keys, _QUANTILES, scale)

@@ -214,7 +214,7 @@ class Scanset:
             wanted = getattr(self, name) is not None and (weight is None or (data and weight > 0))
             streams[name] = self._finite(name, pair, index) if wanted else None
         theta, phi, axis, detector = self._pointing(pair, index)
-        gains = detector * detector
+        gains: Array = detector * detector
         if self.psi_b is not None:
             gains = (gains - self._phasor(2 * self._finite("psi_b", pair, index))) / 2
         az = self._finite("az", pair, index, self.az[index])

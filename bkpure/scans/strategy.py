@@ -20,13 +20,15 @@ def read_focal_plane(path: str | Path) -> tuple[list[str], Array]:
     """Names and (n_pair, 3) x, y and angle in degrees, from a table with columns name, x, y, angle."""
     table = read_table(path, labelled=True)
     names = [name.removesuffix("_deg").replace("psi", "angle") for name in table.names or []]
-    if {"x", "y", "angle"} <= set(names):
-        values = table.values[:, [names.index(name) for name in ("x", "y", "angle")]]
-    elif table.values.shape[1] == 3 and not names:
-        values = table.values
-    else:
-        raise InputError(f"{path}: needs the pair's name first, then columns x, y and angle in degrees")
-    labels = table.labels or []
+    names = names or (["name", "x", "y", "angle"] if table.width == 4 else [])
+    others = [i for i, name in enumerate(names) if name not in ("x", "y", "angle")]
+    if not others or len(others) != len(names) - 3:
+        raise InputError(
+            f"{path}: needs the columns name, x, y and angle, in degrees: in that order, or under a header"
+        )
+    values = np.column_stack([table.numbers(names.index(name)) for name in ("x", "y", "angle")])
+    column = next((i for i in others if names[i] in ("name", "pair")), others[0])
+    labels = [cells[column] for cells in table.rows.values()]
     if len(set(labels)) < len(labels):
         raise InputError(f"{path}: name: {next(n for n in labels if labels.count(n) > 1)!r} is listed more than once")
     return labels, values
@@ -64,7 +66,9 @@ class ScanStrategy:
         }  # fmt: skip
         for name, largest in limits.items():
             if not 1 <= getattr(self, name) <= largest:
-                raise InputError(f"scans.simulate.{name}: {getattr(self, name)} must be from 1 to the limit of {largest}")
+                raise InputError(
+                    f"scans.simulate.{name}: {getattr(self, name)} must be from 1 to the limit of {largest}"
+                )
         for name, low, high in (("latitude", -90, 90), ("cut_fraction", 0, 1), ("throw", 0, 360), ("seed", 0, np.inf)):
             if not low <= getattr(self, name) <= high:
                 raise InputError(f"scans.simulate.{name}: {getattr(self, name)} must be from {low} to {high}")

@@ -30,8 +30,12 @@ def pair_detectors(offsets: Rotation, bands: Array) -> list[tuple[int, int]]:
     """Pairs of detectors of one band that point the same way and are polarized at right angles, nearest first."""
     axes = offsets.as_matrix()
     near = cKDTree(axes[:, :, 2]).query_pairs(np.radians(CO_POINTED_ARCMIN / 60))
-    crossed = [(a, b) for a, b in near if bands[a] == bands[b] and abs(axes[a, :, 0] @ axes[b, :, 0]) < np.radians(ORTHOGONAL_DEG)]
-    pairs, taken = [], set()
+    crossed = [
+        (a, b)
+        for a, b in near
+        if bands[a] == bands[b] and abs(axes[a, :, 0] @ axes[b, :, 0]) < np.radians(ORTHOGONAL_DEG)
+    ]
+    pairs, taken = [], set[int]()
     for a, b in sorted(crossed, key=lambda ab: (round(np.linalg.norm(axes[ab[0], :, 2] - axes[ab[1], :, 2]), 9), ab)):
         if not {a, b} & taken:
             pairs.append((a, b))
@@ -55,8 +59,10 @@ def _halfscans(times: Array, intervals: Array) -> Array:
     return np.column_stack([first, np.where(intervals[1] >= times[-1], len(times), last)])
 
 
-def read_observation(path: Path, intervals: str = "scanning", signal: str = "signal", phase: str | None = None) -> Scanset:
-    """One observation as a scanset whose rows are computed as they are read. It has timestreams if `signal` is there."""
+def read_observation(
+    path: Path, intervals: str = "scanning", signal: str = "signal", phase: str | None = None
+) -> Scanset:
+    """One observation as a scanset whose rows are computed when read; with timestreams if it has `signal`."""
     file = h5py.File(path, "r", locking=False)
     get = partial(_dataset, path, file)
     quaternions, table = get("shared/boresight_radec")[()], get("instrument/focalplane")[()]
@@ -105,7 +111,9 @@ def read_observation(path: Path, intervals: str = "scanning", signal: str = "sig
         return rows(pair)[name]
 
     shape = (len(pairs), len(quaternions))
-    fields: dict[str, Any] = {name: Rows(shape, np.uint8 if name == "flags" else float, partial(value, name)) for name in rows(0)}
+    fields: dict[str, Any] = {
+        name: Rows(shape, np.uint8 if name == "flags" else float, partial(value, name)) for name in rows(0)
+    }
     name = text_attribute(file.attrs["observation_name"])
     halfscans = _halfscans(get("shared/times")[()], get(f"intervals/{intervals}")[()])
     labels = [f"{names[a]}+{names[b]}" for a, b in pairs]
@@ -121,7 +129,9 @@ def convert_observations(
     def check() -> None:
         targets = [(folder / path.name).resolve() for path in paths]
         if len(set(targets)) < len(targets) or set(targets) & {path.resolve() for path in paths}:
-            raise InputError(f"{folder}: the scansets would replace an observation or each other; choose another folder")
+            raise InputError(
+                f"{folder}: the scansets would replace an observation or each other; choose another folder"
+            )
 
     on_root(comm, check)
     with together(comm):

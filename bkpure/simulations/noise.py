@@ -20,7 +20,9 @@ def white_depth(coverage: Coverage) -> float:
     return float(1e3 / np.sqrt(smooth.max()))
 
 
-def noise_feed(spectrum: NoiseSpectrum, scale: float, seed: int, indices: Sequence[int], by_direction: bool = True) -> Feed:
+def noise_feed(
+    spectrum: NoiseSpectrum, scale: float, seed: int, indices: Sequence[int], by_direction: bool = True
+) -> Feed:
     """Independent noise in each pair and scanset, with a white level of `scale` / sqrt(weight) a sample."""
 
     def source(stream: str) -> Source:

@@ -15,7 +15,7 @@ class SkyModel:
     """Skies under the beam B_l, which also sets their band limit.
 
     "scalar" skies are unlensed, with no B; "tensor" skies are the B modes of r = 1 alone; "lensed" skies are scalar
-    ones lensed by lenspyx. With the a_lm of a beam-smoothed `temperature` sky, T is that sky and E is constrained by it.
+    ones lensed by lenspyx. With the a_lm of a beam-smoothed `temperature` sky, T is that sky and constrains E.
     """
 
     beam: Array

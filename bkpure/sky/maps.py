@@ -32,6 +32,7 @@ class MapFile:
     coord: Literal["equatorial", "galactic", "ecliptic"] | None = None
     polconv: Literal["COSMO", "IAU"] | None = None
     ordering: Literal["RING", "NESTED"] | None = None
+    apodized: bool | None = None
 
 
 @contextmanager
@@ -51,14 +52,19 @@ def open_fits(path: Path) -> Iterator[fits.HDUList]:
 
 
 def _assume(source: MapFile, card: str, key: str, value: str) -> None:
-    log.warning("%s: no %s in the header, so taken as %s; set %s (or --%s) to settle it", source.file, card, value, key, key)
+    log.warning(
+        "%s: no %s in the header, so taken as %s; set %s (or --%s) to settle it", source.file, card, value, key, key
+    )
+
+
+def _unit_name(stated: Any) -> str:
+    text = re.sub(r"[\s_,()\[\]-]|cmb|thermodynamic|thermo|unknown|none", "", str(stated).lower())
+    return re.sub(r"^(mu|micro|\N{MICRO SIGN})", "u", text.replace("kelvin", "k").replace("milli", "m"))
 
 
 def unit_scale(source: MapFile, stated: Any, card: str) -> float:
     """uK per unit of the file."""
-    text = re.sub(r"[\s_,()\[\]-]|cmb|thermodynamic|thermo", "", str(source.unit or stated or "").lower())
-    text = re.sub(r"^(mu|micro|\N{MICRO SIGN})", "u", text.replace("kelvin", "k").replace("milli", "m"))
-    if text in ("", "unknown", "none"):
+    if not (text := _unit_name(source.unit or stated)):
         _assume(source, card, "unit", "uK")
         return 1.0
     for unit, scale in MICROKELVIN.items():
@@ -98,7 +104,7 @@ def _looks_galactic(temperature: Array) -> bool:
     count = len(temperature)
     band = np.abs(temperature[int(0.49 * count) : int(0.51 * count) + 1])
     caps = np.abs(np.concatenate([temperature[: count // 4], temperature[-count // 4 :]]))
-    if count < 3072 or np.isfinite(caps).mean() < 0.8:
+    if count < 3072 or min(half.mean() for half in np.array_split(np.isfinite(caps), 2)) < 0.4:
         return False
     return bool(np.isfinite(band).mean() < 0.2 or np.nanmedian(band) > 8 * np.nanmedian(caps) > 0)
 
@@ -180,6 +186,13 @@ def read_healpix(source: MapFile, dimensionless: bool = False) -> HealpixMap:
     if columns[2] is not None:
         values[2] *= u_sign(source, header)
     frame = _frame(source, header, values[1 if columns[0] is None else 0])
+    if not (dimensionless or source.unit or any(map(_unit_name, units.values()))):
+        known = np.abs(values[0, np.isfinite(values[0])])
+        if len(known) and 0 < (typical := np.median(known)) < 0.2:
+            raise InputError(
+                f"{source.file}: TUNIT: missing, and a typical T of {typical:.2g} is too faint for uK; "
+                "set unit (or --unit) to K, mK or uK"
+            )
     return HealpixMap(source.file, values, frame, columns[0] is not None, columns[1] is not None, header)
 
 

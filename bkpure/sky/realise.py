@@ -33,7 +33,7 @@ def draw_sky(spectra: Spectra, rng: np.random.Generator, temperature: Array | No
     """
     lmax, ell = spectra.lmax, degrees(spectra.lmax)
     slope = ratio(spectra.te, spectra.tt)
-    residual = spectra.ee - slope * spectra.te
+    residual: Array = spectra.ee - slope * spectra.te
     if (residual < -1e-3 * spectra.ee).any():
         raise InputError(f"spectrum TE: exceeds sqrt(TT EE) at l = {np.argmin(residual + 1e-3 * spectra.ee)}")
     alm = np.zeros((3, len(ell)), complex)

@@ -15,6 +15,7 @@ from ..io.text import Table, read_table
 MAX_MULTIPOLE = 100_000
 MICROKELVIN = {"K": 1e6, "mK": 1e3, "uK": 1.0}
 CMB_MICROKELVIN = 2.7255e6
+_COLUMNS = ("l", "tt", "ee", "bb", "te", "pp", "dd", "phiphi")
 _ELL_NAMES = ("l", "ell", "multipole")
 
 
@@ -102,12 +103,12 @@ def read_spectra(
     given = columns or table.names or []
     names = [re.sub(r"^[cd]_?(l|ell)?_?\^?(?=[teb]{2}$)", "", name.lower()) for name in given]
     names = ["l" if name in _ELL_NAMES else name for name in names]
-    if len(names) != table.values.shape[1] or "l" not in names or not {"tt", "ee", "bb"} & set(names):
+    if len(names) != table.width or "l" not in names or not {"tt", "ee", "bb"} & set(names):
         raise InputError(
-            f"{path}: no header names its {table.values.shape[1]} columns, and CAMB, CLASS and Planck order them "
+            f"{path}: no header names its {table.width} columns, and CAMB, CLASS and Planck order them "
             'differently; set columns, as in ["l", "TT", "EE", "BB", "TE"]'
         )
-    found = dict(zip(names, table.values.T, strict=True))
+    found = {name: table.numbers(i) for i, name in enumerate(names) if name in _COLUMNS}
     ell = _multipoles(path, found["l"])
     if (np.diff(ell) != 1).any():
         raise InputError(f"{path}: l: skips from {ell[np.argmax(np.diff(ell) != 1)]}; every multipole is needed")
@@ -120,7 +121,9 @@ def read_spectra(
         raise InputError(f'{path}: the values are too small for uK^2; set unit = "K" or "dimensionless"')
     scale = (CMB_MICROKELVIN if unit == "dimensionless" else MICROKELVIN[unit or "uK"]) ** 2
     divisor = to_dl(ell) if form == "Dl" else np.ones(len(ell))
-    values = {name: scale * ratio(found[name], divisor) for name in ("tt", "ee", "bb", "te") if name in found}
+    values: dict[str, Array] = {
+        name: scale * ratio(found[name], divisor) for name in ("tt", "ee", "bb", "te") if name in found
+    }
     if "phiphi" in found:
         values["pp"] = ratio(found["phiphi"], divisor)
     for name in {"pp", "dd"} & set(found):
@@ -147,11 +150,13 @@ def gaussian_beam(fwhm_arcmin: float, lmax: int) -> Array:
 def read_beam(path: str | Path) -> Array:
     """B_l from a table of l and B_l, or of B_l alone from l = 0; interpolated, and scaled to 1 at its first row."""
     table = read_table(path)
-    values = table.values
-    if values.shape[1] == 1:
-        values = np.column_stack([np.arange(len(values)), values])
-    column = next((i for i, name in enumerate(table.names or []) if name in _ELL_NAMES), 0)
-    ell, beam = _multipoles(path, values[:, column]), values[:, 0 if column else 1]
+    names = table.names or [""] * table.width
+    column = next((i for i, name in enumerate(names) if name in _ELL_NAMES), 0 if table.width > 1 else None)
+    others = [i for i in range(table.width) if i != column and (names[i] or not table.names)]
+    if not others:
+        raise InputError(f"{path}: B_l: this column is missing")
+    beam = table.numbers(next((i for i in others if re.fullmatch(r"b(_?(l|ell))?|beam", names[i])), others[0]))
+    ell = np.arange(len(beam)) if column is None else _multipoles(path, table.numbers(column))
     if beam[0] <= 0 or len(ell) < 2:
         raise InputError(f"{path}: B_l: needs at least two rows, and a positive value in the first")
     scale = 1.0 if ell[0] and abs(beam[0] - 1) < 0.01 else beam[0]

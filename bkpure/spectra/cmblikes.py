@@ -51,16 +51,24 @@ def write_cmblikes(results: Results, path: str | Path, estimator: str = "matrix"
     null = results.corrected(results.null_set, estimator, noisy=False, leaky=False)[:, rows]
     total = results.corrected("data 0", estimator, noisy=False, leaky=False)[0, rows]
     covariance = _covariance(null)
-    tables = {"cl_hat": total, "cl_fiducial": null.mean(axis=0), "cl_noise": total - results.band_powers(0, estimator)[rows]}
+    tables = {
+        "cl_hat": total,
+        "cl_fiducial": null.mean(axis=0),
+        "cl_noise": total - results.band_powers(0, estimator)[rows],
+    }
     lines = [f"# bkpure-cmblikes version 1: {estimator} estimator; D_l in uK^2", "like_approx = HL", "fields_use = E B"]
     windows, suppression = results.windows, results.windows.suppression(estimator)
-    values = np.array([ratio(windows.window(estimator, c), suppression[SPECTRA.index(c[3:]), :, None]) for c in WINDOWS])
+    values = np.array(
+        [ratio(windows.window(estimator, c), suppression[SPECTRA.index(c[3:]), :, None]) for c in WINDOWS]
+    )
     lines += ["binned = T", f"nbins = {values.shape[1]}", "cl_lmin = 2", f"cl_lmax = {values.shape[2] - 1}"]
     for key, table in tables.items():
         _write_rows(path.with_name(f"{name}_{key}.dat"), table.T, "bin " + " ".join(ORDER))
         lines += [f"{key}_file = {name}_{key}.dat", f"{key}_order = {' '.join(ORDER)}"]
     for band in range(values.shape[1]):
-        _write_rows(path.parent / "windows" / f"{name}_bin{band + 1}.txt", values[:, band, 2:].T, "l " + " ".join(WINDOWS), 2)
+        _write_rows(
+            path.parent / "windows" / f"{name}_bin{band + 1}.txt", values[:, band, 2:].T, "l " + " ".join(WINDOWS), 2
+        )
     _write_rows(path.with_name(f"{name}_covmat.dat"), covariance, "EE EB BB of bin 1, then of bin 2, and so on", None)
     lines += [
         "cl_hat_includes_noise = T", "cl_fiducial_includes_noise = T", f"bin_window_files = windows/{name}_bin%u.txt",

@@ -50,7 +50,7 @@ class CurvedTransform:
         ]
 
     def _terms(self, field: str) -> list[tuple[Array, int, int, Array]]:
-        """Each is a factor per mode, a spin, the component of its a_lm to take, and pixel weights on the Stokes maps."""
+        """Each is a factor per mode, a spin, the component of its a_lm to take, and weights on the Stokes maps."""
         if field == "smith":
             return self._pure_terms
         if field == "T":

@@ -79,7 +79,9 @@ class Estimators:
     def pull_back(self, field: str, amplitudes: Array) -> Array:
         """The transpose of `amplitudes`."""
         plain, shape = _PURIFIED.get(field, field), (len(self.coverage.pixels), components(field))
-        return self._purified(field, self._shared(lambda part: self.transform.pull_back(plain, part), amplitudes, shape))
+        return self._purified(
+            field, self._shared(lambda part: self.transform.pull_back(plain, part), amplitudes, shape)
+        )
 
     def analyse(self, maps: Array) -> dict[str, Array]:
         """The amplitudes of every field, from apodized compact maps."""
@@ -92,7 +94,9 @@ class Estimators:
         """By estimator, band powers (k, 6, n_band) from what `analyse` gave. Not collective."""
         second = first if second is None else second
         return {
-            name: np.array([self.band_sums(first[f[x]] * second[f[y]]) for x, y in SPECTRA]).transpose(2, 0, 1)
+            name: np.array([self.band_sums(first[f[x]] * second[f[y]]) for x, y in map(tuple, SPECTRA)]).transpose(
+                2, 0, 1
+            )
             for name, f in self.fields.items()
         }
 

@@ -33,11 +33,15 @@ class _Model:
         self.spectra = SPECTRA if len(self.letters) > 1 else ("BB",)
         self.choices = [[fields[letter] for letter in self.letters] for fields in estimators.fields.values()]
         self.sources = sorted(set().union(*self.choices))
-        self.power = {name: padded(getattr(spectra, name), lmax)[:, None, None, None] for name in ("tt", "ee", "bb", "te")}
+        self.power = {
+            name: padded(getattr(spectra, name), lmax)[:, None, None, None] for name in ("tt", "ee", "bb", "te")
+        }
 
 
 class _Exact:
-    def __init__(self, matrix: ObservationMatrix, estimators: Estimators, lmax: int, models: Mapping[str, Spectra]) -> None:
+    def __init__(
+        self, matrix: ObservationMatrix, estimators: Estimators, lmax: int, models: Mapping[str, Spectra]
+    ) -> None:
         self.matrix, self.estimators, self.comm = matrix, estimators, matrix.comm
         self.modes, n_band = ModeBatches(estimators, MODES_AT_ONCE), estimators.n_band
         self.models = {name: _Model(spectra, estimators, lmax) for name, spectra in models.items()}
@@ -55,7 +59,7 @@ class _Exact:
                     self.terms.setdefault(((fields[case[3]], p), (fields[case[4]], q)), []).append((name, index))
 
     def _harmonic_pass(self, band: int, pulled: Array, skies: Mapping[str, Array]) -> None:
-        """Add to the windows; fill `skies` with each model's C times its source fields, (n_sky_pixel, Stokes, field, k).
+        """Add to the windows; fill `skies` with each model's C times its sources, (n_sky_pixel, Stokes, source, k).
 
         `pulled` (n_sky_pixel, 1 + 2 n_field, k) holds the T field, then the Q and then the U of the others.
         """
@@ -65,19 +69,21 @@ class _Exact:
         for m in range(transform.n_order):
             t = transform.analyse_t(m, fourier[:, :, :, 0])
             e, b = transform.analyse_qu(m, fourier[:, :, :, 1 : n + 1], fourier[:, :, :, n + 1 :])
-            alm = {("T", "T"): t} | {(f, x): v[:, :, i] for i, f in enumerate(self.fields) for x, v in (("E", e), ("B", b))}
+            alm = {("T", "T"): t} | {
+                (f, x): v[:, :, i] for i, f in enumerate(self.fields) for x, v in (("E", e), ("B", b))
+            }
             twice = 2 if m else 1
             for power, (first, second) in zip(powers, self.terms, strict=True):
                 power[m:] += twice * np.einsum("lck,lck->l", alm[first], alm[second])
             for name, model in self.models.items():
                 c, out = {key: twice * value[m:] for key, value in model.power.items()}, pushed[name]
-                t, e, b = (
-                    np.stack([alm.get((f, x), 0 * alm["T", "T"]) for f in model.sources], axis=2) if x in model.letters else 0
-                    for x in "TEB"
-                )
+                zero = np.zeros(t.shape)
+                a = {x: np.stack([alm.get((f, x), zero) for f in model.sources], axis=2) for x in model.letters}
+                electric = 0.0
                 if model.letters != "B":
-                    transform.synthesise_t(m, c["tt"] * t + c["te"] * e, out[:, :, :, 0])
-                transform.synthesise_qu(m, c["te"] * t + c["ee"] * e, c["bb"] * b, out[:, :, :, -2], out[:, :, :, -1])
+                    transform.synthesise_t(m, c["tt"] * a["T"] + c["te"] * a["E"], out[:, :, :, 0])
+                    electric = c["te"] * a["T"] + c["ee"] * a["E"]
+                transform.synthesise_qu(m, electric, c["bb"] * a["B"], out[:, :, :, -2], out[:, :, :, -1])
         for power, uses in zip(powers, self.terms.values(), strict=True):
             for name, case in uses:
                 self.sums[f"values/{name}"][case, band] += power
@@ -85,7 +91,8 @@ class _Exact:
             transform.to_pixels(pushed[name], sky)
 
     def _add_covariance(self, band: int, label: str, skies: Array, mine: slice, width: int) -> None:
-        estimators, model, gram = self.estimators, self.models[label], {}
+        estimators, model = self.estimators, self.models[label]
+        gram: dict[tuple[str, str], Array] = {}
         for index, source in enumerate(model.sources):
             targets = sorted({target for choice in model.choices if source in choice for target in choice})
             for c in sorted({components(target) for target in targets}):
@@ -94,7 +101,7 @@ class _Exact:
                 maps = self.matrix.forward(c, combine(self.comm, sky))
                 gram |= {(source, t): estimators.amplitudes(t, maps)[:, mine] for t in targets if components(t) == c}
         for name, f in estimators.fields.items():
-            for (i, (x, y)), (j, (z, w)) in itertools.product(enumerate(model.spectra), repeat=2):
+            for (i, (x, y)), (j, (z, w)) in itertools.product(enumerate(map(tuple, model.spectra)), repeat=2):
                 terms = gram[f[x], f[z]] * gram[f[y], f[w]] + gram[f[x], f[w]] * gram[f[y], f[z]]
                 self.sums[f"covariances/{label}/{name}"][i, band, j] += estimators.band_sums(terms.sum(axis=1))
 
@@ -104,11 +111,17 @@ class _Exact:
         mine, n, n_sky = my_slice(self.comm, amplitudes.shape[1]), len(self.fields), len(self.matrix.tiling.sky)
         count = mine.stop - mine.start
         pulled = np.empty((n_sky, 1 + 2 * n, count))
-        for name, columns in [("T", slice(1)), *((field, slice(1 + i, None, n)) for i, field in enumerate(self.fields))]:
+        for name, columns in [
+            ("T", slice(1)),
+            *((field, slice(1 + i, None, n)) for i, field in enumerate(self.fields)),
+        ]:
             maps = self.estimators.pull_back(name, amplitudes)
             pulled[:, columns] = combine(self.comm, self.matrix.local_transpose(components(name), maps))[:, :, mine]
         with together(self.comm):
-            pushed = {name: np.empty((n_sky, 2 + (m.letters != "B"), len(m.sources), count)) for name, m in self.models.items()}
+            pushed = {
+                name: np.empty((n_sky, 2 + (m.letters != "B"), len(m.sources), count))
+                for name, m in self.models.items()
+            }
             for part in batches(count, VECTORS_AT_ONCE):
                 self._harmonic_pass(band, pulled[..., part], {name: sky[..., part] for name, sky in pushed.items()})
         del pulled

@@ -21,7 +21,9 @@ class BatchTransform:
         self.patch, self.lmax = patch, lmax
         self._orders = highest_order(lmax, patch.theta) + 1
         self.n_order = int(self._orders.max())
-        self._pixels = [slice(*ends) for ends in itertools.pairwise(np.searchsorted(patch.ring, range(len(patch.theta) + 1)))]
+        self._pixels = [
+            slice(*ends) for ends in itertools.pairwise(np.searchsorted(patch.ring, range(len(patch.theta) + 1)))
+        ]
         self._scratch: dict[str, Array] = {}
         self._tables: list[tuple[slice, Array, Array, Array]] = []
         for part in batches(self.n_order, ORDERS_AT_ONCE):
@@ -51,7 +53,9 @@ class BatchTransform:
     def to_pixels(self, fourier: Array, out: Array) -> None:
         """Fill `out` (n_sky_pixel, ...) with the transpose of `fourier`."""
         for ring, (pixels, orders) in enumerate(zip(self._pixels, self._orders, strict=True)):
-            out[pixels] = np.tensordot(ring_waves(self.patch, ring, pixels, orders).reshape(-1, orders, 2), fourier[ring, :orders], 2)
+            out[pixels] = np.tensordot(
+                ring_waves(self.patch, ring, pixels, orders).reshape(-1, orders, 2), fourier[ring, :orders], 2
+            )
 
     def analyse_t(self, m: int, t: Array) -> Array:
         rings, table, _, _ = self._tables[m]
@@ -69,7 +73,7 @@ class BatchTransform:
         rings, table, _, _ = self._tables[m]
         t[rings, m] = np.tensordot(table, alm, 1)
 
-    def synthesise_qu(self, m: int, e: Array, b: Array, q: Array, u: Array) -> None:
+    def synthesise_qu(self, m: int, e: Array | float, b: Array, q: Array, u: Array) -> None:
         rings, _, plus_table, minus_table = self._tables[m]
         b = _turned(b)
         plus, minus = np.tensordot(plus_table, e + b, 1), np.tensordot(minus_table, e - b, 1)

@@ -42,7 +42,7 @@ class Results:
         return window_statistics(self.windows.window(estimator))
 
     def corrected(self, name: str, estimator: str, noisy: bool | None = None, leaky: bool = True) -> Array:
-        """A set's band powers less the mean noise (by default if the set has noise) and leakage, over the suppression."""
+        """A set's band powers less the mean noise (by default if it has any) and leakage, over the suppression."""
         noisy = name.endswith("+ noise") if noisy is None else noisy
         noise = self.raw["noise"][estimator].mean(axis=0) if noisy and "noise" in self.raw else 0.0
         leakage = self.raw["scalar"][estimator][:, BB].mean(axis=0) if leaky else 0.0
@@ -73,7 +73,7 @@ class Results:
         return self.raw["tensor"][estimator][:, BB].mean(axis=0)
 
     def bb_dof(self, estimator: str, expected: Array) -> Array:
-        """Of tensor BB: exact, with the mean `expected` from the windows, if the covariance is there; else simulated."""
+        """Of tensor BB: exact, with the mean `expected` from the windows, given the covariance; else simulated."""
         if "tensor" in self.windows.covariances:
             return degrees_of_freedom(expected, np.diag(self.windows.bb_covariance("tensor", estimator)))
         return degrees_of_freedom(self.tensor_mean(estimator), self.raw["tensor"][estimator][:, BB].var(axis=0, ddof=1))

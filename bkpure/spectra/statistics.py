@@ -31,7 +31,7 @@ def r_limit(signal: Array, variance: Array) -> float:
 
 
 def debias(raw: Array, suppression: Array, noise: Array | float = 0.0, leakage: Array | float = 0.0) -> Array:
-    """Band powers (..., 6, n_band) less their mean `noise`, BB less its mean `leakage` (n_band,), over `suppression`."""
+    """Band powers (..., 6, n_band) less the mean `noise`, BB less the mean `leakage` (n_band,), over `suppression`."""
     cleaned = raw - noise
     cleaned[..., 2, :] -= leakage
     return ratio(cleaned, suppression)

@@ -9,9 +9,9 @@ import healpy as hp
 import numpy as np
 import pytest
 import scipy.sparse
+from support import SMALL, call, close, job_environment, mpirun, write_config, write_sky
 
 import bkpure
-from support import SMALL, call, close, job_environment, mpirun, write_config, write_sky
 
 NSIDE = 16
 HEALPIX = {
@@ -30,7 +30,14 @@ def toast(*arguments):
 def filterbin(tmp_path_factory):
     """A FilterBin run on rising and setting scans, and its observations converted to scansets."""
     folder = tmp_path_factory.mktemp("filterbin")
-    changes = {"latitude": -23.0, "centre": (0, -35), "throw": 40.0, "field_of_view": 30.0, "drift": 25.0, "halfscans": 8}
+    changes = {
+        "latitude": -23.0,
+        "centre": (0, -35),
+        "throw": 40.0,
+        "field_of_view": 30.0,
+        "drift": 25.0,
+        "halfscans": 8,
+    }
     strategy = bkpure.ScanStrategy(**SMALL["scans"]["simulate"] | changes)
     for index in range(strategy.scansets):
         bkpure.write_scanset(folder / f"source/s{index}.h5", strategy.scanset(index))
@@ -59,7 +66,8 @@ def test_toast_applies_our_export(filterbin):
 
 def test_we_purify_toasts_matrix(filterbin):
     config = write_config(
-        filterbin, HEALPIX, "toast.toml", output="purified", scans={"files": None, "toast_matrix": "toast_obs_matrix.npz"},
+        filterbin, HEALPIX, "toast.toml", output="purified",
+        scans={"files": None, "toast_matrix": "toast_obs_matrix.npz"},
         purifier={"lmax": 40, "regularization": 1e-4, "fraction": 0.15}, simulations={"count": 30, "lmax": 40},
         spectra={"bins": [8, 18, 28]},
     )  # fmt: skip

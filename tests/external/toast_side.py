@@ -96,8 +96,12 @@ def filterbin(out, nside, mode, *paths):
 def ground(out, sky, hwp):
     plane = fake_hexagon_focalplane(n_pix=7, width=8 * u.deg, sample_rate=2 * u.Hz)
     start = datetime(2027, 1, 1, tzinfo=UTC)
-    scan = toast.schedule.GroundScan("field", start, start + timedelta(minutes=12), 0 * u.deg, 110 * u.deg, 140 * u.deg, 50 * u.deg)
-    schedule = toast.schedule.GroundSchedule([scan], site_lat=SITE.earthloc.lat, site_lon=SITE.earthloc.lon, site_alt=5200 * u.m)
+    scan = toast.schedule.GroundScan(
+        "field", start, start + timedelta(minutes=12), 0 * u.deg, 110 * u.deg, 140 * u.deg, 50 * u.deg
+    )
+    schedule = toast.schedule.GroundSchedule(
+        [scan], site_lat=SITE.earthloc.lat, site_lon=SITE.earthloc.lon, site_alt=5200 * u.m
+    )
     plate = {"hwp_angle": "hwp_angle", "hwp_rpm": 7.0} if hwp == "hwp" else {}
     data = toast.Data(toast.Comm())
     telescope = toast.Telescope("telescope", focalplane=plane, site=SITE)

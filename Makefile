@@ -1,0 +1,43 @@
+RANKS ?= 2
+MPIRUN ?= mpirun
+BIN := .venv/bin
+
+# Open MPI refuses root, as in containers, and more ranks than cores, unless told otherwise.
+export OMPI_ALLOW_RUN_AS_ROOT = 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
+export OMPI_MCA_rmaps_base_oversubscribe = 1
+export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+
+.PHONY: demo test setup lint check-external check-install check-slurm clean
+
+demo: setup
+	rm -f out/demo.toml
+	$(BIN)/bkpure init demo out
+	$(MPIRUN) -n $(RANKS) $(BIN)/bkpure run out/demo.toml
+
+test: setup
+	$(BIN)/pytest -q
+
+setup: .venv/ready
+
+.venv/ready: pyproject.toml scripts/setup.sh
+	bash scripts/setup.sh
+	touch $@
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+check-external: setup
+	bash scripts/setup_external.sh
+	$(BIN)/pytest -q tests/external/test_*.py
+
+check-install: setup
+	bash scripts/check_install.sh
+
+check-slurm: setup
+	bash scripts/check_slurm.sh
+
+clean:
+	rm -rf out build *.egg-info

@@ -1,0 +1,22 @@
+#!/usr/bin/env bash
+# Install bkpure as a user would, from a wheel and from a git URL, in new venvs outside the checkout, and run a preset.
+#   scripts/check_install.sh [PRESET]        (after `make setup`; the git URL installs the last commit)
+set -euo pipefail
+project=$(cd "$(dirname "$0")/.." && pwd)
+preset=${1:-demo}
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+cd "$scratch"
+
+git clone --quiet "$project" source
+"$project/.venv/bin/pip" wheel --quiet --no-deps --wheel-dir wheels ./source
+rm -rf source
+for source in wheels/*.whl "git+file://$project"; do
+    rm -rf venv work
+    /usr/bin/python3 -m venv --system-site-packages venv
+    venv/bin/pip install --quiet "$source"
+    venv/bin/bkpure init "$preset" work
+    mpirun -n 2 venv/bin/bkpure run "work/$preset.toml" | tail -n 3
+    test -s "$(find work -name report.html)"
+    echo "passed: $source"
+done

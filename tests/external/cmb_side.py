@@ -1,0 +1,48 @@
+"""Runs under the Python that has NaMaster, Cobaya and pixell, without bkpure.
+
+namaster IN.npz OUT.npy      decoupled pure-B BB band powers of unapodized maps under a mask
+cobaya DATASET IN.npz OUT.npy    the log-likelihood of each set of theory spectra
+pixell MAP.fits OUT.npz      a map's values and the coordinates of its pixels
+"""
+
+import sys
+
+import numpy as np
+
+
+def namaster(source, target):
+    import pymaster
+
+    given = np.load(source)
+    bins = given["bins"].astype(int)
+    lmax = int(given["lmax"])
+    edges = np.unique([2, *bins, *range(bins[-1], lmax, 15), lmax + 1])
+    binning, workspace, powers = pymaster.NmtBin.from_edges(edges[:-1], edges[1:], is_Dell=True), None, []
+    mask = (
+        given["mask"]
+        if not given["taper"]
+        else pymaster.mask_apodization((given["mask"] > 0) * 1.0, float(given["taper"]), "C2")
+    )
+    for maps in given["maps"]:
+        field = pymaster.NmtField(mask, maps, purify_b=True, lmax=lmax, lmax_mask=lmax, n_iter=1)
+        workspace = workspace or pymaster.NmtWorkspace.from_fields(field, field, binning)
+        powers.append(workspace.decouple_cell(pymaster.compute_coupled_cell(field, field))[3, 1 : len(bins)])
+    np.save(target, powers)
+
+
+def cobaya(dataset, source, target):
+    from cobaya.likelihoods.base_classes import CMBlikes
+
+    likelihood, given = CMBlikes({"dataset_file": dataset, "dataset_params": {}}), np.load(source)
+    np.save(target, [likelihood.log_likelihood({"ee": given["ee"], "bb": bb}) for bb in given["bb"]])
+
+
+def pixell(source, target):
+    from pixell import enmap
+
+    image = enmap.read_map(source)
+    np.savez(target, values=np.asarray(image), where=np.asarray(image.posmap()))
+
+
+if __name__ == "__main__":
+    {"namaster": namaster, "cobaya": cobaya, "pixell": pixell}[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,75 @@
+"""Against NaMaster, Cobaya and pixell. Run with `make check-external`; add -s to pytest to see the figures."""
+
+import os
+import subprocess
+from pathlib import Path
+
+import numpy as np
+from support import GRID, close, job_environment, mpirun, write_config
+
+import bkpure
+from bkpure.pipeline.simulation_stages import realisations
+from bkpure.sky.spectra import to_dl
+from bkpure.spectra.estimators import BB
+
+ROOT = Path(__file__).parents[2]
+
+
+def other(*arguments):
+    python = os.environ.get("CMB_PYTHON", ROOT / ".venv-cmb/bin/python")
+    subprocess.run(
+        [python, Path(__file__).with_name("cmb_side.py"), *map(str, arguments)], check=True, env=job_environment()
+    )
+
+
+def test_pixell_opens_our_maps_at_the_right_coordinates(tmp_path):
+    values = np.random.default_rng(0).standard_normal((3, GRID.size))
+    bkpure.write_map(tmp_path / "map.fits", GRID, values)
+    other("pixell", tmp_path / "map.fits", tmp_path / "out.npz")
+    found, (theta, phi) = np.load(tmp_path / "out.npz"), GRID.centres(np.arange(GRID.size))
+    close(found["values"].reshape(3, -1), values, 0)
+    close(found["where"][0].ravel(), np.pi / 2 - theta)
+    close(np.exp(1j * found["where"][1].ravel()), np.exp(1j * phi))
+
+
+def test_cobayas_likelihood_peaks_at_the_injected_r(tmp_path):
+    injected = 0.3
+    scans = {"scansets": 16, "scansets_per_phase": 4, "elevation_steps": 4, "elevation_step": 1.2, "tile_side": 2}
+    scans |= {"halfscans": 8, "samples": 70, "timestreams": True, "r": injected, "noise_uk": 0.5}
+    config = write_config(
+        tmp_path, scans={"simulate": scans}, sky={"nside": 128, "beam_fwhm_arcmin": 180.0}, map={"shape": [17, 40]},
+        purifier={"lmax": 130}, simulations={"count": 200, "lmax": 130, "per_pass": 100}, noise={"kind": "model"},
+        spectra={"bins": [20, 45, 70, 95]}, windows={"covariances": []},
+    )  # fmt: skip
+    mpirun(2, "export", config, "--cmblikes", tmp_path / "likes/ours.dataset")
+    lensed, tensor, r = bkpure.fiducial_spectra("lensed"), bkpure.fiducial_spectra("tensor"), np.linspace(0, 1, 501)
+    dl = to_dl(np.arange(lensed.lmax + 1))
+    np.savez(tmp_path / "theory.npz", ee=dl * lensed.ee, bb=dl * (lensed.bb + r[:, None] * tensor.bb))
+    other("cobaya", tmp_path / "likes/ours.dataset", tmp_path / "theory.npz", tmp_path / "out.npy")
+    log_likelihood = np.load(tmp_path / "out.npy")
+    low, high = r[log_likelihood > log_likelihood.max() - 0.5][[0, -1]]
+    peak, error = r[np.argmax(log_likelihood)], (high - low) / 2
+    print(f"injected r = {injected}; Cobaya gives {peak:.3f} +- {error:.3f}")
+    assert 0.02 < error < injected / 3
+    assert abs(peak - injected) < 2 * error
+
+
+def test_on_the_chilean_example_we_leak_100_times_less_than_namaster(tmp_path, comm):
+    """NaMaster gets the same filtered simulations, and its best of our mask and three of its own."""
+    config = ROOT / "apps/chile/chile.toml"
+    mpirun(2, "spectra", config, timeout=900)
+    with bkpure.Pipeline(config, comm) as job:
+        coverage, bins, raw = job.coverage, job.inputs.bins, job.results().raw
+        sets = [next(realisations(job, job.product("simulations"), kind))[:, :, :16] for kind in ("scalar", "tensor")]
+    z = np.where(coverage.z > 0, coverage.z, 1)[:, [0, 1, 1], None]
+    maps, mask = np.nan_to_num(coverage.expand(np.concatenate(sets, axis=2) / z))[:, 1:], np.zeros(coverage.grid.size)
+    mask[coverage.pixels] = coverage.z[:, 1]
+    # Dividing by the response to tensors puts both in the same units, whatever each corrects for.
+    ours, theirs = raw["scalar"]["matrix"][:16, BB].mean(axis=0) / raw["tensor"]["matrix"][:16, BB].mean(axis=0), []
+    for taper in (0, 10, 20, 30):
+        np.savez(tmp_path / "in.npz", maps=maps, mask=mask, bins=bins, taper=taper, lmax=3 * coverage.grid.nside - 1)
+        other("namaster", tmp_path / "in.npz", tmp_path / "out.npy")
+        leaked, signal = np.load(tmp_path / "out.npy").reshape(2, 16, -1).mean(axis=1)
+        theirs.append(np.abs(leaked / signal))
+    print(f"leaked BB as r: ours {ours}; NaMaster's best {np.min(theirs, axis=0)}")
+    assert (100 * ours < np.min(theirs, axis=0)).all()
