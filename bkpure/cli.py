@@ -7,7 +7,8 @@ import re
 import signal
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -28,6 +29,7 @@ STAGE_COMMANDS = {
     "report": "write report.html",
 }
 AGREEMENT_SECONDS = 5.0
+_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 
 
@@ -130,47 +132,49 @@ def _fail(error: BaseException, guard: Any) -> int:
     return status
 
 
+def _require_one_job(comm: Any) -> None:
+    launched = next((os.environ[name] for name in _LAUNCHER_SIZES if name in os.environ), "1")
+    if comm.size == 1 and launched != "1":
+        raise InputError(
+            f"{launched} tasks were started, but MPI sees each alone; use the mpirun of mpi4py's MPI, or srun --mpi=pmix"
+        )
+
+
+@contextmanager
+def _job_context(speak: bool, stop: Callable[[], None]) -> Iterator[None]:
+    """Log with the time to standard output, and turn the scheduler's signals into a request to stop."""
+    handler, log = logging.StreamHandler(sys.stdout) if speak else logging.NullHandler(), logging.getLogger("bkpure")
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    before = {number: signal.signal(number, lambda *_: stop()) for number in (signal.SIGTERM, signal.SIGUSR1)}
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        for number, action in before.items():
+            signal.signal(number, action)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
-    early: list[int] = []
-    for number in (signal.SIGTERM, signal.SIGUSR1):
-        signal.signal(number, lambda number, _: early.append(number))
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         cause = str(error).splitlines()[0]
-        print(
-            f"bkpure: error: MPI does not load ({cause}); install one, as in apt-get install openmpi-bin",
-            file=sys.stderr,
-        )
+        print(f"bkpure: error: MPI does not load ({cause}); try apt-get install openmpi-bin", file=sys.stderr)
         return 2
-    comm, guard = MPI.COMM_WORLD, MPI.COMM_WORLD.Dup()
-    handler = logging.StreamHandler(sys.stdout) if comm.rank == 0 else logging.NullHandler()
-    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
-    log = logging.getLogger("bkpure")
-    log.handlers, log.propagate = [handler], False
-    log.setLevel(logging.INFO)
-    try:
-        options = _parse(sys.argv[1:] if arguments is None else list(arguments))
-        launched = (
-            os.environ.get("OMPI_COMM_WORLD_SIZE")
-            or os.environ.get("PMI_SIZE")
-            or os.environ.get("SLURM_STEP_NUM_TASKS")
-        )
-        if comm.size == 1 and launched not in (None, "1"):
-            raise InputError(
-                f"{launched} tasks were started, but MPI sees each alone; "
-                "use the mpirun of mpi4py's MPI, or srun --mpi=pmix"
-            )
-        from .commands import execute
-        from .parallel.progress import Control
+    from .parallel.progress import Control
 
-        control = Control()
-        for number in (signal.SIGTERM, signal.SIGUSR1):
-            signal.signal(number, lambda *_: setattr(control, "stop", True))
-        control.stop |= bool(early)
-        execute(options, comm, control)
-    except KeyboardInterrupt:
-        return _fail(BkpureError("interrupted"), guard)
-    except Exception as error:
-        return _fail(error, guard)
+    comm, guard, control = MPI.COMM_WORLD, MPI.COMM_WORLD.Dup(), Control()
+    with _job_context(comm.rank == 0, lambda: setattr(control, "stop", True)):
+        try:
+            options = _parse(sys.argv[1:] if arguments is None else list(arguments))
+            _require_one_job(comm)
+            from .commands import execute
+
+            execute(options, comm, control)
+        except KeyboardInterrupt:
+            return _fail(BkpureError("interrupted"), guard)
+        except Exception as error:
+            return _fail(error, guard)
     return 0

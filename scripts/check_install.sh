@@ -11,9 +11,12 @@ cd "$scratch"
 git clone --quiet "$project" source
 "$project/.venv/bin/pip" wheel --quiet --no-deps --wheel-dir wheels ./source
 rm -rf source
+# The first venv has Debian's mpi4py, and the second takes it from PyPI.
+shared=--system-site-packages
 for source in wheels/*.whl "git+file://$project"; do
     rm -rf venv work
-    /usr/bin/python3 -m venv --system-site-packages venv
+    /usr/bin/python3 -m venv $shared venv
+    shared=
     venv/bin/pip install --quiet "$source"
     venv/bin/bkpure init "$preset" work
     mpirun -n 2 venv/bin/bkpure run "work/$preset.toml" | tail -n 3

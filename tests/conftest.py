@@ -1,5 +1,6 @@
 """Tests marked `mpi` take `comm`, and test_ranks.py runs them again on 2 and 3 ranks."""
 
+import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -19,6 +20,7 @@ def pytest_configure(config):
 def one_thread():
     import scipy.linalg  # noqa: F401 - its BLAS must be loaded to be limited
 
+    os.environ["OMP_NUM_THREADS"] = "1"
     threadpool_limits(1)
 
 

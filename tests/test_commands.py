@@ -20,7 +20,7 @@ from bkpure.pipeline.config import Config, load_config
 from bkpure.pipeline.schema import all_keys
 
 ROOT = Path(__file__).parents[1]
-RECORDED = {"files": "scans/*.h5", "simulate": {"timestreams": True, "noise_uk": 0.01, "r": 0.1}}
+RECORDED = {"files": "scans/*.h5", "simulate": {"timestreams": True, "noise_uk": 0.01, "tile_side": 2, "samples": 70}}
 
 
 class Page(HTMLParser):
@@ -41,7 +41,11 @@ class Page(HTMLParser):
 def finished(tmp_path_factory):
     """A whole run on 2 ranks, from scanset files, in a folder whose name is markup and a glob pattern."""
     folder = tmp_path_factory.mktemp("run") / "<script>[a]&"
-    config = write_config(folder, scans=RECORDED, simulations={"count": 12, "lensed": 2, "temperature": "simulated"})
+    config = write_config(
+        folder, scans=RECORDED, sky={"nside": 128, "beam_fwhm_arcmin": 220.0}, map={"shape": [15, 36]},
+        purifier={"lmax": 100}, spectra={"bins": [20, 45, 70]},
+        simulations={"count": 12, "lensed": 2, "temperature": "simulated", "lmax": 100},
+    )  # fmt: skip
     mpirun(2, "run", config)
     return config
 
@@ -53,7 +57,7 @@ def test_run_writes_the_summary_maps_and_band_powers(finished):
     assert (summary["simulations"], summary["ranks"], summary["solver"]) == ("timestream", 2, "lapack")
     assert summary["noise"]["kind"] == "signflip"
     assert summary["n_observed"] == 2 * np.count_nonzero(fits.getdata(out / "map.fits")[1])
-    assert 10 < summary["bb_window_centres"][0] < summary["bb_window_centres"][1] < 40
+    assert 20 < summary["bb_window_centres"][0] < 45 < summary["bb_window_centres"][1] < 70
     assert all(len(summary["bb_dof"][name]) == 2 for name in ("normal", "smith", "matrix"))
     for stage in ("simulate", "obsmat", "covariance", "purifier", "spectra", "windows", "report"):
         assert all(summary["stages"][stage][key] > 0 for key in ("wall_s", "cpu_s", "peak_rss_gb"))
@@ -110,7 +114,7 @@ def test_info(finished):
     assert re.search(
         r"bkpure-purifier\nversion: 1.*residual.*made from.*fraction: 0\.25", call("info", out / "purifier.h5"), re.S
     )
-    assert "diff (4, 240)" in call("info", next(finished.parent.glob("scans/*.h5")))
+    assert "diff (16, 420)" in call("info", next(finished.parent.glob("scans/*.h5")))
     assert "POLCCONV: COSMO" in call("info", out / "pure_b.fits")
 
 

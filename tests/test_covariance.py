@@ -35,7 +35,7 @@ def as_array(covariance):
 )
 def test_observed_covariance_equals_the_closed_form(comm, grid, lmax, changes, monkeypatch):
     monkeypatch.setattr(observed, "ROWS_AT_ONCE", 11)
-    monkeypatch.setattr(observed, "GATHERED_COLUMNS", 17)
+    monkeypatch.setattr("bkpure.obsmat.matrix.GATHERED_COLUMNS", 17)
     matrix, spectra = small_matrix(comm, grid, 8, **changes), random_spectra(lmax, lmax)
     sky = bkpure.pixel_covariance(spectra, *hp.pix2ang(8, matrix.tiling.sky.pixels)).transpose(1, 0, 3, 2)
     rows = rows_of(matrix)

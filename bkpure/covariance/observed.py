@@ -21,7 +21,6 @@ from .rings import RingCovariance
 
 MAX_LMAX = 6000
 ROWS_AT_ONCE = 256
-GATHERED_COLUMNS = 768
 
 
 @dataclass(frozen=True)
@@ -54,15 +53,6 @@ def _normalised(matrix: ObservationMatrix, band: _Band, sums: Array) -> Array:
     """The band's rows of Z W^-1 times `sums`, which has a row for each of the tile's."""
     normaliser = matrix.coverage.normaliser[band.c][matrix.tiling.rows(band.tile)]
     return (normaliser[band.keep] @ sums.reshape(len(band.keep), band.c, -1)[band.keep]).reshape(-1, sums.shape[1])
-
-
-def _rows_times(matrix: ObservationMatrix, band: _Band, sky: Array, where: Array) -> Array:
-    """The band's rows of R times sky[where], gathered in pieces that stay in cache."""
-    values, c = matrix.tiles[band.c][band.tile], band.c
-    sums = np.zeros((len(values), sky.shape[2]))
-    for part in batches(len(where), GATHERED_COLUMNS):
-        sums += values[:, c * part.start : c * part.stop] @ sky.take(where[part], axis=0).reshape(-1, sky.shape[2])
-    return _normalised(matrix, band, sums)
 
 
 def _compute(
@@ -110,7 +100,8 @@ def _compute(
                 for index in range(len(spectra)):
                     sky.synthesise(analysed, index, c, pixels, product[:, :, index])
                 for j, where in zip(group, places, strict=False):
-                    wide = _rows_times(matrix, bands[j], product.reshape(len(pixels), c, -1), where)
+                    sums = matrix.tile_product(c, bands[j].tile, product.reshape(len(pixels), c, -1), where)
+                    wide = _normalised(matrix, bands[j], sums)
                     results[j][:, :, part] = wide.reshape(sizes[j], len(spectra), -1)
             del analysed
         for j, index in itertools.product(later, range(len(spectra))):

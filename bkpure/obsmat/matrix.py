@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, kernel
+from ..arrays import Array, batches, kernel
 from ..errors import InputError
 from ..io.product import Product, ProductWriter, open_product
 from ..observation.coverage import SMOOTHING_DEG, STOKES, Coverage
@@ -17,6 +17,8 @@ from ..parallel import petsc
 from ..parallel.comm import Comm, combine, together
 
 FAMILIES = {1: "t", 2: "qu"}
+GATHERED_COLUMNS = 768
+"""Products with a tile take this many sky pixels at a time, which stay in cache."""
 
 
 @kernel
@@ -51,16 +53,19 @@ class ObservationMatrix:
         """The same tiles under the geometric mean of `masks`: maps, or "inverse-variance". None gives Z = 1."""
         return replace(self, coverage=self.coverage.apodized(*masks, smoothing_deg=smoothing_deg))
 
-    def local_product(self, c: int, tile: int, sky: Array) -> Array:
-        """One own tile's rows of R (n_pixel, c, k), times `sky` on the tile's columns (n_column, c, k)."""
+    def tile_product(self, c: int, tile: int, sky: Array, where: Array) -> Array:
+        """An own tile of S times sky[where], for `sky` (n, c, k) and the places in it of the tile's columns."""
         values, width = self.tiles[c][tile], sky.shape[2]
-        sums = (values @ sky.reshape(values.shape[1], width)).reshape(-1, c, width)
-        return self.coverage.normaliser[c][self.tiling.rows(tile)] @ sums
+        sums = np.zeros((len(values), width))
+        for part in batches(len(where), GATHERED_COLUMNS):
+            sums += values[:, c * part.start : c * part.stop] @ sky.take(where[part], axis=0).reshape(-1, width)
+        return sums
 
     def _forward(self, c: int, sky: Array) -> Array:
-        out = np.zeros((len(self.coverage.pixels), c, sky.shape[2]))
+        out, sky = np.zeros((len(self.coverage.pixels), c, sky.shape[2])), np.ascontiguousarray(sky)
         for tile in self.tiles[c]:
-            out[self.tiling.rows(tile)] = self.local_product(c, tile, sky.take(self.tiling.columns[c][tile], axis=0))
+            sums, rows = self.tile_product(c, tile, sky, self.tiling.columns[c][tile]), self.tiling.rows(tile)
+            out[rows] = self.coverage.normaliser[c][rows] @ sums.reshape(-1, *sky.shape[1:])
         return out
 
     def forward(self, c: int, sky: Array) -> Array:
@@ -74,7 +79,10 @@ class ObservationMatrix:
         for tile, values in self.tiles[c].items():
             rows = self.tiling.rows(tile)
             weighted = (self.coverage.normaliser[c][rows] @ maps[rows]).reshape(-1, width)
-            _add_rows(out, self.tiling.columns[c][tile], (values.T @ weighted).reshape(-1, c * width))
+            columns = self.tiling.columns[c][tile]
+            for part in batches(len(columns), GATHERED_COLUMNS):
+                product = values[:, c * part.start : c * part.stop].T @ weighted
+                _add_rows(out, columns[part], product.reshape(-1, c * width))
         return out.reshape(-1, c, width)
 
     def apply(self, sky: Array) -> Array:

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import scipy.linalg
 from mpi4py import MPI
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from .comm import Comm
 
@@ -49,10 +49,10 @@ def borrowed_cores(ranks: list[set[int]]) -> Iterator[None]:
     if len(ranks) == 1:
         yield
         return
-    mine = _cores()
+    mine, threads = _cores(), max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
     _bind(set().union(*ranks))
     try:
-        with threadpool_limits(len(_cores())):
+        with threadpool_limits(min(len(_cores()), threads * len(ranks))):
             yield
     finally:
         _bind(mine)

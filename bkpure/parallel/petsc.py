@@ -15,7 +15,8 @@ from .comm import Comm
 _MEND = (
     "On Debian or Ubuntu: apt-get install python3-petsc4py-real python3-slepc4py-real python3-mpi4py, and make the "
     "venv with /usr/bin/python3 -m venv --system-site-packages. With conda: conda install -c conda-forge slepc4py "
-    "mpi4py. From source: MPICC=mpicc pip install --no-binary mpi4py mpi4py petsc4py slepc4py."
+    "mpi4py. From source: MPICC=mpicc pip install --no-binary mpi4py mpi4py petsc4py slepc4py. "
+    "If the message speaks of NumPy: pip install 'numpy<2'."
 )
 
 

@@ -14,7 +14,6 @@ from ..sky.spectra import Spectra
 from ..spectra.estimators import BB
 from ..spectra.statistics import r_limit
 from ..version import __version__
-from .schema import plain
 
 if TYPE_CHECKING:
     from .pipeline import Pipeline
@@ -111,7 +110,7 @@ def write_report(job: "Pipeline") -> None:
     job.build("spectra", "windows", "figures")
     job.workspace.lock()
     sources = Sources(
-        str(job.path), plain(job.config), summary(job), job.results(), job.product("figures"), job.inputs.spectra,
+        str(job.path), job.described, summary(job), job.results(), job.product("figures"), job.inputs.spectra,
         job.inputs.beam(job.inputs.window_lmax),
     )  # fmt: skip
     with job.workspace.measuring("report", job.key("figures")):

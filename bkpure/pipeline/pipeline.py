@@ -1,6 +1,7 @@
 """A configuration's chain of stages: each is built when it is needed and missing, out of date or damaged."""
 
 import logging
+import os
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -72,6 +73,11 @@ class Pipeline:
     def __exit__(self, *_: Any) -> None:
         self.workspace.unlock()
 
+    @property
+    def described(self) -> dict[str, Any]:
+        """The whole configuration, defaults included, for provenance."""
+        return plain(self.config, Path(os.path.abspath(self.path)).parent)
+
     def settings(self, stage: str) -> dict[str, Any]:
         if stage not in self._settings:
             self._settings[stage] = STAGES[stage].settings(self)
@@ -120,7 +126,7 @@ class Pipeline:
 
     def _make(self, stage: str) -> None:
         self.control.stop_if_asked(self.comm)
-        header = {"key": self.key(stage), "settings": self.settings(stage), "config": plain(self.config)}
+        header = {"key": self.key(stage), "settings": self.settings(stage), "config": self.described}
         with self.workspace.measuring(stage, self.key(stage)):
             STAGES[stage].make(self, self.file(stage), header)
         self._products[stage] = open_product(self.file(stage), stage, self.comm)

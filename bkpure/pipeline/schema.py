@@ -116,12 +116,13 @@ def build(kind: type[Section], table: dict[str, Any], folder: Path, prefix: str 
     return kind(**values)
 
 
-def plain(value: Any) -> Any:
-    """A configuration, or part of one, as JSON's types."""
+def plain(value: Any, folder: Path | None = None) -> Any:
+    """A configuration, or part of one, as JSON's types, with the paths below `folder` relative to it."""
     if dataclasses.is_dataclass(value):
-        return {field.name: plain(getattr(value, field.name)) for field in dataclasses.fields(value) if field.init}
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
+        fields = (field.name for field in dataclasses.fields(value) if field.init)
+        return {name: plain(getattr(value, name), folder) for name in fields}
     if isinstance(value, tuple | list):
-        return [plain(item) for item in value]
-    return str(value) if isinstance(value, Path) else value
+        return [plain(item, folder) for item in value]
+    if isinstance(value, Path):
+        return str(value.relative_to(folder) if folder and value.is_relative_to(folder) else value)
+    return value

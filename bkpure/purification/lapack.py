@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+from mpi4py import MPI
 from scipy.linalg import cython_blas, cython_lapack
 
 from ..arrays import Array
@@ -21,7 +22,7 @@ from ..covariance.blocks import Covariance
 from ..errors import InputError, SolverError
 from ..parallel.comm import together
 from ..parallel.node import borrowed_cores, neighbours
-from ..parallel.progress import duration
+from ..parallel.progress import Control, Progress, duration
 from .cholesky import NOT_DEFINITE
 
 log = logging.getLogger("bkpure")
@@ -29,6 +30,7 @@ MAX_ORDER = 46340
 """The largest n whose n x n matrix a LAPACK with 32-bit integers can index."""
 REFLECTORS_AT_ONCE = 192
 PANEL_COLUMNS = 512
+TRIDIAGONAL_COLUMNS = 32
 
 
 def _call(name: str, *arguments: Any) -> int:
@@ -114,26 +116,43 @@ def _apply_reflectors(reduced: Array, tau: Array, vectors: Array) -> None:
         _call("dlarfb", "L", "N", "F", "C", rows, count, k, reflectors, n, triangle, width, target, n, work, count)
 
 
-def _solve(a: Array, b: Array, count: int) -> tuple[Array, Array]:
+def _tridiagonal_form(a: Array, control: Control | None) -> tuple[Array, Array, Array]:
+    """dsytrd, panel by panel so that this longest step reports progress: the diagonal, the one below it, and tau."""
+    n, width = len(a), TRIDIAGONAL_COLUMNS
+    diagonal, off, tau, work = np.empty(n), np.zeros(n), np.empty(n), np.empty((n, width), order="F")
+    progress, start = Progress(MPI.COMM_SELF, "purifier: tridiagonal form", n**3 / 3, control), 0
+    while (rest := n - start - width) > width:
+        corner, done = a[start:, start:], slice(start, start + width)
+        _call("dlatrd", "L", n - start, width, corner, n, off[start:], tau[start:], work, n)
+        _call("dsyr2k", "L", "N", rest, width, -1.0, corner[width:], n, work[width:], n, 1.0, corner[width:, width:], n)
+        diagonal[done] = a.diagonal()[done]
+        start += width
+        progress.advance(((rest + width) ** 3 - rest**3) / 3)
+    last = diagonal[start:], off[start:], tau[start:]
+    _call("dsytrd", "L", n - start, a[start:, start:], n, *last, work, work.size, ...)
+    return diagonal, off, tau
+
+
+def _solve(a: Array, b: Array, count: int, control: Control | None) -> tuple[Array, Array]:
     n, started = len(a), time.monotonic()
 
     def finished(step: str, share: float) -> None:
+        """`share` is the part of the whole that is done by then, at the paper's order."""
         spent = time.monotonic() - started
         if spent > 10:
             log.info("purifier: %s after %s, about %s left", step, duration(spent), duration(spent * (1 / share - 1)))
 
     _factor(b)
-    finished("Cholesky factor", 0.05)
+    finished("Cholesky factor", 0.03)
     _standard_form(a, b)
-    finished("standard form", 0.25)
-    diagonal, off, tau = np.empty(n), np.zeros(n), np.empty(n)
-    _call("dsytrd", "L", n, a, n, diagonal, off, tau, np.empty(64 * n), 64 * n, ...)
-    finished("tridiagonal form", 0.7)
+    finished("standard form", 0.13)
+    diagonal, off, tau = _tridiagonal_form(a, control)
+    finished("tridiagonal form", 0.8)
     vectors = np.empty((n, 2 * count), order="F")
     with ThreadPoolExecutor(2) as pool:
         ends = [(0, vectors[:, :count]), (n - count, vectors[:, count:])]
         values = np.concatenate(list(pool.map(lambda end: _tridiagonal_pairs(diagonal, off, *end), ends)))
-    finished("tridiagonal eigenvectors", 0.75)
+    finished("tridiagonal eigenvectors", 0.85)
     _apply_reflectors(a, tau, vectors)
     _call("dtrsm", "L", "L", "T", "N", n, 2 * count, 1.0, b, n, vectors, n)
     return values, vectors.T
@@ -144,7 +163,9 @@ def require_lapack_order(order: int) -> None:
         raise InputError(f'purifier.solver: "lapack" is limited to order {MAX_ORDER}, and this is {order}; use "slepc"')
 
 
-def solve_lapack(e: Covariance, b: Covariance, shift: float, count: int) -> tuple[Array, Array] | None:
+def solve_lapack(
+    e: Covariance, b: Covariance, shift: float, count: int, control: Control | None = None
+) -> tuple[Array, Array] | None:
     """Collective: on rank 0, the `count` smallest and `count` largest eigenvalues, rising, and their vectors as rows.
 
     Rank 0 borrows the cores of the other ranks on its node, which wait.
@@ -156,5 +177,5 @@ def solve_lapack(e: Covariance, b: Covariance, shift: float, count: int) -> tupl
     with together(e.comm):
         if e.comm.rank == 0:
             with borrowed_cores(cores):
-                pairs = _solve(left, right, count)
+                pairs = _solve(left, right, count, control)
     return pairs

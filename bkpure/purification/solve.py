@@ -88,7 +88,7 @@ def eigen_purifier(
         raise InputError(f"purifier.fraction: {fraction} must be above 0 and at most 0.5")
     shift, comm, count = _shift(coverage, e, b, regularization), e.comm, max(1, int(fraction * e.order))
     if solver == "lapack":
-        pairs, algorithm = solve_lapack(e, b, shift, count), "dstemr"
+        pairs, algorithm = solve_lapack(e, b, shift, count, control), "dstemr"
         e_modes = _dealt(pairs, slice(count), e.order, comm, invert=True)
         b_modes = _dealt(pairs, slice(None, count - 1, -1), e.order, comm, invert=False)
         del pairs

@@ -52,7 +52,7 @@ def monte_carlo_windows(
         inputs = {"T": skies[:, :1], "E": skies[:, 1:], "B": np.stack([-skies[:, 2], skies[:, 1]], axis=1)}
         seen = {}
         for letter, sky in inputs.items():
-            maps = matrix.forward(sky.shape[1], np.ascontiguousarray(sky))
+            maps = matrix.forward(sky.shape[1], sky)
             for name in (name for name in estimators.all_fields if components(name) == sky.shape[1]):
                 seen[name, letter] = estimators.amplitudes(name, maps)[:, mine]
         for (name, fields), (i, case) in itertools.product(estimators.fields.items(), enumerate(CASES)):

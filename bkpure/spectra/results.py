@@ -11,6 +11,8 @@ from .estimators import BB, SPECTRA
 from .statistics import debias, degrees_of_freedom, r_limit, window_statistics
 from .windows import Windows
 
+FEWEST_LENSED = 20
+
 
 @dataclass(frozen=True)
 class Results:
@@ -52,7 +54,8 @@ class Results:
     def null_set(self) -> str:
         """The set nearest to the real sky with r = 0, whose scatter gives the errors."""
         names = ("lensed + noise", "scalar + noise", "lensed", "scalar")
-        return next(name for name in names if name in self.raw and len(self.raw[name]["normal"]) > 1)
+        enough = min(FEWEST_LENSED, len(self.raw["scalar"]["normal"]))
+        return next(name for name in names if name in self.raw and len(self.raw[name]["normal"]) >= enough)
 
     def errors(self, estimator: str) -> Array:
         """(6, n_band): the standard deviation of corrected band powers."""
