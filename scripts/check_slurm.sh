@@ -4,10 +4,12 @@
 set -euo pipefail
 project=$(cd "$(dirname "$0")/.." && pwd)
 [ "$(id -u)" = 0 ] || { echo "slurmd needs root: run this with sudo" >&2; exit 1; }
-if ! command -v slurmctld >/dev/null; then
-    echo "installing Debian packages: slurm-wlm munge"
+# Slurm loads PMIx by the name that only its -dev package has.
+packages="slurm-wlm munge libpmix-dev"
+if ! dpkg -s $packages >/dev/null 2>&1; then
+    echo "installing Debian packages: $packages"
     apt-get update -qq
-    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends slurm-wlm munge >/dev/null
+    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $packages >/dev/null
 fi
 
 scratch=$(mktemp -d)

@@ -11,6 +11,7 @@ from ..observation.coverage import Coverage
 from ..observation.footprint import Footprint, Tiling
 from ..observation.observation import HELD_SAMPLES
 from ..obsmat.reduction import OUTBOX_BYTES, STACKED_RANK
+from ..parallel.progress import ROUND_SECONDS
 from ..purification.solve import CHECKED_MODES
 from ..scans.survey import OPEN_SCANSETS, Survey
 from ..sky.fine import FineGrid
@@ -107,9 +108,12 @@ def _obsmat(sizes: Sizes, ranks: int) -> Cost:
         return Cost(own + min(total, 2e8), total, 0, total / 1e8)
     block, deproject = 8.0 * sizes.footprint.largest_block, bool(sizes.config.filters.filters.deproject)
     work = sizes.pass_bytes + SAMPLE_BYTES * min(sizes.survey.costs.max(), HELD_SAMPLES) + 2 * block
-    work += deproject * 16 * STACKED_RANK * widest + (ranks > 1) * min(
-        3 * OUTBOX_BYTES, 0.05 * block * sizes.pair_scansets
-    )
+    # The fuller the T block, the more of a track's rows are other ranks'. A round's pieces exist in five copies.
+    fill = sizes.tiling.shapes(1).prod(axis=1).sum() / (len(sizes.coverage.pixels) * len(sizes.tiling.sky))
+    tracks = min(sizes.pair_scansets / ranks, ROUND_SECONDS / (1e-3 + 3e-7 * sizes.scanset_samples))
+    unit = block * sizes.survey.costs.max() / sizes.scanset_samples
+    work += 5 * (1 - 1 / ranks) * min(2 * OUTBOX_BYTES + unit, tracks * block * fill)
+    work += deproject * 10 * STACKED_RANK * widest
     flops = sizes.pair_scansets * (100 * block + deproject * 0.1 * total)
     return Cost(own + work, total, min(flops, 4e4 * sizes.samples) / ranks, 3e-7 * sizes.samples / ranks)
 

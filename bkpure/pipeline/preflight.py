@@ -28,7 +28,7 @@ from .workspace import release_memory
 if TYPE_CHECKING:
     from .pipeline import Pipeline
 
-KERNEL_BYTES = 4e7
+KERNEL_BYTES = 6e7
 """What compiled kernels and BLAS buffers, loaded later, add to a rank."""
 _POLARIZED = {"covariance", "purifier", "noise", "spectra", "windows", "figures"}
 
