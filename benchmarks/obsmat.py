@@ -11,9 +11,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from common import COMM, REFERENCE_RATE, SIZES, begin, clock, report
-
 import bkpure
+from common import COMM, REFERENCE_RATE, SIZES, begin, clock, report
 
 FULL = SIZES["full"]
 BLOCK = {"tile_side": 2, "field_of_view": 19 * 4.5 / 16.5, "cut_fraction": 0.0}

@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import COMM, machine, report
 
 import bkpure
 from bkpure.covariance.blocks import StoredCovariance
 from bkpure.parallel.node import limit_threads
 from bkpure.pipeline.simulation_stages import realisations
 from bkpure.purification.cholesky import Cholesky
+from common import COMM, machine, report
 
 
 def figures(job: Any, purifier: Any, maps: dict[str, np.ndarray]) -> dict[str, Any]:

@@ -26,10 +26,9 @@ def measure(size_name: str, weak: bool) -> None:
     import logging.handlers
     import tempfile
 
-    from common import COMM, SIZES, begin, clock
-
     import bkpure
     from bkpure.covariance.observed import write_covariances
+    from common import COMM, SIZES, begin, clock
 
     size, results, records = SIZES[size_name], begin(), logging.handlers.BufferingHandler(10**6)
     logging.getLogger("bkpure").addHandler(records)

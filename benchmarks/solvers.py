@@ -7,11 +7,11 @@ import argparse
 
 import numpy as np
 import scipy.linalg
-from common import COMM, SIZES, begin, clock, report
 
 import bkpure
 from bkpure.parallel.comm import together
 from bkpure.parallel.node import borrowed_cores, neighbours
+from common import COMM, SIZES, begin, clock, report
 
 
 def main() -> None:

@@ -8,12 +8,11 @@ Stages that are up to date are not run again, so start with an empty output fold
 import argparse
 from pathlib import Path
 
-from common import COMM, machine, report
-
 import bkpure
 from bkpure.parallel.node import limit_threads
 from bkpure.parallel.petsc import libraries
 from bkpure.pipeline import plan, preflight
+from common import COMM, machine, report
 
 
 def main() -> None:

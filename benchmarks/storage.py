@@ -5,9 +5,9 @@ python benchmarks/storage.py        (20 seconds, on one rank)
 
 import numpy as np
 import scipy.sparse
-from common import COMM, SIZES, begin, clock, report
 
 from bkpure.parallel.petsc import libraries
+from common import COMM, SIZES, begin, clock, report
 
 
 def main() -> None:

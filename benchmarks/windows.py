@@ -8,9 +8,9 @@ Monte Carlo's cost is in proportion to its realisations, so by default 4 are tim
 import argparse
 
 import numpy as np
-from common import COMM, SIZES, begin, clock, report
 
 import bkpure
+from common import COMM, SIZES, begin, clock, report
 
 
 def main() -> None:

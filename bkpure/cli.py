@@ -136,7 +136,7 @@ def _require_one_job(comm: Any) -> None:
     launched = next((os.environ[name] for name in _LAUNCHER_SIZES if name in os.environ), "1")
     if comm.size == 1 and launched != "1":
         raise InputError(
-            f"{launched} tasks were started, but MPI sees each alone; use the mpirun of mpi4py's MPI, or srun --mpi=pmix"
+            f"{launched} tasks were started, but MPI sees each alone; use mpi4py's own mpirun, or srun --mpi=pmix"
         )
 
 

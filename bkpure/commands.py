@@ -8,7 +8,7 @@ from pathlib import Path
 from .cli import PRESETS
 from .errors import InputError
 from .io.atomic import write_text
-from .obsmat.toast import require_square, write_toast_matrix
+from .obsmat.toast import healpix_nside, write_toast_matrix
 from .parallel.comm import Comm, on_root
 from .parallel.node import limit_threads
 from .parallel.petsc import libraries
@@ -81,7 +81,7 @@ def _export(job: Pipeline, options: Namespace) -> None:
     if not options.obsmat and not options.cmblikes:
         raise InputError("export: needs --obsmat OUT.npz or --cmblikes OUT.dataset")
     if options.obsmat:
-        require_square(job.inputs.grid, job.inputs.nside)
+        healpix_nside(job.inputs.grid)
         matrix = job.load_matrix()
         write_toast_matrix(matrix.apodized() if options.unapodized else matrix, options.obsmat)
         log.info("wrote %s", options.obsmat)

@@ -11,13 +11,13 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
-from support import SMALL, call, close, mpirun, ragged_scansets, record, write_config, write_scansets, write_sky
-from test_refusals import FILES, SKY
 
 import bkpure
 from bkpure.cli import PRESETS
 from bkpure.pipeline.config import Config, load_config
 from bkpure.pipeline.schema import all_keys
+from support import SMALL, call, close, mpirun, ragged_scansets, record, write_config, write_scansets, write_sky
+from test_refusals import FILES, SKY
 
 ROOT = Path(__file__).parents[1]
 RECORDED = {"files": "scans/*.h5", "simulate": {"timestreams": True, "noise_uk": 0.01, "tile_side": 2, "samples": 70}}

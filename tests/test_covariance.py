@@ -1,10 +1,10 @@
 import healpy as hp
 import numpy as np
 import pytest
-from support import close, dense, small_matrix
 
 import bkpure
 from bkpure.covariance import observed
+from support import close, dense, small_matrix
 
 pytestmark = pytest.mark.mpi
 

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
-from support import GRID, close, sky_alm, write_config, write_sky
 
 import bkpure
 from bkpure.grids.fits import read_apodization
@@ -17,6 +16,7 @@ from bkpure.scans.strategy import read_focal_plane
 from bkpure.sky.harmonics import SkyPatch
 from bkpure.sky.maps import read_healpix, sky_at
 from bkpure.sky.spectra import to_dl
+from support import GRID, close, sky_alm, write_config, write_sky
 
 NSIDE = 32
 ALM = sky_alm(0, 40, 200)
@@ -51,6 +51,7 @@ MAPS = {
         0,
     ),
     "finer": (lambda p: write_sky(p, hp.alm2map(ALM, 64)), 1e-4),
+    "repeated": (lambda p: write_sky(p, hp.ud_grade(SKY, 64)), 0),
     "galactic": (galactic, 2e-3),
 }
 

@@ -1,20 +1,20 @@
 from dataclasses import replace
 
 import healpy as hp
-import literal
 import numpy as np
 import pytest
 import scipy.sparse
 from mpi4py import MPI
-from support import GRID, SMALL, close, dense, ragged_scansets, record, sky_alm, small_matrix
 
 import bkpure
+import literal
 from bkpure.observation import observation as observation_module
 from bkpure.observation.footprint import find_footprints
 from bkpure.observation.splits import split_survey
 from bkpure.obsmat import reduction, toast
 from bkpure.obsmat.build import build_matrices
 from bkpure.sky.templates import MODES
+from support import GRID, SMALL, close, dense, ragged_scansets, record, sky_alm, small_matrix
 
 pytestmark = pytest.mark.mpi
 NSIDE = 8

@@ -3,12 +3,12 @@ import shutil
 import h5py
 import numpy as np
 import pytest
-from support import close, dense, small_matrix
 
 import bkpure
 from bkpure.io import product
 from bkpure.parallel import comm as collective
 from bkpure.parallel import node, petsc
+from support import close, dense, small_matrix
 
 pytestmark = pytest.mark.mpi
 

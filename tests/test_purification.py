@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 import scipy.linalg
 from mpi4py import MPI
-from support import close, sky_alm, small_matrix
 
 import bkpure
 from bkpure.purification import lapack, modes
+from support import close, sky_alm, small_matrix
 
 pytestmark = pytest.mark.mpi
 BEAM = bkpure.gaussian_beam(300, 60)

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import pytest
+
 from support import mpirun, write_config
 
 

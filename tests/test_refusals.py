@@ -10,6 +10,7 @@ import h5py
 import healpy as hp
 import numpy as np
 import pytest
+
 from support import call, mpirun, ragged_scansets, record, write_config, write_scansets, write_sky
 
 FILES = {

@@ -12,6 +12,9 @@ import sys
 import h5py
 import numpy as np
 import pytest
+
+import bkpure
+from bkpure.io.product import Product
 from support import (
     call,
     close,
@@ -27,9 +30,6 @@ from support import (
     write_sky,
 )
 from test_refusals import FILES
-
-import bkpure
-from bkpure.io.product import Product
 
 EAGER = {"run": {"checkpoint_minutes": 0}, "simulations": {"per_pass": 3}, "purifier": {"fraction": 0.1}}
 SIGNALLED = """

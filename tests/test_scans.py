@@ -7,7 +7,6 @@ import pytest
 from astropy import units
 from astropy.coordinates import SkyCoord
 from scipy.signal import welch
-from support import GRID, SMALL, close, ragged_scansets, record, sky_alm
 
 import bkpure
 from bkpure.observation.footprint import find_footprints
@@ -18,6 +17,7 @@ from bkpure.scans.simulate import Signal
 from bkpure.simulations.noise import flip_signs, noise_feed, signflip_feed, white_depth
 from bkpure.sky.maps import map_alm
 from bkpure.sky.templates import MODES
+from support import GRID, SMALL, close, ragged_scansets, record, sky_alm
 
 STRATEGY = bkpure.ScanStrategy(**SMALL["scans"]["simulate"])
 

@@ -3,7 +3,6 @@
 import healpy as hp
 import numpy as np
 import pytest
-from support import SMALL, close, sky_alm
 
 import bkpure
 from bkpure.observation.footprint import find_footprints
@@ -18,6 +17,7 @@ from bkpure.sky.templates import MODES, LeakageTemplates
 from bkpure.spectra.estimators import BB
 from bkpure.spectra.sampling import sampling_window
 from bkpure.spectra.statistics import debias
+from support import SMALL, close, sky_alm
 
 LMAX, COUNT, R = 110, 150, 0.01
 BEAM = bkpure.gaussian_beam(200, LMAX)

@@ -2,7 +2,6 @@ import ducc0
 import healpy as hp
 import numpy as np
 import pytest
-from support import close, sky_alm
 
 import bkpure
 from bkpure.sky.fine import FineGrid, Region
@@ -10,6 +9,7 @@ from bkpure.sky.harmonics import SkyPatch, degrees
 from bkpure.sky.realise import draw_sky, random_stream
 from bkpure.sky.templates import MODES, LeakageTemplates
 from bkpure.spectra.harmonic import BatchTransform
+from support import close, sky_alm
 
 
 def exact(alm, spin, theta, phi):
@@ -117,7 +117,7 @@ def test_a_constrained_lensed_sky_keeps_its_t_and_has_the_lensing_bb():
         assert np.allclose(band_means(found[row], edges), band_means(power, edges), rtol=tolerance, atol=0)
 
 
-@pytest.mark.parametrize("grid", [bkpure.RaDecGrid(), bkpure.HealpixGrid(256)])
+@pytest.mark.parametrize("grid", [bkpure.RaDecGrid(), bkpure.HealpixGrid(128), bkpure.HealpixGrid(256)])
 def test_smoothing_has_the_stated_width(grid):
     centre = grid.pixels(np.radians([147.4]), np.radians([0.1]))
     spots = hp.ang2vec(*grid.centres(np.arange(grid.size)))

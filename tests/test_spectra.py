@@ -1,8 +1,6 @@
 import healpy as hp
 import numpy as np
 import pytest
-from support import close, dense, sky_alm, small_matrix
-from test_sky import exact
 
 import bkpure
 from bkpure.observation.coverage import Coverage
@@ -12,6 +10,8 @@ from bkpure.spectra import bases
 from bkpure.spectra.eb_maps import eb_maps
 from bkpure.spectra.estimators import SPECTRA, components
 from bkpure.spectra.windows import CASES
+from support import close, dense, sky_alm, small_matrix
+from test_sky import exact
 
 pytestmark = pytest.mark.mpi
 LMAX, BINS = 36, [8, 18, 30]

@@ -11,6 +11,7 @@ from scipy.spatial import cKDTree
 
 from ..arrays import Array, batches, kernel
 from ..errors import InputError
+from ..sky.harmonics import SkyPatch, degrees
 
 MAX_GRID_NSIDE = 2048
 MAX_GRID_PIXELS = 12 * MAX_GRID_NSIDE**2
@@ -141,7 +142,11 @@ class HealpixGrid:
         return ring * 64 + (pixels - start) * -(-length // TILE_PIXELS) // length
 
     def smooth(self, pixels: Array, values: Array, sigma: float) -> Array:
-        """The same up to a constant factor, on the sphere. In pixel space, so that nothing rings below zero."""
+        """The same up to a constant factor, on the sphere: by harmonics if the pixels resolve it, else directly."""
+        if sigma > 2 * self.resolution:
+            patch, lmax = SkyPatch(self.nside, pixels), int(7 / sigma) + 2
+            beam = np.exp(-0.5 * degrees(lmax) * (degrees(lmax) + 1) * sigma**2)
+            return np.maximum(patch.synthesis(patch.adjoint(values[None], 0, lmax) * beam, 0)[0], 0)
         points = np.column_stack(hp.pix2vec(self.nside, pixels))
         tree, out = cKDTree(points), np.empty(len(pixels))
         for part in batches(len(pixels), 512):

@@ -19,6 +19,9 @@ from ..sky.harmonics import SkyPatch
 from .coverage import Coverage
 from .observation import Observation, Selection
 
+MAX_LISTED_COLUMNS = 200_000_000
+"""Over all tiles; every rank holds these lists. The paper's size has 1.6 million."""
+
 
 @dataclass(frozen=True, eq=False)
 class Tiling:
@@ -172,12 +175,18 @@ class _Tally:
             raise InputError(f"{observation.survey.name}: ra, dec, flags, weights: {cause}")
         coverage = Coverage(observation.grid, pixels, self.weights[pixels])
         columns: dict[int, dict[int, Array]] = {1: {}, 2: {}}
+        listed = 0
         for c, tile in sorted(set().union(*collect(comm, set(self.bits)))):
             bits = combine(comm, self._bitset((c, tile)), MPI.BOR)
             used = np.flatnonzero(bits)
             where, bit = np.nonzero(np.unpackbits(bits[used, None], axis=1, bitorder="little"))
             columns[c][tile] = 8 * used[where] + bit
             del self.bits[c, tile]
+            if (listed := listed + len(columns[c][tile])) > MAX_LISTED_COLUMNS:
+                raise InputError(
+                    f"map, sky.nside: R's tiles would list more than the limit of {MAX_LISTED_COLUMNS:,} sky pixels, "
+                    "which is terabytes of matrix; use coarser pixels"
+                )
         region = Region()
         for part in collect(comm, self.region):
             region |= part

@@ -155,45 +155,49 @@ def read_toast_matrix(path: str | Path, comm: Comm, layout: tuple[Coverage, Tili
     return matrix
 
 
+def healpix_nside(grid: Grid) -> int:
+    if not isinstance(grid, HealpixGrid):
+        raise InputError('map.grid: the rows of a TOAST matrix are HEALPix pixels, so the export needs "healpix"')
+    return grid.nside
+
+
 def _csr_rows(matrix: ObservationMatrix, c: int, tile: int) -> tuple[Array, Any]:
     """TOAST's indices of one tile's rows in the block of c components, and those rows as CSR."""
     coverage, tiling, values = matrix.coverage, matrix.tiling, matrix.tiles[c][tile]
-    nside, rows = tiling.sky.nside, tiling.rows(tile)
+    rows = tiling.rows(tile)
 
-    def indices(pixels: Array) -> Array:
+    def indices(nside: int, pixels: Array) -> Array:
         return (hp.ring2nest(nside, pixels)[:, None] + 12 * nside**2 * (np.arange(c) + c - 1)).ravel()
 
-    columns = indices(tiling.sky.pixels[tiling.columns[c][tile]])
+    columns = indices(tiling.sky.nside, tiling.sky.pixels[tiling.columns[c][tile]])
     order = np.argsort(columns)
     normalised = coverage.normaliser[c][rows] @ values.reshape(len(values) // c, c, len(columns))
     dense = scipy.sparse.csr_matrix(normalised.reshape(values.shape)[:, order])
-    return indices(coverage.pixels[rows]), (dense.indptr, columns[order][dense.indices], dense.data)
-
-
-def require_square(grid: Grid, nside: int) -> None:
-    if grid != HealpixGrid(nside):
-        raise InputError('map.grid: a TOAST matrix is square, so the export needs "healpix" with map.nside = sky.nside')
+    return indices(healpix_nside(coverage.grid), coverage.pixels[rows]), (
+        dense.indptr,
+        columns[order][dense.indices],
+        dense.data,
+    )
 
 
 def write_toast_matrix(matrix: ObservationMatrix, path: str | Path) -> None:
     """Collective: write R, with its apodization, as TOAST does. Rows pass through rank 0 a tile at a time."""
-    comm, nside, path = matrix.comm, matrix.tiling.sky.nside, Path(path)
-    require_square(matrix.coverage.grid, nside)
-    size = 36 * nside**2
-    lengths = np.zeros(size, np.int64)
+    comm, path = matrix.comm, Path(path)
+    shape = 36 * healpix_nside(matrix.coverage.grid) ** 2, 36 * matrix.tiling.sky.nside**2
+    lengths = np.zeros(shape[0], np.int64)
     with together(comm):
         for c, own in matrix.tiles.items():
             for tile in own:
                 rows, (pointers, _, _) = _csr_rows(matrix, c, tile)
                 lengths[rows] = np.diff(pointers)
     starts = offsets(combine(comm, lengths))
-    index_type: np.dtype[Any] = np.dtype(np.int32 if max(size, starts[-1]) < 2**31 else np.int64)
+    index_type: np.dtype[Any] = np.dtype(np.int32 if max(*shape, starts[-1]) < 2**31 else np.int64)
     temporary = path.with_name(f".{comm.bcast(os.getpid())}.{path.name}")
     with ExitStack() as stack:
         with together(comm):
             if comm.rank == 0:
                 path.parent.mkdir(parents=True, exist_ok=True)
-                require_space(path, 2 * int(starts[-1]) * (8 + index_type.itemsize) + 8 * size)
+                require_space(path, 2 * int(starts[-1]) * (8 + index_type.itemsize) + 8 * shape[0])
                 stack.callback(temporary.unlink, missing_ok=True)
                 scratch = [stack.enter_context(tempfile.TemporaryFile(dir=path.parent)) for _ in range(2)]
                 indices, data = (
@@ -214,7 +218,7 @@ def write_toast_matrix(matrix: ObservationMatrix, path: str | Path) -> None:
                     indices=indices,
                     indptr=starts.astype(index_type),
                     format=b"csr",
-                    shape=(size, size),
+                    shape=shape,
                     data=data,
                 )
             publish(temporary, path)

@@ -201,14 +201,17 @@ def in_frame(frame: str, theta: Array, phi: Array) -> tuple[Array, Array]:
     return (theta, phi) if frame == "C" else hp.Rotator(coord=["C", frame])(theta, phi)
 
 
+def _beneath(sky: HealpixMap, nside: int, pixels: Array) -> Array:
+    """(n, k): the map's pixels within each of these equatorial pixels, or else the one at its centre."""
+    if sky.frame == "C" and sky.nside % nside == 0 and hp.isnsideok(sky.nside, nest=True):
+        parents = hp.ring2nest(nside, pixels)[:, None] * (sky.nside // nside) ** 2
+        return hp.nest2ring(sky.nside, parents + np.arange((sky.nside // nside) ** 2))
+    return hp.ang2pix(sky.nside, *in_frame(sky.frame, *hp.pix2ang(nside, pixels)))[:, None]
+
+
 def require_covered(sky: HealpixMap, nside: int, pixels: Array, rows: slice = slice(None)) -> None:
     """Refuse a map that is unobserved at any of these equatorial pixels."""
-    if sky.frame == "C" and sky.nside > nside:
-        parents = hp.ring2nest(nside, pixels)[:, None] * (sky.nside // nside) ** 2
-        nearest = hp.nest2ring(sky.nside, parents + np.arange((sky.nside // nside) ** 2))
-    else:
-        nearest = hp.ang2pix(sky.nside, *in_frame(sky.frame, *hp.pix2ang(nside, pixels)))[:, None]
-    holes = np.isnan(sky.values[rows][:, nearest]).any(axis=(0, 2))
+    holes = np.isnan(sky.values[rows][:, _beneath(sky, nside, pixels)]).any(axis=(0, 2))
     if holes.any():
         ra, dec = hp.pix2ang(nside, pixels[np.argmax(holes)], lonlat=True)
         raise InputError(
@@ -244,6 +247,8 @@ def map_alm(values: Array, lmax: int, frame: str = "C") -> Array:
 def sky_at(sky: HealpixMap, patch: SkyPatch) -> Array:
     """T, Q, U (3, n_pixel) at the patch's pixel centres. Another Nside or frame is resampled through its a_lm."""
     require_covered(sky, patch.nside, patch.pixels)
-    if sky.frame == "C" and sky.nside == patch.nside:
-        return sky.values[:, patch.pixels]
+    inside = sky.values[:, _beneath(sky, patch.nside, patch.pixels)]
+    # A finer map that only repeats each pixel, as ud_grade makes, is the coarse map itself.
+    if sky.frame == "C" and inside.shape[2] * patch.nside**2 == sky.nside**2 and (inside == inside[:, :, :1]).all():
+        return inside[:, :, 0]
     return patch.tqu(map_alm(sky.values, 4 * patch.nside, sky.frame))

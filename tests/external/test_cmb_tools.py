@@ -5,12 +5,12 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
-from support import GRID, close, job_environment, mpirun, write_config
 
 import bkpure
 from bkpure.pipeline.simulation_stages import realisations
 from bkpure.sky.spectra import to_dl
 from bkpure.spectra.estimators import BB
+from support import GRID, close, job_environment, mpirun, write_config
 
 ROOT = Path(__file__).parents[2]
 

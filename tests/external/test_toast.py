@@ -9,9 +9,9 @@ import healpy as hp
 import numpy as np
 import pytest
 import scipy.sparse
-from support import SMALL, call, close, job_environment, mpirun, write_config, write_sky
 
 import bkpure
+from support import SMALL, call, close, job_environment, mpirun, write_config, write_sky
 
 NSIDE = 16
 HEALPIX = {
