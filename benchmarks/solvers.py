@@ -11,6 +11,7 @@ import scipy.linalg
 import bkpure
 from bkpure.parallel.comm import together
 from bkpure.parallel.node import borrowed_cores, neighbours
+from bkpure.parallel.petsc import libraries
 from common import COMM, SIZES, begin, clock, report
 
 
@@ -18,6 +19,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", choices=SIZES, default="third")
     size, results = SIZES[parser.parse_args().size], begin()
+    libraries()
     matrix = size.matrix()
     e, b = (bkpure.observed_covariance(matrix, spectra) for spectra in bkpure.red_spectra(size.beam))
     coverage, results["order"] = matrix.coverage, e.order

@@ -112,7 +112,7 @@ def eigen_purifier(
 
 
 def resolvent_purifier(
-    coverage: Coverage, e: Covariance, b: Covariance, regularization: float = 1e-5, control: Control | None = None
+    coverage: Coverage, e: Covariance, b: Covariance, regularization: float = 1e-4, control: Control | None = None
 ) -> Purifier:
     """Collective: Pi_B = sigma^2 (C_E + sigma^2)^-1 and Pi_E = sigma^2 (C_B + sigma^2)^-1, as Cholesky factors."""
     shift, residuals = _shift(coverage, e, b, regularization), []
