@@ -21,8 +21,8 @@ from .estimators import SPECTRA, Estimators, components
 from .harmonic import BatchTransform
 from .windows import CASES, Windows, per_dl, resumable_sums
 
-MODES_AT_ONCE = 192
-VECTORS_AT_ONCE = 24
+MODES_AT_ONCE = 128
+VECTORS_AT_ONCE = 12
 
 
 class _Model:
