@@ -75,13 +75,15 @@ class Sizes:
     def scanset_samples(self) -> int:
         return max(header.n_samples for header in self.survey.headers) if self.survey else 0
 
-    @cached_property
+    @property
+    def scanset_bytes(self) -> float:
+        """Of the scansets that a pass keeps open."""
+        return SAMPLE_BYTES * self.scanset_samples * min(OPEN_SCANSETS, len(self.survey.headers)) if self.survey else 0
+
+    @property
     def pass_bytes(self) -> float:
-        """Of any pass over the scans: open scansets and the templates."""
-        opened = min(OPEN_SCANSETS, len(self.survey.headers)) if self.survey else 0
-        return SAMPLE_BYTES * self.scanset_samples * opened + 8 * self.fine_pixels * len(
-            self.config.filters.filters.deproject
-        )
+        """Those, and the templates: their grid is denser than the skies', and they are copied once as they are made."""
+        return self.scanset_bytes + 24 * self.fine_pixels * len(self.config.filters.filters.deproject)
 
     @property
     def modes(self) -> float:
@@ -192,7 +194,7 @@ def stage_cost(stage: str, sizes: Sizes, ranks: int, solver: str) -> Cost:
     map_bytes, table = 24.0 * len(sizes.coverage.pixels), sizes.config.simulations
     batch = map_bytes * min(64, table.count)
     if stage == "footprint":
-        memory = np.full(ranks, sizes.pass_bytes + 32.0 * sizes.coverage.grid.size)
+        memory = np.full(ranks, sizes.scanset_bytes + 32.0 * sizes.coverage.grid.size)
         cost = Cost(memory, 4.0 * sizes.tiling.shapes(2)[:, 1].sum(), 0, 1e-7 * sizes.samples / ranks)
     elif stage in ("obsmat", "splits"):
         cost, copies = _obsmat(sizes, ranks), 1 if stage == "obsmat" else 2 * len(set(sizes.config.splits.by))
