@@ -1,6 +1,6 @@
 """The matrix build on full-size scansets, in CPU time per pair-scanset: pointing, both passes and accumulation.
 
-python benchmarks/obsmat.py [--toast PYTHON]        (3 minutes; TOAST adds about 5)
+python benchmarks/obsmat.py [--toast PYTHON]        (2 minutes; 3 with TOAST)
 """
 
 import argparse
@@ -16,7 +16,7 @@ from common import COMM, REFERENCE_RATE, SIZES, begin, clock, report
 
 FULL = SIZES["full"]
 BLOCK = {"tile_side": 2, "field_of_view": 19 * 4.5 / 16.5, "cut_fraction": 0.0}
-"""16 neighbouring pairs of the 256, which keeps R near 1 GB."""
+"""16 neighbouring pairs of the 256, which keeps R near 2 GB."""
 
 
 def build(observation: Any, rate: float) -> dict[str, float]:
