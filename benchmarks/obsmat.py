@@ -1,6 +1,6 @@
 """The matrix build on full-size scansets, in CPU time per pair-scanset: pointing, both passes and accumulation.
 
-python benchmarks/obsmat.py [--toast PYTHON]        (2 minutes; 3 with TOAST)
+python benchmarks/obsmat.py [--toast PYTHON]        (3 minutes)
 """
 
 import argparse
@@ -57,14 +57,14 @@ def main() -> None:
     if toast:
         report("toast", results | beside_toast(toast, rate))
         return
-    results["steady angles"] = one = build(FULL.observation(**BLOCK, scansets=20), rate)
-    results["ten times the scansets"] = ten = build(FULL.observation(**BLOCK, scansets=200), rate)
+    results["steady angles"] = one = build(FULL.observation(**BLOCK, scansets=40), rate)
+    results["ten times the scansets"] = ten = build(FULL.observation(**BLOCK, scansets=400), rate)
     results["time ratio"] = round(ten["cpu_s"] / one["cpu_s"], 2)
     results["growth beyond R, GB"] = round(
         ten["rank_rss_gb"] - ten["matrix_gb"] - one["rank_rss_gb"] + one["matrix_gb"], 3
     )
-    results["per-sample angles"] = build(FULL.observation(**BLOCK, scansets=20, latitude=-89.99), rate)
-    results["bilinear"] = build(replace(FULL.observation(**BLOCK, scansets=20), interpolation="bilinear"), rate)
+    results["per-sample angles"] = build(FULL.observation(**BLOCK, scansets=40, latitude=-89.99), rate)
+    results["bilinear"] = build(replace(FULL.observation(**BLOCK, scansets=40), interpolation="bilinear"), rate)
     report("obsmat", results)
 
 
