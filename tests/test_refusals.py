@@ -152,7 +152,10 @@ CASES = {
         lambda f: ["run", write_config(f, scans={"simulate": {"scansets": 10**9}})],
         r"scansets: .*limit",
     ),
-    "too little memory": (lambda f: survey(f, run={"memory_gb": 0.4}), r"memory: map needs .* GB.*fit on 1 such node"),
+    "too little memory": (
+        lambda f: survey(f, run={"memory_gb": 0.4}),
+        r"memory: map needs .* GB.*(fit on 1 such node|1 rank would)",
+    ),
     "export of radec": (lambda f: ["export", survey(f)[1], "--obsmat", f / "r.npz"], r'map\.grid: .*"healpix"'),
     "no timestreams": (lambda f: ["map", write_config(f), "-o", f / "m.fits"], r"sum, diff: missing"),
     "unknown flag": (lambda f: ["run", "a.toml", "--fast"], r"unrecognized arguments: --fast"),
