@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import healpy as hp
 import numpy as np
 
 from ..arrays import Array
@@ -27,8 +28,7 @@ SHOWN_MODES = (0, 49)
 def _matrix_maps(job: "Pipeline") -> dict[str, Array]:
     """A column of R and rows of R C R^T, for Q at the middle of the field."""
     matrix, coverage, patch = job.load_matrix(), job.coverage, job.tiling.sky
-    theta, phi = coverage.grid.centres(coverage.pixels)
-    points = np.stack([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], axis=1)
+    points = hp.ang2vec(*coverage.grid.centres(coverage.pixels))
     middle = np.argmax((2 + points @ (coverage.z[:, 1] @ points) / coverage.z[:, 1].sum()) * coverage.polarized)
     unit = np.zeros((len(coverage.pixels), 2, 1))
     unit[middle, 0] = 1
@@ -71,8 +71,9 @@ def _make_figures(job: "Pipeline", path: Path, header: dict[str, Any]) -> None:
         leakage = job.product("leakage")
         for cause in leakage.header["causes"]:
             maps[f"leakage by {cause}"] = coverage.apodize(leakage.arrays[f"maps/{cause}"][:, :, None])[:, :, 0]
-    arrays |= {f"maps/{name}": values for name, values in maps.items()} | job.tiling.stored()[1]
-    header |= own | job.tiling.stored()[0] | {"r": EXAMPLE_R, "purifier": job.product("purifier").header["purifier"]}
+    tiling_header, tiling_arrays = job.tiling.stored()
+    arrays |= {f"maps/{name}": values for name, values in maps.items()} | tiling_arrays
+    header |= own | tiling_header | {"r": EXAMPLE_R, "purifier": job.product("purifier").header["purifier"]}
     save_arrays(path, "figures", job.comm, header, arrays)
 
 

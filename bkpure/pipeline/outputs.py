@@ -1,7 +1,7 @@
 """The files for people and for other programs, written from the products: summary, band powers, maps and report."""
 
 import json
-import logging
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,7 +18,6 @@ from ..version import __version__
 if TYPE_CHECKING:
     from .pipeline import Pipeline
 
-log = logging.getLogger("bkpure")
 SUMMARY_VERSION = 1
 
 
@@ -88,7 +87,7 @@ def write_summary(job: "Pipeline") -> dict[str, Any]:
 
 def write_observed(job: "Pipeline", path: Any, whole: Array, apodized: bool = True) -> None:
     """Collective: write a whole map in the configured convention."""
-    on_root(job.comm, lambda: write_map(path, job.coverage.grid, whole, apodized, job.config.map.polconv))
+    on_root(job.comm, partial(write_map, path, job.coverage.grid, whole, apodized, job.config.map.polconv))
 
 
 def write_pure_maps(job: "Pipeline") -> None:
@@ -99,7 +98,7 @@ def write_pure_maps(job: "Pipeline") -> None:
     for name, suffix in (("map", ""), ("pure_e", " pure E"), ("pure_b", " pure B")):
         whole = job.coverage.expand(maps[f"maps/{source}{suffix}"][:, :, None])[0]
         write_observed(job, job.config.output / f"{prefix}{name}.fits", whole)
-        on_root(job.comm, lambda name=name: (job.config.output / f"{other}{name}.fits").unlink(missing_ok=True))  # type: ignore[misc]
+        on_root(job.comm, partial((job.config.output / f"{other}{name}.fits").unlink, missing_ok=True))
 
 
 def write_report(job: "Pipeline") -> None:
