@@ -70,6 +70,25 @@ def test_the_number_of_ranks_and_the_batching_do_not_matter(comm, seed, monkeypa
     assert comm.size == 1 or max(held) < 0.8 * sum(held)
 
 
+def test_pairs_share_the_filters_modes_only_where_they_share_their_samples(comm):
+    """Two unflagged pairs beside flagged ones; and the same scansets again under other filters."""
+    scansets = ragged_scansets(6)
+    for scanset in scansets:
+        scanset.flags[1:3] = False
+    for filters in (bkpure.Filters(), bkpure.Filters(1, True, 7.0)):
+        matrix = bkpure.build_matrix(observed(scansets, filters=filters), comm)
+        tt, _ = literal.observation_matrix(scansets, GRID, filters, NSIDE, "nearest", None)
+        close(dense(matrix)[:, 0, :, 0], tt[matrix.coverage.pixels][:, matrix.tiling.sky.pixels])
+
+
+def test_pointing_that_changes_between_the_passes_is_refused(comm):
+    scansets = ragged_scansets(0)
+    footprints = find_footprints(observed(scansets), comm)
+    moved = observed([replace(scanset, ra=scanset.ra + 25) for scanset in scansets])
+    with pytest.raises(bkpure.InputError, match="differs from that of the first pass"):
+        build_matrices(moved, footprints, comm)
+
+
 def test_more_ranks_than_units_or_tiles(comm):
     whole = ragged_scansets(3, count=1)[0]
     rows = {name: getattr(whole, name)[1:2] for name in ("ra", "dec", "psi", "flags", "weight_sum", "weight_diff")}

@@ -6,6 +6,7 @@ import pytest
 import bkpure
 from bkpure.sky.fine import FineGrid, Region
 from bkpure.sky.harmonics import SkyPatch, degrees
+from bkpure.sky.pixels import bilinear_pixels, nearest_pixels
 from bkpure.sky.realise import draw_sky, random_stream
 from bkpure.sky.templates import MODES, LeakageTemplates
 from bkpure.spectra.harmonic import BatchTransform
@@ -22,6 +23,29 @@ def points(low, high, west, east, count=300):
     theta, phi = np.radians(rng.uniform(low, high, count)), np.radians(rng.uniform(west, east, count) % 360)
     region.include(theta, phi)
     return theta, phi, region
+
+
+def directions(nside):
+    """Random ones; then a lattice that lies on pixel edges, the poles, and the border of the polar caps."""
+    rng = np.random.default_rng(nside)
+    colatitudes = [*np.radians(np.arange(0, 181, 7.5)), *np.arccos([2 / 3, -2 / 3]), 1e-9, np.pi - 1e-4]
+    theta, phi = np.meshgrid(colatitudes, np.radians(np.arange(0, 360.1, 3.75)))
+    return np.append(np.arccos(rng.uniform(-1, 1, 100_000)), theta), np.append(rng.uniform(0, 2 * np.pi, 100_000), phi)
+
+
+@pytest.mark.parametrize("nside", [1, 2, 16, 512, 4096])
+def test_nearest_pixels_are_the_libraries_own(nside):
+    theta, phi = directions(nside)
+    found = nearest_pixels(nside, theta, phi)
+    assert (found[:100_000] == hp.ang2pix(nside, theta, phi)[:100_000]).all()
+    assert (found == ducc0.healpix.Healpix_Base(nside, "RING").ang2pix(np.column_stack([theta, phi]))).all()
+
+
+@pytest.mark.parametrize("nside", [1, 2, 16, 256])
+def test_bilinear_pixels_interpolate_as_healpy_does(nside):
+    (theta, phi), sky = directions(nside), np.random.default_rng(0).standard_normal(12 * nside**2)
+    pixels, weights = bilinear_pixels(nside, theta, phi)
+    close((sky[pixels] * weights).sum(axis=1), hp.get_interp_val(sky, theta, phi))
 
 
 @pytest.mark.parametrize("box", [(135, 160, -50, 50), (0, 3, 0, 360), (177, 180, 10, 30), (80, 100, 100, 120)])

@@ -43,8 +43,7 @@ class Regression:
         floor = len(streams) * (1e-3 * self.templates.rms) ** 2
         self._power += track.weight_diff * (np.einsum("tk,tk->k", streams, streams) + floor)
         binned = track.bin_diff(filter_timestreams(streams, track.basis, self.poly, self.ground))
-        weights = np.diagonal(track.bin_diff(samples.gains), axis1=1, axis2=2)
-        self._pieces.append((track.pixels, np.concatenate([weights[:, :, None], binned], axis=2)))
+        self._pieces.append((track.pixels, np.concatenate([track.weight_maps[:, 1::2, None], binned], axis=2)))
 
     def solve(self) -> tuple[Array, Array, Array]:
         """The unit's pixels, and `left` and `right`, each (n_pixel, 2, rank)."""

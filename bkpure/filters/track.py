@@ -5,12 +5,24 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, relabel
+from ..arrays import Array, kernel, relabel
 from ..grids.grid import Grid
 from ..scans.scanset import Samples
 from .basis import FilterBasis
 from .settings import Filters
 from .timestream import bin_timestreams, filter_timestreams
+
+
+@kernel
+def _moments(rows: Array, n_row: int, gains: Array) -> Array:
+    sums = np.zeros((n_row + 1, 4))
+    for t in range(len(rows)):
+        row, alpha, beta = np.uint64(rows[t] + 1), gains[t, 0], gains[t, 1]
+        sums[row, 0] += 1
+        sums[row, 1] += alpha * alpha
+        sums[row, 2] += alpha * beta
+        sums[row, 3] += beta * beta
+    return sums[1:]
 
 
 @dataclass(frozen=True)
@@ -30,7 +42,10 @@ class Track:
 
     @cached_property
     def basis(self) -> FilterBasis:
-        return FilterBasis.of(self.samples, self.filters)
+        memo = self.samples.memo
+        if self.filters not in memo:
+            memo[self.filters] = FilterBasis.of(self.samples, self.filters)
+        return memo[self.filters]
 
     def _weight(self, given: float | None, stream: Array | None) -> float:
         """As given; else the inverse variance of the filtered timestream, 0 if nothing is left of it; else 1."""
@@ -61,10 +76,10 @@ class Track:
         """(n_pixel, 2, k): [Lambda alpha; Lambda beta] w- data."""
         return bin_timestreams(data, self.rows, len(self.pixels), self.samples.gains, self.weight_diff)
 
+    @cached_property
     def weight_maps(self) -> Array:
         """(n_pixel, 4): the sums of w+, and of w- times alpha^2, alpha beta and beta^2."""
-        hits = np.bincount(self.rows + 1, minlength=len(self.pixels) + 1)[1:]
-        return np.column_stack([self.weight_sum * hits, self.bin_diff(self.samples.gains).reshape(-1, 4)[:, [0, 1, 3]]])
+        return _moments(self.rows, len(self.pixels), self.samples.gains) * [self.weight_sum, *[self.weight_diff] * 3]
 
     def direction(self, falling: bool) -> "Track":
         """The halfscans of rising or of falling azimuth, with the weights of the whole."""
@@ -75,7 +90,7 @@ class Track:
         cut = {name: value[part] for name in names if (value := getattr(whole, name)) is not None}
         samples = replace(
             whole, **cut, bounds=whole.bounds[first : last + 1] - part.start, rising=0 if falling else last,
-            weight_sum=self.weight_sum, weight_diff=self.weight_diff,
+            weight_sum=self.weight_sum, weight_diff=self.weight_diff, memo={},
         )  # fmt: skip
         used, rows = relabel(self.rows[part])
         return Track(self.scanset, self.pair, samples, self.filters, self.pixels[used], rows)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import ducc0
 import healpy as hp
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -12,6 +11,7 @@ from scipy.spatial import cKDTree
 from ..arrays import Array, batches, kernel
 from ..errors import InputError
 from ..sky.harmonics import SkyPatch, degrees
+from ..sky.pixels import nearest_pixels, ring_table
 
 MAX_GRID_NSIDE = 2048
 MAX_GRID_PIXELS = 12 * MAX_GRID_NSIDE**2
@@ -22,11 +22,6 @@ TILE_PIXELS = 256
 def check_nside(name: str, nside: int, largest: int) -> None:
     if not 1 <= nside <= largest or nside & (nside - 1):
         raise InputError(f"{name}: {nside} must be a power of 2 from 1 to the limit of {largest}")
-
-
-def healpix_pixels(nside: int, theta: Array, phi: Array) -> Array:
-    """RING pixels of directions in radians."""
-    return ducc0.healpix.Healpix_Base(nside, "RING").ang2pix(np.stack([theta, phi], axis=1))
 
 
 @kernel
@@ -128,7 +123,7 @@ class HealpixGrid:
         return float(hp.nside2resol(self.nside))
 
     def pixels(self, theta: Array, phi: Array) -> Array:
-        return healpix_pixels(self.nside, theta, phi)
+        return nearest_pixels(self.nside, theta, phi)
 
     def centres(self, pixels: Array) -> tuple[Array, Array]:
         return hp.pix2ang(self.nside, pixels)
@@ -137,8 +132,9 @@ class HealpixGrid:
         return np.full(len(pixels), 4 * np.pi / self.size)
 
     def tiles(self, pixels: Array) -> Array:
-        ring = hp.pix2ring(self.nside, pixels)
-        start, length = hp.ringinfo(self.nside, ring)[:2]
+        starts = ring_table(self.nside)[1]
+        ring = np.searchsorted(starts, pixels, "right")
+        start, length = starts[ring - 1], starts[ring] - starts[ring - 1]
         return ring * 64 + (pixels - start) * -(-length // TILE_PIXELS) // length
 
     def smooth(self, pixels: Array, values: Array, sigma: float) -> Array:

@@ -144,7 +144,7 @@ class _Tally:
         track = self.selection.apply(whole)
         if track is None:
             return
-        self.weights[track.pixels] += track.weight_maps()
+        self.weights[track.pixels] += track.weight_maps
         self.region.include(track.samples.theta, track.samples.phi)
         self.centres[unit] += track.pixels.mean(), 1
         self.scanset_weights[track.scanset] += track.weight_diff * len(track.rows)

@@ -4,17 +4,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
-import healpy as hp
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
 from ..filters.settings import Filters
 from ..filters.track import Track
-from ..grids.grid import Grid, HealpixGrid, check_nside, healpix_pixels
+from ..grids.grid import Grid, HealpixGrid, check_nside
 from ..scans.survey import Survey
 from ..sky.fine import Region
 from ..sky.harmonics import MAX_NSIDE
+from ..sky.pixels import bilinear_pixels, nearest_pixels
 from ..sky.templates import LeakageTemplates
 
 HELD_SAMPLES = 2_000_000
@@ -69,10 +69,9 @@ class Observation:
         theta, phi = track.samples.theta, track.samples.phi
         if self.interpolation == "nearest":
             same = isinstance(self.grid, HealpixGrid) and self.grid.nside == self.nside
-            nearest = track.pixels[track.rows] if same else healpix_pixels(self.nside, theta, phi)
+            nearest = track.pixels[track.rows] if same else nearest_pixels(self.nside, theta, phi)
             return nearest[:, None], np.ones((len(theta), 1))
-        pixels, weights = hp.get_interp_weights(self.nside, theta, phi)
-        return np.ascontiguousarray(pixels.T), np.ascontiguousarray(weights.T)
+        return bilinear_pixels(self.nside, theta, phi)
 
     def read(self, unit: int, data: bool = False) -> Iterator[Track]:
         """A unit's tracks, dead ones too."""

@@ -4,7 +4,7 @@ With L the binning, A the sampling of the sky, F = I - V V^T and G = I - X X^T,
 
     L G F A = [L A - (L X)(X^T A)] - [L V - (L X)(X^T V)] (V^T A).
 
-A compiled pass fills the first bracket and both factors of the second, whose product is one GEMM.
+Compiled passes fill the first bracket and both factors of the second, whose product is one GEMM.
 """
 
 from dataclasses import dataclass
@@ -14,6 +14,10 @@ from scipy.linalg.blas import dgemm
 
 from ..arrays import Array, kernel, relabel
 from ..filters.track import Track
+from .scatter import scatter, stretches
+
+BINS_AT_ONCE = 32
+Entries = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
@@ -48,88 +52,110 @@ class Update:
 
 
 @kernel
-def _poly_factors(
-    rows: Array, columns: Array, weights: Array, gains: Array, bounds: Array, poly: Array,
-    block: Array, lv: Array, av: Array,
-) -> None:  # fmt: skip
-    """block += L A; lv = L V; av = A^T V."""
-    n_poly, n_gain = len(poly), gains.shape[1]
+def _entries(index: Array, weights: Array, gains: Array) -> tuple[Array, Array]:
+    """Places and values, each (c q, n), of a matrix with weights[t, q] * gains[t, c] for sample t at index[t, q].
+
+    An index of -1 gets the value 0.
+    """
+    (n, n_weight), n_gain = index.shape, gains.shape[1]
+    places, values = np.empty((n_gain * n_weight, n), np.uint32), np.empty((n_gain * n_weight, n))
+    for q in range(n_weight):
+        for c in range(n_gain):
+            for t in range(n):
+                places[n_gain * q + c, t] = n_gain * max(index[t, q], 0) + c
+                values[n_gain * q + c, t] = weights[t, q] * gains[t, c] * (index[t, q] >= 0)
+    return places, values
+
+
+@kernel
+def _add_modes(entries: Entries, bounds: Array, poly: Array, out: Array) -> None:
+    """out (n_mode, n_place) += V^T times the entries' matrix."""
     for half in range(len(bounds) - 1):
-        first = half * n_poly
-        for t in range(bounds[half], bounds[half + 1]):
-            for c in range(n_gain):
-                gain, row = gains[t, c], n_gain * rows[t] + c
-                if rows[t] >= 0:
-                    for j in range(n_poly):
-                        lv[row, first + j] += gain * poly[j, t]
-                for q in range(columns.shape[1]):
-                    column, weight = n_gain * columns[t, q] + c, gain * weights[t, q]
-                    for j in range(n_poly):
-                        av[column, first + j] += weight * poly[j, t]
-                    if rows[t] >= 0:
-                        for d in range(n_gain):
-                            block[n_gain * rows[t] + d, column] += weight * gains[t, d]
+        part = slice(bounds[half], bounds[half + 1])
+        for k in range(len(entries[0])):
+            places, values = entries[0][k, part], entries[1][k, part]
+            for j in range(len(poly)):
+                target, mode = out[half * len(poly) + j], poly[j, part]
+                for t in range(len(places)):
+                    target[places[t]] += values[t] * mode[t]
+
+
+@kernel
+def _add_direct(binning: Entries, sampling: Entries, block: Array) -> None:
+    """block += L A."""
+    for i in range(len(binning[0])):
+        for k in range(len(sampling[0])):
+            rows, gains, columns, weights = binning[0][i], binning[1][i], sampling[0][k], sampling[1][k]
+            for t in range(len(rows)):
+                block[rows[t], columns[t]] += gains[t] * weights[t]
+
+
+@kernel
+def _group_sums(entries: Entries, members: Array, bins: Array, n_place: int) -> tuple[Array, Array]:
+    """The sorted places that a group's samples touch, and the entries' sums (n_place touched, bin in the group)."""
+    slots = np.zeros(n_place, np.uint32)
+    for places in entries[0]:
+        for t in members:
+            slots[places[t]] = 1
+    touched = np.flatnonzero(slots)
+    for i in range(len(touched)):
+        slots[touched[i]] = i
+    sums = np.zeros((len(touched), BINS_AT_ONCE))
+    for k in range(len(entries[0])):
+        places, values = entries[0][k], entries[1][k]
+        for i in range(len(members)):
+            sums[slots[places[members[i]]], bins[i]] += values[members[i]]
+    return touched, sums
 
 
 @kernel
 def _ground_terms(
-    rows: Array, columns: Array, weights: Array, gains: Array, bounds: Array, poly: Array,
-    bins: Array, counts: Array, block: Array, lv: Array,
-) -> None:  # fmt: skip
-    """block -= (L X)(X^T A); lv -= (L X)(X^T V). Each bin touches few rows and columns, which are listed."""
-    n_poly, n_gain = len(poly), gains.shape[1]
-    ends = np.cumsum(counts)
-    cursor, order, halves = ends - counts, np.empty(len(rows), np.int64), np.empty(len(rows), np.int64)
-    for half in range(len(bounds) - 1):
-        for t in range(bounds[half], bounds[half + 1]):
-            order[cursor[bins[t]]], halves[t] = t, half
-            cursor[bins[t]] += 1
-    lx, xa, xv = np.zeros(block.shape[0]), np.zeros(block.shape[1]), np.zeros(lv.shape[1])
-    row_seen, column_seen = np.full(block.shape[0], -1), np.full(block.shape[1], -1)
-    row_list, column_list = np.empty(block.shape[0], np.uint64), np.empty(block.shape[1], np.uint64)
-    packed = np.empty(block.shape[1])
+    binning: Entries, sampling: Entries, bounds: Array, poly: Array, bins: Array, counts: Array, block: Array, lv: Array
+) -> None:
+    """block -= (L X)(X^T A); lv -= (L X)(X^T V). A group of neighbouring bins touches few pixels: small GEMMs."""
+    n_group, n_poly, minus = -(-len(counts) // BINS_AT_ONCE), len(poly), -np.ones((1, 1))
+    ends = np.zeros(n_group + 1, np.int64)
     for b in range(len(counts)):
-        members, n_row, n_column = order[ends[b] - counts[b] : ends[b]], 0, 0
-        for t in members:
+        ends[b // BINS_AT_ONCE + 1] += counts[b]
+    ends = np.cumsum(ends)
+    cursor, order, halves = ends[:-1].copy(), np.empty(len(bins), np.uint32), np.empty(len(bins), np.uint32)
+    for h in range(len(bounds) - 1):
+        for t in range(bounds[h], bounds[h + 1]):
+            at = cursor[bins[t] // BINS_AT_ONCE]
+            order[at], halves[at], cursor[bins[t] // BINS_AT_ONCE] = t, h, at + 1
+    for group in range(n_group):
+        members, half = order[ends[group] : ends[group + 1]], halves[ends[group] : ends[group + 1]]
+        own = np.empty(len(members), np.uint32)
+        for i in range(len(members)):
+            own[i] = bins[members[i]] - group * BINS_AT_ONCE
+        rows, lx = _group_sums(binning, members, own, block.shape[0])
+        columns, ax = _group_sums(sampling, members, own, block.shape[1])
+        sizes = counts[group * BINS_AT_ONCE : (group + 1) * BINS_AT_ONCE]
+        lx[:, : len(sizes)] /= sizes
+        scatter(block, rows, stretches(columns), lx @ ax.T, minus)
+        if n_poly:
+            vx = np.zeros((half[-1] + 1 - half[0], n_poly, BINS_AT_ONCE))
             for j in range(n_poly):
-                xv[halves[t] * n_poly + j] += poly[j, t]
-            for c in range(n_gain):
-                if rows[t] >= 0:
-                    row = n_gain * rows[t] + c
-                    if row_seen[row] != b:
-                        row_seen[row], row_list[n_row], lx[row] = b, row, 0
-                        n_row += 1
-                    lx[row] += gains[t, c]
-                for q in range(columns.shape[1]):
-                    column = n_gain * columns[t, q] + c
-                    if column_seen[column] != b:
-                        column_seen[column], column_list[n_column], xa[column] = b, column, 0
-                        n_column += 1
-                    xa[column] += gains[t, c] * weights[t, q]
-        for i in range(n_column):
-            packed[i] = xa[column_list[i]]
-        low, high = halves[members[0]] * n_poly, (halves[members[-1]] + 1) * n_poly
-        span = xv[low:high]
-        for row in row_list[:n_row]:
-            share, target, factor = lx[row] / counts[b], block[row], lv[row, low:high]
-            for i in range(n_column):
-                target[column_list[i]] -= share * packed[i]
-            for j in range(len(span)):
-                factor[j] -= share * span[j]
-        span[:] = 0
+                for i in range(len(members)):
+                    vx[half[i] - half[0], j, own[i]] += poly[j, members[i]]
+            modes = np.arange(half[0] * n_poly, (half[-1] + 1) * n_poly)
+            scatter(lv, rows, stretches(modes), lx @ vx.reshape(-1, BINS_AT_ONCE).T, minus)
 
 
 def _filtered_block(track: Track, columns: Array, n_column: int, weights: Array, gains: Array) -> Array:
     """L G F A, with `gains` (n, c) in both L and A: (c n_pixel, c n_column)."""
     basis, c = track.basis, gains.shape[1]
     n_mode = (len(basis.bounds) - 1) * len(basis.poly)
+    binning = _entries(track.rows.reshape(-1, 1), np.ones((len(gains), 1)), gains)
+    sampling = _entries(columns, weights, gains)
     block = np.zeros((c * len(track.pixels), c * n_column))
-    lv, av = np.zeros((block.shape[0], n_mode)), np.zeros((block.shape[1], n_mode))
-    common = (track.rows, columns, weights, gains, basis.bounds, basis.poly)
-    _poly_factors(*common, block, lv, av)
+    lv, va = np.zeros((block.shape[0], n_mode)), np.zeros((n_mode, block.shape[1]))
+    _add_modes(binning, basis.bounds, basis.poly, lv.T)
+    _add_modes(sampling, basis.bounds, basis.poly, va)
+    _add_direct(binning, sampling, block)
     if len(basis.counts):
-        _ground_terms(*common, basis.bins, basis.counts, block, lv)
-    return dgemm(-1.0, av.T, lv.T, 1.0, block.T, trans_a=True, overwrite_c=True).T if n_mode else block
+        _ground_terms(binning, sampling, basis.bounds, basis.poly, basis.bins, basis.counts, block, lv)
+    return dgemm(-1.0, va.T, lv.T, 1.0, block.T, overwrite_c=True).T if n_mode else block
 
 
 @kernel

@@ -5,36 +5,24 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg.blas import dgemm
 
-from ..arrays import Array, kernel
+from ..arrays import Array
+from ..errors import InputError
 from ..parallel.comm import exchange, together
 from .block import Patch, Update
 from .matrix import ObservationMatrix
+from .scatter import scatter, stretches
 
 OUTBOX_BYTES = 96 << 20
 STACKED_RANK = 128
 """Low-rank updates wait until a tile has this many, so that its memory is swept once for all of them."""
 
 
-@kernel
-def _scatter(tile: Array, rows: Array, columns: Array, values: Array, mix: Array) -> None:
-    """tile[rows, columns] += values (x) mix; `rows` and `columns` are unsigned and count blocks of mix's size."""
-    for i, row in enumerate(rows):
-        source = values[i]
-        if len(mix) == 1:
-            target, factor = tile[row], mix[0, 0]
-            for j, column in enumerate(columns):
-                target[column] += factor * source[j]
-        else:
-            for a in range(2):
-                pairs, first, second = tile[2 * np.int64(row) + a].reshape(-1, 2), mix[a, 0], mix[a, 1]
-                for j, column in enumerate(columns):
-                    pairs[column, 0] += first * source[j]
-                    pairs[column, 1] += second * source[j]
-
-
-def _spread(index: Array, step: int) -> Array:
-    """Indices of all `step` components of these pixels."""
-    return (step * index[:, None] + np.arange(step)).ravel().astype(np.uint64)
+def _places(listed: Array, wanted: Array) -> Array:
+    """Where sorted pixels are in a list that the footprint made. The compiled code checks no bounds."""
+    places = np.searchsorted(listed, wanted)
+    if places[-1] == len(listed) or (listed[places] != wanted).any():
+        raise InputError("scans: the pointing differs from that of the first pass; remove footprint.h5 and run again")
+    return places
 
 
 def _runs(labels: Array) -> Iterator[tuple[int, slice]]:
@@ -59,7 +47,7 @@ class Reducer:
 
     def add(self, piece: Patch | Update) -> None:
         """Not collective."""
-        rows = np.searchsorted(self.matrix.coverage.pixels, piece.pixels)
+        rows = _places(self.matrix.coverage.pixels, piece.pixels)
         for rank, part in _runs(self._owners[self._tile_of[rows]]):
             own = piece.rows(part)
             if rank == self.comm.rank:
@@ -70,7 +58,7 @@ class Reducer:
 
     def _add_here(self, piece: Patch | Update, rows: Array) -> None:
         tiling = self.matrix.tiling
-        columns = np.searchsorted(tiling.sky.pixels, piece.columns).astype(np.int32)
+        columns = _places(tiling.sky.pixels, piece.columns).astype(np.int32)
         for tile, part in _runs(self._tile_of[rows]):
             own, inside = piece.rows(part), rows[part] - tiling.bounds[tile]
             if isinstance(own, Update):
@@ -80,8 +68,8 @@ class Reducer:
                     self._sweep(tile)
                 continue
             for c, mix in own.mix.items():
-                where, step = np.searchsorted(tiling.columns[c][tile], columns), c // len(mix)
-                _scatter(self.matrix.tiles[c][tile], _spread(inside, step), _spread(where, step), own.values, mix)
+                spans = stretches(_places(tiling.columns[c][tile], columns))
+                scatter(self.matrix.tiles[c][tile], inside, spans, own.values, mix)
 
     def _sweep(self, tile: int) -> None:
         waiting, values = self._waiting.pop(tile), self.matrix.tiles[2][tile]
@@ -90,9 +78,9 @@ class Reducer:
         rank = sum(len(right) for *_, right in waiting)
         lefts, rights, start = np.zeros((values.shape[0], rank)), np.zeros((rank, values.shape[1])), 0
         for rows, columns, left, right in waiting:
-            lefts[_spread(rows, 2), start : start + len(right)] = left
-            # Each pixel's Q and U move as one complex number.
-            rights.view(complex)[start : start + len(right), place[columns]] = right.view(complex)
+            lefts.reshape(-1, 2, rank)[rows, :, start : start + len(right)] = left.reshape(len(rows), 2, -1)
+            spans = 2 * stretches(place[columns])
+            scatter(rights, np.arange(start, start + len(right)), spans, right, np.ones((1, 1)))
             start += len(right)
         dgemm(-1.0, rights.T, lefts.T, 1.0, values.T, overwrite_c=True)
 

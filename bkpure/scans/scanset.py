@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..arrays import Array, offsets
+from ..arrays import Array, kernel, offsets
 from ..errors import InputError
 from .pointing import boresight_frames, offset_pointing
 
@@ -16,6 +16,18 @@ MAX_SAMPLES = 20_000_000
 MAX_PAIRS = 100_000
 MAX_HALFSCANS = 20_000
 PER_SAMPLE = ("ra", "dec", "psi", "psi_b", "flags", "sum", "diff")
+
+
+@kernel
+def _falling(az: Array, spans: Array) -> Array:
+    """Whether the azimuth falls over each span, allowing for wraps and passing over what is not finite."""
+    falls = np.zeros(len(spans), np.bool_)
+    for half in range(len(spans)):
+        values = az[spans[half, 0] : spans[half, 1]]
+        values = values[np.isfinite(values)]
+        steps = values[1:] - values[:-1]
+        falls[half] = (steps - 360 * np.floor(steps / 360 + 0.5)).sum() < 0
+    return falls
 
 
 class Rows:
@@ -35,7 +47,8 @@ class Samples:
     Halfscan h holds samples bounds[h]:bounds[h + 1], and the first `rising` halfscans have rising azimuth.
     `az` is in degrees as given; `position` counts from the halfscan's start; `theta`, `phi` are in radians;
     `axis` is exp(i angle) of the focal plane's x axis; difference = gains[:, 0] Q + gains[:, 1] U, in COSMO.
-    `hidden` counts the NaN values that were read and left out.
+    `hidden` counts the NaN values that were read and left out. Pairs with the same `index` may share one `memo`, for
+    what is worked out from the azimuths alone.
     """
 
     index: Array
@@ -52,6 +65,7 @@ class Samples:
     sum: Array | None
     diff: Array | None
     hidden: int
+    memo: dict[Any, Any]
 
 
 @dataclass(eq=False)
@@ -103,6 +117,7 @@ class Scanset:
             if value is not None and name not in PER_SAMPLE:
                 setattr(self, name, np.asarray(value, float))
         self.az, self._hidden = np.asarray(self.az, float), 0
+        self._memo: dict[Any, Any] = {}
         self._check_halfscans()
         for name in ("weight_sum", "weight_diff"):
             weights = getattr(self, name)
@@ -133,10 +148,7 @@ class Scanset:
     @cached_property
     def _layout(self) -> tuple[Array, Array, Array, int]:
         """Index and position of the samples in halfscans, the halfscans' bounds, and how many of them rise."""
-        falls = []
-        for start, stop in self.halfscans:
-            az = self.az[start:stop]
-            falls.append(((np.diff(az[np.isfinite(az)]) + 180) % 360 - 180).sum() < 0)
+        falls = _falling(self.az, self.halfscans)
         spans = self.halfscans[np.argsort(falls, kind="stable")]
         lengths = spans[:, 1] - spans[:, 0]
         bounds = offsets(lengths)
@@ -177,7 +189,7 @@ class Scanset:
         x, y, angle = (0, 0, 0) if self.focal_plane is None else np.radians(self.focal_plane[pair])
         turn = np.exp(1j * self._sign * angle)
         if self.ra is None:
-            theta, phi, axis = offset_pointing(self._frames, index, x, self._sign * y)
+            theta, phi, axis = (part.take(index) for part in offset_pointing(self._frames, x, self._sign * y))
             self._finite("boresight", pair, index, theta + axis.real)
             return theta, phi, axis, axis * turn
         ra, dec, psi = (self._finite(name, pair, index) for name in ("ra", "dec", "psi"))
@@ -198,14 +210,14 @@ class Scanset:
     def samples(self, pair: int, data: bool = False) -> Samples:
         """Read and check one pair. Timestreams are read if `data` is set, or if they must give the weights."""
         index, position, bounds, rising = self._layout
-        self._hidden = 0
+        self._hidden, memo = 0, self._memo
         weights = {name: getattr(self, f"weight_{name}") for name in ("sum", "diff")}
         weights = {name: None if value is None else float(value[pair]) for name, value in weights.items()}
         keep = None if self.flags is None else self._row("flags", pair)[index] == 0
         if weights["sum"] == weights["diff"] == 0:
             keep = np.zeros(len(index), bool)
         if keep is not None and not keep.all():
-            kept = np.flatnonzero(keep)
+            kept, memo = np.flatnonzero(keep), {}
             index, position, bounds = index[kept], position[kept], np.searchsorted(kept, bounds)
         streams: dict[str, Array | None] = {}
         for name, weight in weights.items():
@@ -220,5 +232,5 @@ class Scanset:
         az = self._finite("az", pair, index, self.az[index])
         return Samples(
             index, bounds, rising, az, position, theta, phi, axis, gains.view(float).reshape(-1, 2),
-            weights["sum"], weights["diff"], streams["sum"], streams["diff"], self._hidden,
+            weights["sum"], weights["diff"], streams["sum"], streams["diff"], self._hidden, memo,
         )  # fmt: skip

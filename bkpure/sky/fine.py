@@ -14,6 +14,7 @@ from .harmonics import alm_lmax, highest_order
 STEP_TIMES_LMAX = 0.5
 """The grid step in radians times lmax. For a 31 arcmin beam the step is that of Nside 2048."""
 SECTORS = 360
+FEW_FIELDS = 6
 
 
 @dataclass
@@ -87,42 +88,42 @@ class FineGrid:
         The components are summed with `gains` (n, n_component); without gains there must be just one.
         """
         gains = np.ones((len(theta), 1)) if gains is None else gains
-        origin = self.columns[0] * self.dphi
-        out = np.empty((len(theta), values.shape[-1]))
-        _taylor(values, (theta - self.theta[0]) / self.dtheta, (phi - origin) / self.dphi, self.n_phi, gains, out)
+        rows, columns = (theta - self.theta[0]) / self.dtheta, (phi - self.columns[0] * self.dphi) / self.dphi
+        out = np.empty((len(theta), count := values.shape[-1]))
+        _taylor(values, rows, columns, self.n_phi, gains, out, (0,) * count if count <= FEW_FIELDS else ())
         return out
 
 
 @kernel
-def _taylor(values: Array, rows: Array, columns: Array, period: int, gains: Array, out: Array) -> None:
-    """Expand about the nearest node, with derivatives from central differences: a 3 x 3 stencil."""
-    n_row, n_column, n_component, count = values.shape
-    weights = np.empty(9, values.dtype)
+def _taylor(
+    values: Array, rows: Array, columns: Array, period: int, gains: Array, out: Array, few: tuple[int, ...]
+) -> None:
+    """Expand about the nearest node, with derivatives from central differences: a 3 x 3 stencil.
+
+    The length of `few`, unless it is empty, is the number of fields, which the compiler then knows and unrolls.
+    """
+    n_row, n_column, n_component, _ = values.shape
+    count, real = len(few) if len(few) else values.shape[3], values.dtype.type
     for t in range(len(rows)):
         x = columns[t]
         x += period if x < 1 else (-period if x >= period + 1 else 0)
         i = min(max(int(rows[t] + 0.5), 1), n_row - 2)
         j = min(max(int(x + 0.5), 1), n_column - 2)
         dy, dx = rows[t] - i, x - j
-        down = (0.5 * dy * (dy - 1), 1 - dy * dy, 0.5 * dy * (dy + 1))
-        across = (0.5 * dx * (dx - 1), 1 - dx * dx, 0.5 * dx * (dx + 1))
+        i0, i1, i2 = np.uint64(i - 1), np.uint64(i), np.uint64(i + 1)
+        j0, j1, j2 = np.uint64(j - 1), np.uint64(j), np.uint64(j + 1)
+        x0, x1, x2 = 0.5 * dx * (dx - 1), 1 - dx * dx, 0.5 * dx * (dx + 1)
         for k in range(count):
             out[t, k] = 0
         for c in range(n_component):
-            for a in range(3):
-                for b in range(3):
-                    weights[3 * a + b] = gains[t, c] * down[a] * across[b]
-            w0, w1, w2, w3, w4 = weights[0], weights[1], weights[2], weights[3], weights[4]
-            w5, w6, w7, w8 = weights[5], weights[6], weights[7], weights[8]
+            gain = gains[t, c]
+            y0, y1, y2 = gain * 0.5 * dy * (dy - 1), gain * (1 - dy * dy), gain * 0.5 * dy * (dy + 1)
+            w0, w1, w2 = real(y0 * x0), real(y0 * x1), real(y0 * x2)
+            w3, w4, w5 = real(y1 * x0), real(y1 * x1), real(y1 * x2)
+            w6, w7, w8 = real(y2 * x0), real(y2 * x1), real(y2 * x2)
             for k in range(count):
                 out[t, k] += (
-                    w0 * values[i - 1, j - 1, c, k]
-                    + w1 * values[i - 1, j, c, k]
-                    + w2 * values[i - 1, j + 1, c, k]
-                    + w3 * values[i, j - 1, c, k]
-                    + w4 * values[i, j, c, k]
-                    + w5 * values[i, j + 1, c, k]
-                    + w6 * values[i + 1, j - 1, c, k]
-                    + w7 * values[i + 1, j, c, k]
-                    + w8 * values[i + 1, j + 1, c, k]
+                    (w0 * values[i0, j0, c, k] + w1 * values[i0, j1, c, k] + w2 * values[i0, j2, c, k])
+                    + (w3 * values[i1, j0, c, k] + w4 * values[i1, j1, c, k] + w5 * values[i1, j2, c, k])
+                    + (w6 * values[i2, j0, c, k] + w7 * values[i2, j1, c, k] + w8 * values[i2, j2, c, k])
                 )
