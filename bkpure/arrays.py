@@ -1,5 +1,6 @@
 """Array types and helpers that every part uses."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
@@ -14,6 +15,21 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def kernel(function: Function) -> Function:
     """Compile with Numba. Sums may be reordered so that they vectorise; NaN keeps its meaning."""
     return cast(Function, numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})(function))
+
+
+class Scratch:
+    """Memory for one array after another, since fresh pages can cost as much as the arithmetic on them."""
+
+    def __init__(self) -> None:
+        self._memory = np.empty(0)
+
+    def array(self, *shape: int) -> Array:
+        """Uninitialised, and valid until the next call."""
+        size = math.prod(shape)
+        if len(self._memory) < size:
+            del self._memory
+            self._memory = np.empty(size + size // 2)
+        return self._memory[:size].reshape(shape)
 
 
 def batches(count: int, size: int) -> Iterator[slice]:

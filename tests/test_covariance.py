@@ -3,7 +3,9 @@ import numpy as np
 import pytest
 
 import bkpure
-from bkpure.covariance import observed
+from bkpure.covariance import bands, longitudes
+from bkpure.covariance.rings import RingCovariance
+from bkpure.sky.harmonics import SkyPatch
 from support import close, dense, small_matrix
 
 pytestmark = pytest.mark.mpi
@@ -23,6 +25,7 @@ def as_array(covariance):
     return covariance.multiply(np.eye(covariance.order))
 
 
+@pytest.mark.parametrize("arc", [False, True], ids=["pixels", "arc modes"])
 @pytest.mark.parametrize(
     ("grid", "lmax", "changes"),
     [
@@ -33,8 +36,11 @@ def as_array(covariance):
     ],
     ids=["field", "aliased", "pole", "equator"],
 )
-def test_observed_covariance_equals_the_closed_form(comm, grid, lmax, changes, monkeypatch):
-    monkeypatch.setattr(observed, "ROWS_AT_ONCE", 11)
+def test_observed_covariance_equals_the_closed_form(comm, grid, lmax, changes, arc, monkeypatch):
+    monkeypatch.setattr(longitudes, "arc_sizes", lambda *_: arc or None)
+    monkeypatch.setattr(longitudes, "RINGS_SHARING_MODES", 3)
+    monkeypatch.setattr("bkpure.covariance.rings.RINGS_AT_ONCE", 2)
+    monkeypatch.setattr(bands, "ROWS_AT_ONCE", 11)
     monkeypatch.setattr("bkpure.obsmat.matrix.GATHERED_COLUMNS", 17)
     matrix, spectra = small_matrix(comm, grid, 8, **changes), random_spectra(lmax, lmax)
     sky = bkpure.pixel_covariance(spectra, *hp.pix2ang(8, matrix.tiling.sky.pixels)).transpose(1, 0, 3, 2)
@@ -43,6 +49,32 @@ def test_observed_covariance_equals_the_closed_form(comm, grid, lmax, changes, m
     close(as_array(bkpure.observed_covariance(matrix, spectra, "TQU")), wanted)
     order = matrix.coverage.n_observed
     close(as_array(bkpure.observed_covariance(matrix, spectra)), wanted[-order:, -order:])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_fewer_arc_modes_than_pixels_lose_nothing_of_a_white_sky(comm, seed):
+    """Rough rows on a ragged patch with a gap in its rings, against ducc0's adjoint transform."""
+    rng, lmax = np.random.default_rng(seed), 150
+    centre = hp.ang2vec(np.radians([25, 90, 147, 60][seed]), [0, 2, 0.1, 5][seed])
+    disc = hp.query_disc(256, centre, np.radians(12))
+    pixels = disc[(rng.random(len(disc)) < 0.9) & (hp.pix2ring(256, disc) % 9 > 1)]
+    patch, spectra = SkyPatch(256, pixels), bkpure.Spectra(ee=np.ones(lmax + 1), bb=np.full(lmax + 1, 0.3))
+    everything, rows = np.arange(len(patch)), rng.standard_normal((3, len(patch), 2))
+    coordinates = longitudes.coordinates_for(patch, lmax, [everything], comm)
+    columns, converted = coordinates.columns(everything), coordinates.convert(rows, everything)
+    assert len(columns) < 0.8 * len(patch)
+    assert longitudes.arc_sizes(patch, lmax, [everything]).sum() == pytest.approx(len(columns), rel=0.2)
+    product = np.empty((len(columns), 2, 1, 3))
+    RingCovariance(coordinates, [spectra], slice(0, len(patch.theta)), [2]).apply(converted, columns, columns, product)
+    powers = np.array([[1], [0.3]])
+    wanted = [patch.synthesis(powers * patch.adjoint(np.ascontiguousarray(row.T), 2, lmax), 2).T for row in rows]
+    close(np.einsum("ipc,pcj->ij", converted, product[:, :, 0]), np.einsum("ipc,jpc->ij", rows, wanted), 1e-11)
+
+
+def test_tiles_that_see_little_of_a_wide_patch_keep_their_pixels(comm):
+    patch = SkyPatch(64, np.arange(20_000, 22_000))
+    coordinates = longitudes.coordinates_for(patch, 60, np.split(np.arange(len(patch)), 40), comm)
+    assert isinstance(coordinates, longitudes.PixelCoordinates)
 
 
 def test_closed_form_equals_the_sum_over_healpys_harmonics():

@@ -74,6 +74,18 @@ def test_a_serial_or_complex_petsc_is_refused_with_the_remedy():
         petsc.check_build(4, 4, "complex128")
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_redistribute_fills_what_each_rank_needs(comm, seed, monkeypatch):
+    monkeypatch.setattr(collective, "MESSAGE_BYTES", 40)
+    rng, whole = np.random.default_rng(seed), np.arange(60.0).reshape(30, 2)
+    cuts = np.sort([0, 30, *rng.integers(0, 31, comm.size - 1)])
+    held, needed = np.column_stack([cuts[:-1], cuts[1:]]), np.sort(rng.integers(0, 30, (comm.size, 2))) + np.arange(2)
+    first, mine = min(held[comm.rank, 0], needed[comm.rank, 0]), np.full(whole.shape, np.nan)
+    mine[slice(*held[comm.rank])] = whole[slice(*held[comm.rank])]
+    collective.redistribute(comm, mine[first:], first, held, needed)
+    assert (mine == whole)[slice(*needed[comm.rank])].all()
+
+
 def test_an_error_on_one_rank_is_raised_on_all(comm):
     with pytest.raises(bkpure.InputError, match="the last rank"), collective.together(comm):
         if comm.rank == comm.size - 1:

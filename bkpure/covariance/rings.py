@@ -10,37 +10,39 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array, batches
-from ..sky.harmonics import SkyPatch, highest_order
-from ..sky.rings import ORDERS_AT_ONCE, legendre, ring_waves
+from ..arrays import Array, Scratch, batches
+from ..sky.harmonics import highest_order
+from ..sky.rings import ORDERS_AT_ONCE, legendre
 from ..sky.spectra import Spectra, padded
+from .longitudes import Coordinates, ring_spans
 
 RINGS_AT_ONCE = 12
 
 
 class RingCovariance:
-    """C of several spectra, from anywhere on a sky patch to its sorted `targets`, for blocks of `components`."""
+    """C of several spectra, from anywhere on a sky patch to its rings `own`, for blocks of `components`."""
 
-    def __init__(self, patch: SkyPatch, spectra: Sequence[Spectra], targets: Array, components: Sequence[int]) -> None:
-        self.patch = patch
+    def __init__(
+        self, coordinates: Coordinates, spectra: Sequence[Spectra], own: slice, components: Sequence[int]
+    ) -> None:
+        self.coordinates, self.count, patch = coordinates, len(spectra), coordinates.patch
+        self._analysed, self._mixed = Scratch(), Scratch()
         self.lmax = max(each.lmax for each in spectra)
         self.orders = highest_order(self.lmax, patch.theta) + 1
-        own = slice(patch.ring[targets[0]], patch.ring[targets[-1]] + 1) if len(targets) else slice(0, 0)
-        self.first_ring, count = int(own.start), int(self.orders.max() if len(targets) else 0)
+        self.first_ring, count = own.start, int(self.orders.max() if own.stop > own.start else 0)
         self.kernels = {
-            (index, to, source): np.empty((count, to * (own.stop - own.start), source * len(patch.theta)))
-            for index, to, source in itertools.product(range(len(spectra)), components, components)
+            (to, source): np.zeros((count, (own.stop - own.start) * to * len(spectra), source * len(patch.theta)))
+            for to, source in itertools.product(components, components)
         }
         for part in batches(count, ORDERS_AT_ONCE):
             orders, low = np.arange(count)[part], part.start
             tables = {c: legendre(patch.theta, self.lmax, orders, 2 * c - 2)[..., low:] for c in components}
             twice = np.where(orders, 2.0, 1.0)[:, None, None]
-            for (index, to, source), out in self.kernels.items():
-                each = spectra[index]
+            for (to, source), (index, each) in itertools.product(self.kernels, enumerate(spectra)):
+                out = self.kernels[to, source][:, index :: len(spectra)]
                 terms = (
                     [(each.ee, 1), (each.bb, -1)] if to == source == 2 else [(each.tt if to == source else each.te, 1)]
                 )
-                out[part] = 0
                 for power, flip in terms:
                     if power.any():
                         # A B mode is an E mode with Q and U exchanged.
@@ -48,37 +50,35 @@ class RingCovariance:
                         right = tables[source][:, :, ::flip].reshape(len(orders), -1, self.lmax + 1 - low)
                         out[part] += (left * (twice * padded(power, self.lmax)[low:])) @ right.transpose(0, 2, 1)
 
-    def analyse(self, rows: Array, columns: Array) -> tuple[Array, int]:
-        """Rows (r, n_column, c) on the patch's pixels `columns`: their Fourier orders and their first ring."""
+    def _analyse(self, rows: Array, columns: Array) -> tuple[Array, int]:
+        """Rows (r, n_column, c) on the coordinates `columns`: their Fourier orders and their first ring."""
         count, _, c = rows.shape
-        rings = self.patch.ring[columns]
+        rings = self.coordinates.ring[columns]
         first, last = rings[0], rings[-1] + 1
-        bounds = np.searchsorted(rings, np.arange(first, last + 1))
-        out = np.zeros((last - first, c, 2 * self.orders[first:last].max(), count))
-        for ring, (start, stop) in enumerate(itertools.pairwise(bounds), first):
-            for s in range(c if stop > start else 0):
-                waves = ring_waves(self.patch, ring, columns[start:stop], self.orders[ring], s == 1)
-                values = np.ascontiguousarray(rows[:, start:stop, s])
-                np.matmul(waves.T, values.T, out=out[ring - first, s, : waves.shape[1]])
+        out = self._analysed.array(last - first, c, 2 * self.orders[first:last].max(), count)
+        out[np.setdiff1d(np.arange(first, last), rings) - first] = 0
+        for (ring, span), s in itertools.product(ring_spans(rings), range(c)):
+            values = np.ascontiguousarray(rows[:, span, s])
+            out[ring - first, s, 2 * self.orders[ring] :] = 0
+            for part, channels, waves in self.coordinates.waves(ring, columns[span], self.orders[ring], s == 1):
+                np.matmul(waves.T, values[:, part].T, out=out[ring - first, s, channels])
         return out, first
 
-    def synthesise(self, analysed: tuple[Array, int], index: int, to: int, pixels: Array, out: Array) -> None:
-        """out (n_pixel, to, r) = C of spectra `index` times the rows, at some sorted `pixels` of the targets."""
-        orders, first = analysed
-        n_ring, source, _, count = orders.shape
-        matrices = self.kernels[index, to, source][:, :, source * first : source * (first + n_ring)]
+    def apply(self, rows: Array, columns: Array, targets: Array, out: Array) -> None:
+        """out (n_target, c, n_spectra, r) = each C times the rows, at sorted coordinates `targets` on the own rings."""
+        orders, first = self._analyse(rows, columns)
+        (n_ring, source, _, count), to = orders.shape, out.shape[1]
+        matrices = self.kernels[to, source][:, :, source * first : source * (first + n_ring)]
         by_order = orders.reshape(n_ring * source, -1, 2 * count).transpose(1, 0, 2)
-        rings = self.patch.ring[pixels]
-        scratch = np.empty((RINGS_AT_ONCE * to, len(by_order), 2 * count))
-        for low in range(rings[0], rings[-1] + 1, RINGS_AT_ONCE):
-            high = min(low + RINGS_AT_ONCE, rings[-1] + 1)
+        spans, width = dict(ring_spans(self.coordinates.ring[targets])), to * self.count
+        for low in range(min(spans), max(spans) + 1, RINGS_AT_ONCE):
+            high = min(low + RINGS_AT_ONCE, max(spans) + 1)
             used = min(len(by_order), self.orders[low:high].max())
-            mixed = scratch[: (high - low) * to, :used]
-            own = slice((low - self.first_ring) * to, (high - self.first_ring) * to)
+            mixed = self._mixed.array((high - low) * width, used, 2 * count)
+            own = slice((low - self.first_ring) * width, (high - self.first_ring) * width)
             np.matmul(matrices[:used, own], by_order[:used], out=mixed.transpose(1, 0, 2))
-            bounds = np.searchsorted(rings, np.arange(low, high + 1))
-            for ring, (start, stop) in enumerate(itertools.pairwise(bounds), low):
-                for s in range(to if stop > start else 0):
-                    waves = ring_waves(self.patch, ring, pixels[start:stop], min(used, self.orders[ring]), s == 1)
-                    channels = mixed[(ring - low) * to + s].reshape(-1, count)[: waves.shape[1]]
-                    np.matmul(waves, channels, out=out[start:stop, s])
+            mixed = mixed.reshape(high - low, to, self.count, 2 * used, count)
+            for ring, s in itertools.product(spans.keys() & range(low, high), range(to)):
+                span, highest = spans[ring], min(used, self.orders[ring])
+                for part, channels, waves in self.coordinates.waves(ring, targets[span], highest, s == 1):
+                    np.matmul(waves, mixed[ring - low, s, :, channels], out=out[span][part, s].transpose(1, 0, 2))

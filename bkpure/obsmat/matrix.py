@@ -28,6 +28,17 @@ def _add_rows(target: Array, rows: Array, values: Array) -> None:
             target[row, k] += values[i, k]
 
 
+def tile_product(values: Array, sky: Array, where: Array) -> Array:
+    """A tile times sky[where], for `sky` (n, c, k) and the sorted places in it of the tile's columns."""
+    _, c, width = sky.shape
+    if len(where) and where[-1] - where[0] < len(where):
+        return values @ sky[where[0] : where[-1] + 1].reshape(-1, width)
+    sums = np.zeros((len(values), width))
+    for part in batches(len(where), GATHERED_COLUMNS):
+        sums += values[:, c * part.start : c * part.stop] @ sky.take(where[part], axis=0).reshape(-1, width)
+    return sums
+
+
 @dataclass(frozen=True, eq=False)
 class ObservationMatrix:
     """R = Z W^-1 S. This rank holds `tiles[c][i]` of the noise-weighted sum S, for its own tiles i.
@@ -53,18 +64,10 @@ class ObservationMatrix:
         """The same tiles under the geometric mean of `masks`: maps, or "inverse-variance". None gives Z = 1."""
         return replace(self, coverage=self.coverage.apodized(*masks, smoothing_deg=smoothing_deg))
 
-    def tile_product(self, c: int, tile: int, sky: Array, where: Array) -> Array:
-        """An own tile of S times sky[where], for `sky` (n, c, k) and the places in it of the tile's columns."""
-        values, width = self.tiles[c][tile], sky.shape[2]
-        sums = np.zeros((len(values), width))
-        for part in batches(len(where), GATHERED_COLUMNS):
-            sums += values[:, c * part.start : c * part.stop] @ sky.take(where[part], axis=0).reshape(-1, width)
-        return sums
-
     def _forward(self, c: int, sky: Array) -> Array:
         out, sky = np.zeros((len(self.coverage.pixels), c, sky.shape[2])), np.ascontiguousarray(sky)
-        for tile in self.tiles[c]:
-            sums, rows = self.tile_product(c, tile, sky, self.tiling.columns[c][tile]), self.tiling.rows(tile)
+        for tile, values in self.tiles[c].items():
+            sums, rows = tile_product(values, sky, self.tiling.columns[c][tile]), self.tiling.rows(tile)
             out[rows] = self.coverage.normaliser[c][rows] @ sums.reshape(-1, *sky.shape[1:])
         return out
 

@@ -73,6 +73,21 @@ def exchange(comm: Comm, outgoing: Sequence[Any]) -> list[Any]:
     return incoming
 
 
+def redistribute(comm: Comm, array: Array, first: int, held: Array, needed: Array) -> None:
+    """Fill in rows of a long array, of which this rank's `array` is a stretch that starts at row `first`.
+
+    `held` and `needed` are (size, 2): the start and stop of the rows that each rank has, and of those that it wants.
+    """
+
+    def chunks(source: int, target: int) -> list[Array]:
+        start, stop = max(held[source, 0], needed[target, 0]), min(held[source, 1], needed[target, 1])
+        return _chunks(array[start - first : stop - first]) if source != target and start < stop else []
+
+    requests = [comm.Irecv(chunk, source=rank) for rank in range(comm.size) for chunk in chunks(rank, comm.rank)]
+    requests += [comm.Isend(chunk, dest=rank) for rank in range(comm.size) for chunk in chunks(comm.rank, rank)]
+    MPI.Request.Waitall(requests)
+
+
 def collect(comm: Comm, value: Value) -> list[Value]:
     """Every rank's `value`, of any size, on every rank."""
     return [share(comm, value, root) for root in range(comm.size)]

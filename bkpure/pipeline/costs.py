@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
-from ..covariance import observed, rings
+from ..covariance import bands, rings
+from ..covariance.longitudes import arc_sizes
 from ..observation.coverage import Coverage
 from ..observation.footprint import Footprint, Tiling
 from ..observation.observation import HELD_SAMPLES
 from ..obsmat.reduction import OUTBOX_BYTES, STACKED_RANK
+from ..parallel.comm import balance
 from ..parallel.progress import ROUND_SECONDS
 from ..purification.solve import CHECKED_MODES
 from ..scans.survey import OPEN_SCANSETS, Survey
@@ -21,7 +23,7 @@ from ..spectra.exact import MODES_AT_ONCE, VECTORS_AT_ONCE
 from ..spectra.monte_carlo import SKIES_AT_ONCE
 from .config import Config
 
-SAMPLE_BYTES = 130
+SAMPLE_BYTES = 140
 """Held for each sample of a track, and of an open scanset."""
 BANDWIDTH = 15e9
 """Bytes a second that one core streams from memory."""
@@ -117,24 +119,28 @@ def _obsmat(sizes: Sizes, ranks: int) -> Cost:
     work += 5 * (1 - 1 / ranks) * min(2 * OUTBOX_BYTES + unit, tracks * block * fill)
     work += deproject * 10 * STACKED_RANK * widest
     flops = sizes.pair_scansets * (100 * block + deproject * 0.1 * total)
-    return Cost(own + work, total, min(flops, 4e4 * sizes.samples) / ranks, 3e-7 * sizes.samples / ranks)
+    return Cost(own + work, total, min(flops, 4e4 * sizes.samples) / ranks, 1.5e-7 * sizes.samples / ranks)
 
 
 def _covariance(sizes: Sizes, ranks: int) -> Cost:
-    tiling, sky, n = sizes.tiling, sizes.tiling.sky, sizes.order
-    orders, shapes = highest_order(sizes.config.purifier.lmax, sky.theta).max() + 1, tiling.shapes(2)
-    width, owners, memory = min(observed.ROWS_AT_ONCE, shapes[:, 0].max()), tiling.owners(ranks), sizes.own_bytes(ranks)
-    spans = np.array([sky.ring[own[[0, -1]]] if len(own) else [len(sky.theta), 0] for own in tiling.columns[2]])
+    tiling, sky, n, lmax = sizes.tiling, sizes.tiling.sky, sizes.order, sizes.config.purifier.lmax
+    tiles, heights, owners = tiling.columns[2], tiling.shapes(2)[:, 0], tiling.owners(ranks)
+    arcs, orders = arc_sizes(sky, lmax, tiles), highest_order(lmax, sky.theta).max() + 1
+    on_ring = np.bincount(sky.ring) if arcs is None else arcs
+    widths = 2 * np.array([len(own) if arcs is None else arcs[np.unique(sky.ring[own])].sum() for own in tiles])
+    spans = np.array([sky.ring[own[[0, -1]]] if len(own) else [len(sky.theta), 0] for own in tiles])
+    batch = heights.max() / -(-heights.max() // bands.ROWS_AT_ONCE)
+    ring_owners, entries = balance(on_ring, ranks), heights * widths
+    memory = np.bincount(owners, entries, ranks) + 8 * orders * len(sky.theta) * np.bincount(ring_owners, None, ranks)
     for rank in np.unique(owners):
         low, high = spans[owners == rank, 0].min(), spans[owners == rank, 1].max()
-        kernels = 8 * orders * max(0, high + 1 - low) * len(sky.theta)
-        product = 4 * width * np.sum((sky.ring >= low) & (sky.ring <= high))
-        memory[rank] += 8.0 * (kernels + product + 2 * shapes[owners == rank, 0].sum() * shapes[:, 0].max())
-    fourier = 4 * orders * width * (np.diff(spans).max() + 1 + rings.RINGS_AT_ONCE)
-    legendre = 4 * ORDERS_AT_ONCE * len(sky.theta) * sizes.config.purifier.lmax
-    memory += 8.0 * max(fourier + 2 * shapes.prod(axis=1).max(), legendre)
-    flops = n * (2.0 * shapes.prod(axis=1).sum() + 8 * orders * len(sky)) / min(ranks, len(tiling))
-    return Cost(memory, 8.0 * n * n, 1.3 * flops + 4.0 * n * orders * shapes[:, 1].mean())
+        memory[rank] += 4 * batch * on_ring[low : high + 1].sum() + 2 * heights[owners == rank].sum() * heights.max()
+    fourier = 4 * orders * batch * (np.diff(spans).max() + 1 + 2 * rings.RINGS_AT_ONCE)
+    memory += max(fourier + 2 * entries.max(), 4 * ORDERS_AT_ONCE * len(sky.theta) * lmax)
+    loading = sizes.own_bytes(ranks) + 8 * entries.max()
+    transforms = orders * (8 if arcs is None else 4) * on_ring.sum() / ranks
+    flops = n * (2.0 * entries.sum() / min(ranks, len(tiling)) + 2 * transforms + 4 * orders * widths.mean())
+    return Cost(np.maximum(8.0 * memory, loading), 8.0 * n * n, flops)
 
 
 def _purifier(sizes: Sizes, ranks: int, solver: str) -> Cost:
@@ -195,7 +201,7 @@ def stage_cost(stage: str, sizes: Sizes, ranks: int, solver: str) -> Cost:
     batch = map_bytes * min(64, table.count)
     if stage == "footprint":
         memory = np.full(ranks, sizes.scanset_bytes + 32.0 * sizes.coverage.grid.size)
-        cost = Cost(memory, 4.0 * sizes.tiling.shapes(2)[:, 1].sum(), 0, 1e-7 * sizes.samples / ranks)
+        cost = Cost(memory, 4.0 * sizes.tiling.shapes(2)[:, 1].sum(), 0, 5e-8 * sizes.samples / ranks)
     elif stage in ("obsmat", "splits"):
         cost, copies = _obsmat(sizes, ranks), 1 if stage == "obsmat" else 2 * len(set(sizes.config.splits.by))
         memory = cost.memory + (copies - 1) * sizes.own_bytes(ranks)

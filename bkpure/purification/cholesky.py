@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from ..arrays import Array
+from ..arrays import Array, Scratch
 from ..covariance.blocks import Covariance
 from ..errors import SolverError
 from ..parallel.comm import Comm, broadcast, combine, together
@@ -44,11 +44,11 @@ class Cholesky:
         owners = panel_owners(matrix.count, comm.size)
         panels = dict(matrix.panels(owners, lower=True))
         work = np.diff(bounds) * bounds[1:].astype(float) * (matrix.order - bounds[:-1])
-        progress = Progress(comm, label, work.sum(), control)
+        progress, scratch = Progress(comm, label, work.sum(), control), Scratch()
         for i in range(matrix.count):
             span, before = matrix.span(i), slice(0, bounds[i])
             with together(comm):
-                row = panels[i] if i in panels else np.empty((span.stop - span.start, span.stop))
+                row = panels[i] if i in panels else scratch.array(span.stop - span.start, span.stop)
                 if i in panels:
                     rest = row[:, span] - row[:, before] @ row[:, before].T + shift * np.eye(len(row))
                     try:

@@ -1,0 +1,133 @@
+"""Coordinates for the sky along each ring of a patch: its pixels, or fewer modes that span all a spectrum can hold."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..arrays import Array, batches
+from ..parallel.comm import Comm, collect, together
+from ..sky.harmonics import SkyPatch, highest_order
+from ..sky.rings import ring_waves
+
+RINGS_SHARING_MODES = 6
+TOLERANCE = 1e-12
+"""Modes with less than this fraction of the first one's amplitude on the arc are left out."""
+Waves = Iterator[tuple[slice, slice, Array]]
+
+
+def ring_spans(rings: Array) -> Iterator[tuple[int, slice]]:
+    """Each ring in a sorted list, and where its entries are."""
+    distinct, starts = np.unique(rings, return_index=True)
+    return zip(distinct.tolist(), itertools.starmap(slice, itertools.pairwise([*starts, len(rings)])), strict=True)
+
+
+class PixelCoordinates:
+    """The patch's pixels themselves. `ring` holds the ring of each coordinate."""
+
+    def __init__(self, patch: SkyPatch) -> None:
+        self.patch, self.ring = patch, patch.ring
+
+    def columns(self, pixels: Array) -> Array:
+        """The sorted coordinates that stand for some sorted pixels of the patch."""
+        return pixels.astype(np.int64)
+
+    def convert(self, rows: Array, pixels: Array) -> Array:
+        """Rows (r, n_pixel, c) that act on the sky at `pixels`, as rows that act on its `columns`."""
+        return rows
+
+    def waves(self, ring: int, columns: Array, orders: int, u: bool) -> Waves:
+        """Yield (part of the ring's `columns`, part of the channels, the matrix that makes the one of the other)."""
+        yield slice(None), slice(2 * orders), ring_waves(self.patch, ring, columns, orders, u)
+
+
+def _from_centre(patch: SkyPatch) -> Array:
+    """Each pixel's longitude from the middle of the shortest arc that holds them all."""
+    phi = patch.phi0[patch.ring] + 2 * np.pi * patch.position / patch.nphi[patch.ring]
+    ordered = np.sort(phi)
+    gaps = np.diff(ordered, append=ordered[0] + 2 * np.pi)
+    return (phi - ordered[np.argmax(gaps)] - gaps.max() / 2) % (2 * np.pi) - np.pi
+
+
+def _groups(patch: SkyPatch, lmax: int) -> tuple[list[slice], Array, Array]:
+    """Groups of neighbouring rings; for each, half its arc and the order at which its harmonics begin to die."""
+    groups = list(batches(len(patch.theta), RINGS_SHARING_MODES))
+    firsts = [group.start for group in groups]
+    half_arcs = np.maximum.reduceat(np.abs(_from_centre(patch)), np.searchsorted(patch.ring, firsts))
+    return groups, half_arcs, 4 + lmax * np.maximum.reduceat(np.sin(patch.theta), firsts)
+
+
+def _arc_modes(half_arc: float, turning: float, orders: int) -> tuple[Array, list[Array]]:
+    """A bound on each order's amplitude, and the combinations (k, orders) of cosines and of sines felt on the arc.
+
+    The bound is Kapteyn's for Bessel functions. Chebyshev nodes make small at the nodes mean small everywhere.
+    """
+    m, count = np.arange(orders), int(orders * half_arc / 2) + 32
+    beyond = np.maximum(m / turning, 1)
+    bound = np.exp(np.maximum(turning * np.sqrt(beyond**2 - 1) - m * np.arccosh(beyond), -40))
+    phases = np.outer(half_arc * np.cos(np.pi * (np.arange(count) + 0.5) / (2 * count)), m)
+    even, odd = (np.linalg.svd(wave(phases) * bound, full_matrices=False) for wave in (np.cos, np.sin))
+    return bound, [vectors[values > TOLERANCE * even[1][0]] for _, values, vectors in (even, odd)]
+
+
+class ArcCoordinates:
+    """The Slepian modes of the patch's arc of longitude, those even about its middle and then the odd ones.
+
+    A sky up to lmax needs fewer of them than it has pixels, and each meets only one of an order's two channels.
+    Construction is collective; the methods are those of `PixelCoordinates`.
+    """
+
+    def __init__(self, patch: SkyPatch, lmax: int, comm: Comm) -> None:
+        self.patch, self._phi = patch, _from_centre(patch)
+        (groups, half_arcs, turnings), orders = _groups(patch, lmax), highest_order(lmax, patch.theta) + 1
+        with together(comm):
+            mine = range(comm.rank, len(groups), comm.size)
+            found = {i: _arc_modes(half_arcs[i], turnings[i], orders[groups[i]].max()) for i in mine}
+        found = {i: modes for part in collect(comm, found) for i, modes in part.items()}
+        shared = [(bound, [part / bound for part in modes]) for _, (bound, modes) in sorted(found.items())]
+        self._modes = [shared[i] for i, group in enumerate(groups) for _ in range(group.start, group.stop)]
+        sizes = [len(even) + len(odd) for _, (even, odd) in self._modes]
+        self.ring = np.repeat(np.arange(len(sizes)), sizes)
+        self._values: dict[int, Array] = {}
+
+    def columns(self, pixels: Array) -> Array:
+        return np.flatnonzero(np.isin(self.ring, np.unique(self.patch.ring[pixels])))
+
+    def _at_pixels(self, ring: int) -> Array:
+        """(n_pixel, k): the ring's modes at the patch's pixels on it."""
+        bound, (even, odd) = self._modes[ring]
+        phases = np.outer(self._phi[self.patch.ring == ring], np.arange(len(bound)))
+        return np.hstack([np.cos(phases) @ (even * bound**2).T, np.sin(phases) @ (odd * bound**2).T])
+
+    def convert(self, rows: Array, pixels: Array) -> Array:
+        spans = dict(ring_spans(self.patch.ring[pixels]))
+        # Neighbouring tiles share most of their rings.
+        self._values = {ring: self._values[ring] if ring in self._values else self._at_pixels(ring) for ring in spans}
+        out = np.empty((len(rows), len(columns := self.columns(pixels)), rows.shape[2]))
+        for ring, span in ring_spans(self.ring[columns]):
+            values = self._values[ring][pixels[spans[ring]] - np.searchsorted(self.patch.ring, ring)]
+            for s in range(rows.shape[2]):
+                out[:, span, s] = np.ascontiguousarray(rows[:, spans[ring], s]) @ values
+        return out
+
+    def waves(self, ring: int, columns: Array, orders: int, u: bool) -> Waves:
+        even, odd = (part[:, :orders] for part in self._modes[ring][1])
+        yield slice(len(even)), slice(int(u), 2 * orders, 2), -even if u else even
+        yield slice(len(even), None), slice(1 - u, 2 * orders, 2), odd
+
+
+Coordinates = PixelCoordinates | ArcCoordinates
+
+
+def arc_sizes(patch: SkyPatch, lmax: int, tiles: Sequence[Array]) -> Array | None:
+    """About how many arc modes each ring needs; None if tiles on these pixels would be no smaller for them."""
+    groups, half_arcs, turnings = _groups(patch, lmax)
+    shannon = 2 * turnings * half_arcs / np.pi
+    sizes = np.repeat(shannon + 8 * np.log(3 + shannon), [group.stop - group.start for group in groups])
+    modes = sum(sizes[np.unique(patch.ring[pixels])].sum() for pixels in tiles)
+    return sizes if modes < sum(map(len, tiles)) else None
+
+
+def coordinates_for(patch: SkyPatch, lmax: int, tiles: Sequence[Array], comm: Comm) -> Coordinates:
+    """Collective: whichever make these tiles smaller. Tiles that see little of a wide patch keep their pixels."""
+    return PixelCoordinates(patch) if arc_sizes(patch, lmax, tiles) is None else ArcCoordinates(patch, lmax, comm)
