@@ -3,8 +3,10 @@ import numpy as np
 import pytest
 
 import bkpure
-from bkpure.covariance import bands, longitudes
+from bkpure.covariance import bands
 from bkpure.covariance.rings import RingCovariance
+from bkpure.obsmat import band_limited
+from bkpure.sky import longitudes
 from bkpure.sky.harmonics import SkyPatch
 from support import close, dense, small_matrix
 
@@ -37,11 +39,11 @@ def as_array(covariance):
     ids=["field", "aliased", "pole", "equator"],
 )
 def test_observed_covariance_equals_the_closed_form(comm, grid, lmax, changes, arc, monkeypatch):
-    monkeypatch.setattr(longitudes, "arc_sizes", lambda *_: arc or None)
+    monkeypatch.setattr(band_limited, "arc_sizes", lambda *_: arc or None)
     monkeypatch.setattr(longitudes, "RINGS_SHARING_MODES", 3)
     monkeypatch.setattr("bkpure.covariance.rings.RINGS_AT_ONCE", 2)
     monkeypatch.setattr(bands, "ROWS_AT_ONCE", 11)
-    monkeypatch.setattr("bkpure.obsmat.matrix.GATHERED_COLUMNS", 17)
+    monkeypatch.setattr("bkpure.obsmat.tiles.GATHERED_COLUMNS", 17)
     matrix, spectra = small_matrix(comm, grid, 8, **changes), random_spectra(lmax, lmax)
     sky = bkpure.pixel_covariance(spectra, *hp.pix2ang(8, matrix.tiling.sky.pixels)).transpose(1, 0, 3, 2)
     rows = rows_of(matrix)
@@ -60,7 +62,7 @@ def test_fewer_arc_modes_than_pixels_lose_nothing_of_a_white_sky(comm, seed):
     pixels = disc[(rng.random(len(disc)) < 0.9) & (hp.pix2ring(256, disc) % 9 > 1)]
     patch, spectra = SkyPatch(256, pixels), bkpure.Spectra(ee=np.ones(lmax + 1), bb=np.full(lmax + 1, 0.3))
     everything, rows = np.arange(len(patch)), rng.standard_normal((3, len(patch), 2))
-    coordinates = longitudes.coordinates_for(patch, lmax, [everything], comm)
+    coordinates = longitudes.ArcCoordinates(patch, lmax, comm)
     columns, converted = coordinates.columns(everything), coordinates.convert(rows, everything)
     assert len(columns) < 0.8 * len(patch)
     assert longitudes.arc_sizes(patch, lmax, [everything]).sum() == pytest.approx(len(columns), rel=0.2)
@@ -71,10 +73,22 @@ def test_fewer_arc_modes_than_pixels_lose_nothing_of_a_white_sky(comm, seed):
     close(np.einsum("ipc,pcj->ij", converted, product[:, :, 0]), np.einsum("ipc,jpc->ij", rows, wanted), 1e-11)
 
 
-def test_tiles_that_see_little_of_a_wide_patch_keep_their_pixels(comm):
+def test_tiles_that_see_little_of_a_wide_patch_keep_their_pixels():
     patch = SkyPatch(64, np.arange(20_000, 22_000))
-    coordinates = longitudes.coordinates_for(patch, 60, np.split(np.arange(len(patch)), 40), comm)
-    assert isinstance(coordinates, longitudes.PixelCoordinates)
+    assert longitudes.arc_sizes(patch, 60, [np.arange(len(patch))]) is not None
+    assert longitudes.arc_sizes(patch, 60, np.split(np.arange(len(patch)), 40)) is None
+
+
+def test_a_matrix_is_copied_into_arc_modes_only_if_there_is_room_and_is_kept_unless_used_up(comm, monkeypatch):
+    matrix = small_matrix(comm, nside=128)
+    maps = np.random.default_rng(0).standard_normal((len(matrix.coverage.pixels), 2, 1))
+    before = matrix.local_transpose(2, maps)
+    assert band_limited.band_limited(matrix, 20).n_column < 0.8 * matrix.n_column
+    monkeypatch.setattr(band_limited, "SPARE_SHARE", 0)
+    assert band_limited.band_limited(matrix, 20).n_column == matrix.n_column
+    assert (matrix.local_transpose(2, maps) == before).all()
+    assert band_limited.band_limited(matrix, 20, use_up=True).n_column < 0.8 * matrix.n_column
+    assert not matrix.tiles
 
 
 def test_closed_form_equals_the_sum_over_healpys_harmonics():

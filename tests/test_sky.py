@@ -6,6 +6,7 @@ import pytest
 import bkpure
 from bkpure.sky.fine import FineGrid, Region
 from bkpure.sky.harmonics import SkyPatch, degrees
+from bkpure.sky.longitudes import PixelCoordinates
 from bkpure.sky.pixels import bilinear_pixels, nearest_pixels
 from bkpure.sky.realise import draw_sky, random_stream
 from bkpure.sky.templates import MODES, LeakageTemplates
@@ -86,7 +87,7 @@ def test_patch_transforms_are_healpys():
 @pytest.mark.parametrize("pixels", [np.arange(2500, 3072, 3), np.arange(900, 2000, 2)])
 def test_batch_transform_is_the_adjoint_synthesis_and_its_transpose(pixels):
     lmax, patch, rng = 70, SkyPatch(16, pixels), np.random.default_rng(0)
-    transform, maps = BatchTransform(patch, lmax), rng.standard_normal((len(pixels), 3, 1))
+    transform, maps = BatchTransform(PixelCoordinates(patch), lmax), rng.standard_normal((len(pixels), 3, 1))
     wanted = np.concatenate([patch.adjoint(maps[:, :1, 0].T, 0, lmax), patch.adjoint(maps[:, 1:, 0].T, 2, lmax)])
     fourier, back, found = transform.fourier(maps), transform.scratch("back", 3, 1), np.zeros_like(wanted)
     for m in range(transform.n_order):
@@ -99,7 +100,7 @@ def test_batch_transform_is_the_adjoint_synthesis_and_its_transpose(pixels):
         transform.synthesise_t(m, twice * t, back[:, :, :, 0])
         transform.synthesise_qu(m, twice * e, twice * b, back[:, :, :, 1], back[:, :, :, 2])
     close(found, wanted)
-    transform.to_pixels(back, maps)
+    transform.from_fourier(back, maps)
     close(maps[:, :, 0].T, patch.tqu(wanted))
 
 

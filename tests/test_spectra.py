@@ -83,7 +83,9 @@ def test_curved_band_powers_are_healpys_on_the_whole_sky(comm):
     close(estimators.band_powers(*sky)["normal"], sums[:-1] / sums[-1])
 
 
-def test_exact_windows_and_covariance_equal_the_dense_formulas(analysis):
+@pytest.mark.parametrize("arc", [False, True], ids=["pixels", "arc modes"])
+def test_exact_windows_and_covariance_equal_the_dense_formulas(analysis, arc, monkeypatch):
+    monkeypatch.setattr("bkpure.obsmat.band_limited.arc_sizes", lambda *_: arc or None)
     matrix, estimators = analysis
     ell = np.arange(LMAX + 1)
     sky = bkpure.Spectra(1 + ell, 2 + 0 * ell, 1 / (1 + ell), np.cos(ell / 3))

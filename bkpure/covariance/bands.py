@@ -7,10 +7,10 @@ import numpy as np
 
 from ..arrays import Array, Scratch, batches, offsets, relabel
 from ..errors import InputError
-from ..obsmat.matrix import ObservationMatrix, tile_product
+from ..obsmat.band_limited import BandLimitedMatrix
+from ..obsmat.tiles import TiledRows, tile_product
 from ..parallel.comm import balance, broadcast, redistribute, together
 from ..sky.spectra import Spectra
-from .longitudes import coordinates_for
 from .rings import RingCovariance
 
 ROWS_AT_ONCE = 256
@@ -30,7 +30,7 @@ class Band:
         return self.c * int(self.keep.sum())
 
 
-def observed_bands(matrix: ObservationMatrix, components: Sequence[int]) -> list[Band]:
+def observed_bands(matrix: TiledRows, components: Sequence[int]) -> list[Band]:
     owners, z = matrix.tiling.owners(matrix.comm.size), matrix.coverage.z
     bands = [
         Band(c, tile, z[matrix.tiling.rows(tile), c - 1] > 0, owners[tile])
@@ -46,36 +46,25 @@ def band_bounds(bands: Sequence[Band]) -> Array:
     return offsets([band.size for band in bands])
 
 
-def _normalised(matrix: ObservationMatrix, band: Band, sums: Array) -> Array:
+def _normalised(matrix: TiledRows, band: Band, sums: Array) -> Array:
     """The band's rows of Z W^-1 times `sums`, which has a row for each of the tile's."""
     normaliser = matrix.coverage.normaliser[band.c][matrix.tiling.rows(band.tile)]
     return (normaliser[band.keep] @ sums.reshape(len(band.keep), band.c, -1)[band.keep]).reshape(-1, sums.shape[1])
 
 
 class BandProducts:
-    """Holds this rank's bands in the coordinates that make them smallest, and C for its share of the rings.
+    """Holds C for this rank's share of the rings. Construction and `products` are collective."""
 
-    With `use_up`, the matrix's tiles are freed on the way. Construction and `products` are collective.
-    """
-
-    def __init__(
-        self, matrix: ObservationMatrix, spectra: Sequence[Spectra], bands: Sequence[Band], use_up: bool
-    ) -> None:
+    def __init__(self, matrix: BandLimitedMatrix, spectra: Sequence[Spectra], bands: Sequence[Band]) -> None:
         self.matrix, self.bands, self.comm = matrix, bands, matrix.comm
-        pixels, rank = [matrix.tiling.columns[band.c][band.tile] for band in bands], matrix.comm.rank
-        coordinates = coordinates_for(matrix.tiling.sky, max(each.lmax for each in spectra), pixels, self.comm)
-        self.columns = [coordinates.columns(own) for own in pixels]
-        rings = np.searchsorted(balance(np.bincount(coordinates.ring), self.comm.size), np.arange(self.comm.size + 1))
+        comm, coordinates = matrix.comm, matrix.coordinates
+        self.columns = [matrix.columns[band.c][band.tile] for band in bands]
+        self._values = {j: matrix.tiles[band.c][band.tile] for j, band in enumerate(bands) if band.owner == comm.rank}
+        rings = np.searchsorted(balance(np.bincount(coordinates.ring), comm.size), np.arange(comm.size + 1))
         self._shares, self._scratch = np.searchsorted(coordinates.ring, rings), Scratch()
-        self._values: dict[int, Array] = {}
-        with together(self.comm):
-            for j, band in enumerate(bands):
-                if band.owner == rank:
-                    tile = matrix.tiles[band.c].pop(band.tile) if use_up else matrix.tiles[band.c][band.tile]
-                    tile = coordinates.convert(tile.reshape(len(tile), -1, band.c), pixels[j])
-                    self._values[j] = tile.reshape(len(tile), -1)
-            own = slice(int(rings[rank]), int(rings[rank + 1]))
-            self._sky = RingCovariance(coordinates, spectra, own, sorted({band.c for band in bands}))
+        with together(comm):
+            own = slice(int(rings[comm.rank]), int(rings[comm.rank + 1]))
+            self._sky = RingCovariance(coordinates, spectra, own, list(matrix.tiles))
 
     def _through_sky(self, rows: Array, columns: Array, group: Sequence[int]) -> tuple[Array, Array]:
         """Some coordinates, among them all of this rank's bands in `group`, and C times the rows there: (n, c, k).

@@ -9,6 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..io.product import ProductWriter
+from ..obsmat.band_limited import band_limited
 from ..obsmat.matrix import ObservationMatrix
 from ..parallel.comm import together
 from ..parallel.progress import Control, Progress
@@ -45,9 +46,10 @@ def _compute(
 
     Each band in turn is multiplied by C, and that by the bands that have not had a turn, on the ranks that own them.
     """
-    if max(each.lmax for each in spectra) > MAX_LMAX:
+    if (lmax := max(each.lmax for each in spectra)) > MAX_LMAX:
         raise InputError(f"lmax: exceeds the limit of {MAX_LMAX} for a covariance")
-    comm, sizes, held = matrix.comm, np.diff(band_bounds(bands)), BandProducts(matrix, spectra, bands, use_up)
+    comm, sizes = matrix.comm, np.diff(band_bounds(bands))
+    held = BandProducts(band_limited(matrix, lmax, sorted({band.c for band in bands}), use_up), spectra, bands)
     costs = np.array([band.c * len(own) for band, own in zip(bands, held.columns, strict=True)]) * sizes.astype(float)
     turns = _turns(np.array([band.owner for band in bands]), costs)
     todo = [[j for j in turns[turn:] if not done[block_index(max(i, j), min(i, j))]] for turn, i in enumerate(turns)]
@@ -88,7 +90,6 @@ def write_covariances(
 
     The matrix is used up: its tiles are freed to make room.
     """
-    matrix.tiles[1].clear()
     bands, names = observed_bands(matrix, [2]), list(spectra)
     families = dict.fromkeys(names, block_shapes(band_bounds(bands)))
     writer = ProductWriter(

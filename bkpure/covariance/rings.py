@@ -12,9 +12,9 @@ import numpy as np
 
 from ..arrays import Array, Scratch, batches
 from ..sky.harmonics import highest_order
+from ..sky.longitudes import Coordinates, ring_spans
 from ..sky.rings import ORDERS_AT_ONCE, legendre
 from ..sky.spectra import Spectra, padded
-from .longitudes import Coordinates, ring_spans
 
 RINGS_AT_ONCE = 12
 

@@ -8,49 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, batches, kernel
+from ..arrays import Array
 from ..errors import InputError
 from ..io.product import Product, ProductWriter, open_product
 from ..observation.coverage import SMOOTHING_DEG, STOKES, Coverage
 from ..observation.footprint import Tiling
 from ..parallel import petsc
 from ..parallel.comm import Comm, combine, together
+from .tiles import TiledRows
 
 FAMILIES = {1: "t", 2: "qu"}
-GATHERED_COLUMNS = 768
-"""Products with a tile take this many sky pixels at a time, which stay in cache."""
-
-
-@kernel
-def _add_rows(target: Array, rows: Array, values: Array) -> None:
-    for i, row in enumerate(rows):
-        for k in range(values.shape[1]):
-            target[row, k] += values[i, k]
-
-
-def tile_product(values: Array, sky: Array, where: Array) -> Array:
-    """A tile times sky[where], for `sky` (n, c, k) and the sorted places in it of the tile's columns."""
-    _, c, width = sky.shape
-    if len(where) and where[-1] - where[0] < len(where):
-        return values @ sky[where[0] : where[-1] + 1].reshape(-1, width)
-    sums = np.zeros((len(values), width))
-    for part in batches(len(where), GATHERED_COLUMNS):
-        sums += values[:, c * part.start : c * part.stop] @ sky.take(where[part], axis=0).reshape(-1, width)
-    return sums
 
 
 @dataclass(frozen=True, eq=False)
-class ObservationMatrix:
+class ObservationMatrix(TiledRows):
     """R = Z W^-1 S. This rank holds `tiles[c][i]` of the noise-weighted sum S, for its own tiles i.
 
     The weights W and the apodization Z are in `coverage`, and are applied on the fly, so changing Z copies nothing.
     Methods are collective, and take and return the same arrays on every rank.
     """
-
-    coverage: Coverage
-    tiling: Tiling
-    tiles: dict[int, dict[int, Array]]
-    comm: Comm
 
     @classmethod
     def zeros(cls, coverage: Coverage, tiling: Tiling, comm: Comm) -> "ObservationMatrix":
@@ -64,29 +40,13 @@ class ObservationMatrix:
         """The same tiles under the geometric mean of `masks`: maps, or "inverse-variance". None gives Z = 1."""
         return replace(self, coverage=self.coverage.apodized(*masks, smoothing_deg=smoothing_deg))
 
-    def _forward(self, c: int, sky: Array) -> Array:
-        out, sky = np.zeros((len(self.coverage.pixels), c, sky.shape[2])), np.ascontiguousarray(sky)
-        for tile, values in self.tiles[c].items():
-            sums, rows = tile_product(values, sky, self.tiling.columns[c][tile]), self.tiling.rows(tile)
-            out[rows] = self.coverage.normaliser[c][rows] @ sums.reshape(-1, *sky.shape[1:])
-        return out
+    @property
+    def columns(self) -> dict[int, list[Array]]:
+        return self.tiling.columns
 
-    def forward(self, c: int, sky: Array) -> Array:
-        """The block of c components times (n_sky_pixel, c, k): compact maps (n_pixel, c, k)."""
-        return combine(self.comm, self._forward(c, sky))
-
-    def local_transpose(self, c: int, maps: Array) -> Array:
-        """This rank's term of the transposed block times (n_pixel, c, k): (n_sky_pixel, c, k). Not collective."""
-        width = maps.shape[2]
-        out = np.zeros((len(self.tiling.sky), c * width))
-        for tile, values in self.tiles[c].items():
-            rows = self.tiling.rows(tile)
-            weighted = (self.coverage.normaliser[c][rows] @ maps[rows]).reshape(-1, width)
-            columns = self.tiling.columns[c][tile]
-            for part in batches(len(columns), GATHERED_COLUMNS):
-                product = values[:, c * part.start : c * part.stop].T @ weighted
-                _add_rows(out, columns[part], product.reshape(-1, c * width))
-        return out.reshape(-1, c, width)
+    @property
+    def n_column(self) -> int:
+        return len(self.tiling.sky)
 
     def apply(self, sky: Array) -> Array:
         """R times T, Q, U on the sky patch (n_sky_pixel, 3, k): compact maps."""
@@ -172,7 +132,7 @@ class _Shell:
 
     def mult(self, _: Any, x: Any, y: Any) -> None:
         sky = _gathered(self.matrix.comm, x)
-        parts = [self.matrix._forward(c, sky[:, part]) for c, part in STOKES.items()]
+        parts = [self.matrix.local_forward(c, sky[:, part]) for c, part in STOKES.items()]
         y.array[:] = np.concatenate(parts, axis=1)[self.matrix._own_pixels].ravel()
 
     def multTranspose(self, _: Any, x: Any, y: Any) -> None:

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..arrays import Array
 from ..covariance import bands, rings
-from ..covariance.longitudes import arc_sizes
 from ..observation.coverage import Coverage
 from ..observation.footprint import Footprint, Tiling
 from ..observation.observation import HELD_SAMPLES
@@ -18,6 +17,7 @@ from ..purification.solve import CHECKED_MODES
 from ..scans.survey import OPEN_SCANSETS, Survey
 from ..sky.fine import FineGrid
 from ..sky.harmonics import highest_order
+from ..sky.longitudes import arc_sizes
 from ..sky.rings import ORDERS_AT_ONCE
 from ..spectra.exact import MODES_AT_ONCE, VECTORS_AT_ONCE
 from ..spectra.monte_carlo import SKIES_AT_ONCE
@@ -102,6 +102,14 @@ class Sizes:
     def own_bytes(self, ranks: int) -> Array:
         return np.bincount(self.tiling.owners(ranks), 8.0 * self.tiling.entries, ranks)
 
+    def band_limited(self, lmax: int) -> tuple[Array, dict[int, Array], bool]:
+        """The coordinates on each ring, the entries of each block's tiles, and whether those are arc modes."""
+        tiling, ring = self.tiling, self.tiling.sky.ring
+        if (arcs := arc_sizes(tiling.sky, lmax, tiling.columns[2])) is None:
+            return np.bincount(ring), {c: tiling.shapes(c).prod(axis=1) for c in (1, 2)}, False
+        widths = {c: np.array([arcs[np.unique(ring[own])].sum() for own in tiling.columns[c]]) for c in (1, 2)}
+        return arcs, {c: c * tiling.shapes(c)[:, 0] * widths[c] for c in (1, 2)}, True
+
     def transform_seconds(self, lmax: int) -> float:
         return 2e-10 * len(self.tiling.sky.theta) * lmax**2 + 3e-8 * self.tiling.sky.nphi.sum() + 2e-4
 
@@ -125,12 +133,10 @@ def _obsmat(sizes: Sizes, ranks: int) -> Cost:
 def _covariance(sizes: Sizes, ranks: int) -> Cost:
     tiling, sky, n, lmax = sizes.tiling, sizes.tiling.sky, sizes.order, sizes.config.purifier.lmax
     tiles, heights, owners = tiling.columns[2], tiling.shapes(2)[:, 0], tiling.owners(ranks)
-    arcs, orders = arc_sizes(sky, lmax, tiles), highest_order(lmax, sky.theta).max() + 1
-    on_ring = np.bincount(sky.ring) if arcs is None else arcs
-    widths = 2 * np.array([len(own) if arcs is None else arcs[np.unique(sky.ring[own])].sum() for own in tiles])
+    (on_ring, blocks, arc), orders = sizes.band_limited(lmax), highest_order(lmax, sky.theta).max() + 1
     spans = np.array([sky.ring[own[[0, -1]]] if len(own) else [len(sky.theta), 0] for own in tiles])
     batch = heights.max() / -(-heights.max() // bands.ROWS_AT_ONCE)
-    ring_owners, entries = balance(on_ring, ranks), heights * widths
+    ring_owners, entries = balance(on_ring, ranks), blocks[2]
     memory = np.bincount(owners, entries, ranks) + 8 * orders * len(sky.theta) * np.bincount(ring_owners, None, ranks)
     for rank in np.unique(owners):
         low, high = spans[owners == rank, 0].min(), spans[owners == rank, 1].max()
@@ -138,8 +144,10 @@ def _covariance(sizes: Sizes, ranks: int) -> Cost:
     fourier = 4 * orders * batch * (np.diff(spans).max() + 1 + 2 * rings.RINGS_AT_ONCE)
     memory += max(fourier + 2 * entries.max(), 4 * ORDERS_AT_ONCE * len(sky.theta) * lmax)
     loading = sizes.own_bytes(ranks) + 8 * entries.max()
-    transforms = orders * (8 if arcs is None else 4) * on_ring.sum() / ranks
-    flops = n * (2.0 * entries.sum() / min(ranks, len(tiling)) + 2 * transforms + 4 * orders * widths.mean())
+    transforms = orders * (4 if arc else 8) * on_ring.sum() / ranks
+    flops = n * (
+        2.0 * entries.sum() / min(ranks, len(tiling)) + 2 * transforms + 4 * orders * np.mean(entries / heights)
+    )
     return Cost(np.maximum(8.0 * memory, loading), 8.0 * n * n, flops)
 
 
@@ -181,19 +189,23 @@ def _ensemble(stage: str, sizes: Sizes, ranks: int) -> Cost:
 
 def _windows(sizes: Sizes, ranks: int) -> Cost:
     table, sky, lmax = sizes.config.windows, sizes.tiling.sky, sizes.window_lmax
-    memory = sizes.own_bytes(ranks) + (1 + sizes.config.spectra.purify_e) * sizes.purifier_bytes / ranks
-    disk, each = 200.0 * lmax * len(sizes.bins), 2.0 * sizes.tiling.entries.sum() + sizes.purifier_bytes / 8
+    purifier = (1 + sizes.config.spectra.purify_e) * sizes.purifier_bytes / ranks
+    disk, purifying = 200.0 * lmax * len(sizes.bins), sizes.purifier_bytes / 8
     if table.method == "montecarlo":
-        skies = lmax * table.realisations / ranks
-        memory += 8.0 * SKIES_AT_ONCE * (8 * len(sky) + 6 * len(sizes.coverage.pixels))
-        return Cost(memory, disk, 2 * skies * each, skies * sizes.transform_seconds(lmax))
+        skies, each = lmax * table.realisations / ranks, 2.0 * sizes.tiling.entries.sum() + purifying
+        memory = sizes.own_bytes(ranks) + 8.0 * SKIES_AT_ONCE * (8 * len(sky) + 6 * len(sizes.coverage.pixels))
+        return Cost(memory + purifier, disk, 2 * skies * each, skies * sizes.transform_seconds(lmax))
+    on_ring, blocks, _ = sizes.band_limited(lmax)
+    entries, n_sky = blocks[1] + blocks[2], on_ring.sum()
+    memory = purifier + np.bincount(sizes.tiling.owners(ranks), 8.0 * entries, ranks)
+    each = 2.0 * entries.sum() + purifying
     orders, width = highest_order(lmax, sky.theta) + 1.0, min(MODES_AT_ONCE, sizes.modes / 2)
     pushed = sum({"scalar": 15, "tensor": 6}[name] for name in table.covariances)
     tables = np.sum(orders * (lmax - orders / 2))
     vectors = min(VECTORS_AT_ONCE, width / ranks) * (9 + pushed) * 2 * orders.max() * len(orders)
-    memory += 8.0 * (3 * tables + (9 + pushed) * len(sky) * width / ranks + vectors + 2.5 * len(sky) * width)
-    flops = (4.3 + pushed / 2.7) * each + (9 + pushed) * (4 * tables + 4 * orders.mean() * len(sky))
-    return Cost(memory, disk, 1.3 * sizes.modes * flops / ranks)
+    memory += 8.0 * (3 * tables + (9 + pushed) * n_sky * width / ranks + vectors + 2.5 * n_sky * width)
+    flops = (4.3 + pushed / 2.7) * each + (9 + pushed) * (4 * tables + 4 * orders.mean() * n_sky)
+    return Cost(np.maximum(memory, sizes.own_bytes(ranks)), disk, 1.3 * sizes.modes * flops / ranks)
 
 
 def stage_cost(stage: str, sizes: Sizes, ranks: int, solver: str) -> Cost:

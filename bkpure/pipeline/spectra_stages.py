@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..io.product import save_arrays
+from ..obsmat.band_limited import band_limited
 from ..simulations.skies import SkyModel
 from ..spectra.estimators import Estimators
 from ..spectra.exact import exact_windows
@@ -47,14 +48,14 @@ def _make_windows(job: "Pipeline", path: Path, header: dict[str, Any]) -> None:
     beam, checkpoint = job.inputs.beam(lmax), job.checkpoint("windows")
     if config.simulation_kind == "timestream":
         beam = beam * sampling_window(job.plain_coverage, config.sky.nside, config.sky.interpolation, lmax)
-    arguments = job.load_matrix(), estimators(job), beam
     if config.windows.method == "exact":
         model = SkyModel(beam, 0, None, **job.inputs.spectra)
         models = {str(kind): model.spectra(kind) for kind in config.windows.covariances}
-        windows = exact_windows(*arguments, models, job.control, checkpoint)
+        matrix = band_limited(job.load_matrix(), lmax, use_up=True)
+        windows = exact_windows(matrix, estimators(job), beam, models, job.control, checkpoint)
     else:
         count, seed = config.windows.realisations, config.simulations.seed
-        windows = monte_carlo_windows(*arguments, count, seed, job.control, checkpoint)
+        windows = monte_carlo_windows(job.load_matrix(), estimators(job), beam, count, seed, job.control, checkpoint)
     save_arrays(path, "windows", job.comm, header, windows.stored() | {"beam": beam})
     checkpoint.discard(job.comm)
 

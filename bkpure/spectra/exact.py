@@ -12,6 +12,7 @@ import numpy as np
 
 from ..arrays import Array, batches
 from ..io.checkpoint import Checkpoint
+from ..obsmat.band_limited import BandLimitedMatrix, band_limited
 from ..obsmat.matrix import ObservationMatrix
 from ..parallel.comm import combine, my_slice, together
 from ..parallel.progress import Control
@@ -40,14 +41,14 @@ class _Model:
 
 class _Exact:
     def __init__(
-        self, matrix: ObservationMatrix, estimators: Estimators, lmax: int, models: Mapping[str, Spectra]
+        self, matrix: BandLimitedMatrix, estimators: Estimators, lmax: int, models: Mapping[str, Spectra]
     ) -> None:
         self.matrix, self.estimators, self.comm = matrix, estimators, matrix.comm
         self.modes, n_band = ModeBatches(estimators, MODES_AT_ONCE), estimators.n_band
         self.models = {name: _Model(spectra, estimators, lmax) for name, spectra in models.items()}
         self.fields = [field for field in estimators.all_fields if field != "T"]
         with together(self.comm):
-            self.transform = BatchTransform(matrix.tiling.sky, lmax)
+            self.transform = BatchTransform(matrix.coordinates, lmax)
         self.sums = {f"values/{name}": np.zeros((len(CASES), n_band, lmax + 1)) for name in estimators.fields}
         for (label, model), name in itertools.product(self.models.items(), estimators.fields):
             self.sums[f"covariances/{label}/{name}"] = np.zeros((len(model.spectra), n_band) * 2)
@@ -59,9 +60,9 @@ class _Exact:
                     self.terms.setdefault(((fields[case[3]], p), (fields[case[4]], q)), []).append((name, index))
 
     def _harmonic_pass(self, band: int, pulled: Array, skies: Mapping[str, Array]) -> None:
-        """Add to the windows; fill `skies` with each model's C times its sources, (n_sky_pixel, Stokes, source, k).
+        """Add to the windows; fill `skies` with each model's C times its sources, (n_column, Stokes, source, k).
 
-        `pulled` (n_sky_pixel, 1 + 2 n_field, k) holds the T field, then the Q and then the U of the others.
+        `pulled` (n_column, 1 + 2 n_field, k) holds the T field, then the Q and then the U of the others.
         """
         transform, n = self.transform, len(self.fields)
         fourier, powers = transform.fourier(pulled), np.zeros((len(self.terms), transform.lmax + 1))
@@ -88,7 +89,7 @@ class _Exact:
             for name, case in uses:
                 self.sums[f"values/{name}"][case, band] += power
         for name, sky in skies.items():
-            transform.to_pixels(pushed[name], sky)
+            transform.from_fourier(pushed[name], sky)
 
     def _add_covariance(self, band: int, label: str, skies: Array, mine: slice, width: int) -> None:
         estimators, model = self.estimators, self.models[label]
@@ -108,7 +109,7 @@ class _Exact:
     def step(self, index: int) -> None:
         """Pull a batch of modes back together; then each rank takes some of them to the harmonics."""
         band, amplitudes = self.modes[index]
-        mine, n, n_sky = my_slice(self.comm, amplitudes.shape[1]), len(self.fields), len(self.matrix.tiling.sky)
+        mine, n, n_sky = my_slice(self.comm, amplitudes.shape[1]), len(self.fields), self.matrix.n_column
         count = mine.stop - mine.start
         pulled = np.empty((n_sky, 1 + 2 * n, count))
         for name, columns in [
@@ -130,7 +131,7 @@ class _Exact:
 
 
 def exact_windows(
-    matrix: ObservationMatrix,
+    matrix: ObservationMatrix | BandLimitedMatrix,
     estimators: Estimators,
     beam: Array,
     models: Mapping[str, Spectra] | None = None,
@@ -141,6 +142,8 @@ def exact_windows(
 
     The spectra of the `models` include the beam. `matrix` must have the estimators' apodization.
     """
+    if isinstance(matrix, ObservationMatrix):
+        matrix = band_limited(matrix, len(beam) - 1)
     work = _Exact(matrix, estimators, len(beam) - 1, models or {})
     sums = resumable_sums(work.sums, len(work.modes), work.step, matrix.comm, control, checkpoint)
     sums = {name: values * per_dl(beam) if name.startswith("values") else values for name, values in sums.items()}

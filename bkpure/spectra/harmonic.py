@@ -1,30 +1,28 @@
 """The a_lm of many sky vectors, one order m at a time, so that no full set of a_lm is ever stored."""
 
-import itertools
-import math
+from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import Array, batches
-from ..sky.harmonics import SkyPatch, highest_order
-from ..sky.rings import ORDERS_AT_ONCE, legendre, ring_waves
+from ..arrays import Array, Scratch, batches
+from ..sky.harmonics import highest_order
+from ..sky.longitudes import Coordinates, ring_spans
+from ..sky.rings import ORDERS_AT_ONCE, legendre
 
 
 class BatchTransform:
     """The adjoint synthesis and the synthesis on a sky patch, in steps.
 
-    Fourier data are (n_ring, n_order, 2, ...): sums of cos m phi and sin m phi. The a_lm of one order are
-    (lmax + 1 - m, 2, ...), for l from m: the real part, and the imaginary part negated.
+    Fourier data are (n_ring, n_order, 2, ...): sums of cos m phi and sin m phi, from the coordinates' origin of phi.
+    The a_lm of one order are (lmax + 1 - m, 2, ...), for l from m: the real part, and the imaginary part negated.
     """
 
-    def __init__(self, patch: SkyPatch, lmax: int) -> None:
-        self.patch, self.lmax = patch, lmax
+    def __init__(self, coordinates: Coordinates, lmax: int) -> None:
+        self.coordinates, self.lmax, patch = coordinates, lmax, coordinates.patch
         self._orders = highest_order(lmax, patch.theta) + 1
         self.n_order = int(self._orders.max())
-        self._pixels = [
-            slice(*ends) for ends in itertools.pairwise(np.searchsorted(patch.ring, range(len(patch.theta) + 1)))
-        ]
-        self._scratch: dict[str, Array] = {}
+        self._scratch: dict[str, Scratch] = defaultdict(Scratch)
         self._tables: list[tuple[slice, Array, Array, Array]] = []
         for part in batches(self.n_order, ORDERS_AT_ONCE):
             orders = np.arange(self.n_order)[part]
@@ -36,26 +34,29 @@ class BatchTransform:
                 self._tables.append((rings, scalar[rings, 0, m:].copy(), (w + x) / 2, (w - x) / 2))
 
     def scratch(self, name: str, *shape: int) -> Array:
-        """Room for Fourier data, reused from the last call with this name: fresh pages cost as much as the GEMMs."""
-        full = (len(self._pixels), self.n_order, 2, *shape)
-        if name not in self._scratch or self._scratch[name].size < math.prod(full):
-            self._scratch[name] = np.empty(math.prod(full))
-        return self._scratch[name][: math.prod(full)].reshape(full)
+        """Room for Fourier data, reused from the last call with this name."""
+        return self._scratch[name].array(len(self._orders), self.n_order, 2, *shape)
+
+    def _waves(self) -> Iterator[tuple[int, Array, slice, Array]]:
+        """Yield a ring, some of its coordinates, some of its channels, and the matrix from those to these."""
+        for ring, span in ring_spans(self.coordinates.ring):
+            columns = np.arange(span.start, span.stop)
+            for part, channels, waves in self.coordinates.waves(ring, columns, self._orders[ring], False):
+                yield ring, columns[part], channels, waves
 
     def fourier(self, values: Array) -> Array:
-        """Of values (n_sky_pixel, ...)."""
+        """Of values (n_coordinate, ...)."""
         out = self.scratch("", *values.shape[1:])
-        for ring, (pixels, orders) in enumerate(zip(self._pixels, self._orders, strict=True)):
-            waves = ring_waves(self.patch, ring, pixels, orders)
-            np.matmul(waves.T, values[pixels].reshape(len(waves), -1), out=out[ring, :orders].reshape(2 * orders, -1))
+        flat = out.reshape(len(out), 2 * self.n_order, -1)
+        for ring, columns, channels, waves in self._waves():
+            np.matmul(waves.T, values[columns].reshape(len(waves), flat.shape[2]), out=flat[ring, channels])
         return out
 
-    def to_pixels(self, fourier: Array, out: Array) -> None:
-        """Fill `out` (n_sky_pixel, ...) with the transpose of `fourier`."""
-        for ring, (pixels, orders) in enumerate(zip(self._pixels, self._orders, strict=True)):
-            out[pixels] = np.tensordot(
-                ring_waves(self.patch, ring, pixels, orders).reshape(-1, orders, 2), fourier[ring, :orders], 2
-            )
+    def from_fourier(self, fourier: Array, out: Array) -> None:
+        """Fill `out` (n_coordinate, ...) with the transpose of `fourier`."""
+        flat = fourier.reshape(len(fourier), 2 * self.n_order, -1)
+        for ring, columns, channels, waves in self._waves():
+            out[columns] = (waves @ flat[ring, channels]).reshape(len(waves), *out.shape[1:])
 
     def analyse_t(self, m: int, t: Array) -> Array:
         rings, table, _, _ = self._tables[m]

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..arrays import Array, batches
 from ..parallel.comm import Comm, collect, together
-from ..sky.harmonics import SkyPatch, highest_order
-from ..sky.rings import ring_waves
+from .harmonics import SkyPatch, highest_order
+from .rings import ring_waves
 
 RINGS_SHARING_MODES = 6
 TOLERANCE = 1e-12
@@ -120,14 +120,12 @@ Coordinates = PixelCoordinates | ArcCoordinates
 
 
 def arc_sizes(patch: SkyPatch, lmax: int, tiles: Sequence[Array]) -> Array | None:
-    """About how many arc modes each ring needs; None if tiles on these pixels would be no smaller for them."""
+    """About how many arc modes each ring needs; None if tiles on these pixels would be no smaller for them.
+
+    That is so where each sees little of a wide patch.
+    """
     groups, half_arcs, turnings = _groups(patch, lmax)
     shannon = 2 * turnings * half_arcs / np.pi
     sizes = np.repeat(shannon + 8 * np.log(3 + shannon), [group.stop - group.start for group in groups])
     modes = sum(sizes[np.unique(patch.ring[pixels])].sum() for pixels in tiles)
     return sizes if modes < sum(map(len, tiles)) else None
-
-
-def coordinates_for(patch: SkyPatch, lmax: int, tiles: Sequence[Array], comm: Comm) -> Coordinates:
-    """Collective: whichever make these tiles smaller. Tiles that see little of a wide patch keep their pixels."""
-    return PixelCoordinates(patch) if arc_sizes(patch, lmax, tiles) is None else ArcCoordinates(patch, lmax, comm)

@@ -1,0 +1,53 @@
+"""R for skies up to some multipole, in whichever coordinates of the sky make it smallest."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from ..arrays import Array
+from ..parallel import node
+from ..parallel.comm import together
+from ..sky.longitudes import ArcCoordinates, Coordinates, PixelCoordinates, arc_sizes
+from .matrix import ObservationMatrix
+from .tiles import TiledRows
+
+SPARE_SHARE = 1 / 8
+"""A matrix that must be kept is copied only if it takes less than this share of a node's memory."""
+
+
+@dataclass(frozen=True, eq=False)
+class BandLimitedMatrix(TiledRows):
+    coordinates: Coordinates
+
+    @cached_property
+    def columns(self) -> dict[int, list[Array]]:
+        return {c: [self.coordinates.columns(pixels) for pixels in self.tiling.columns[c]] for c in self.tiles}
+
+    @property
+    def n_column(self) -> int:
+        return len(self.coordinates.ring)
+
+
+def _room_for_copy(matrix: ObservationMatrix) -> bool:
+    comm = matrix.comm
+    on_node = 8 * matrix.tiling.entries.sum() * len(node.neighbours(comm)) / comm.size
+    return all(comm.allgather(on_node < SPARE_SHARE * node.memory_limit()[0]))
+
+
+def band_limited(
+    matrix: ObservationMatrix, lmax: int, components: Sequence[int] = (1, 2), use_up: bool = False
+) -> BandLimitedMatrix:
+    """Collective: these blocks of the matrix. With `use_up` it loses its own tiles, each freed to make room."""
+    tiling, comm = matrix.tiling, matrix.comm
+    smaller = arc_sizes(tiling.sky, lmax, tiling.columns[max(components)]) is not None
+    arc = smaller and (use_up or _room_for_copy(matrix))
+    coordinates = ArcCoordinates(tiling.sky, lmax, comm) if arc else PixelCoordinates(tiling.sky)
+    tiles = {c: dict(matrix.tiles[c]) for c in components}
+    if use_up:
+        matrix.tiles.clear()
+    with together(comm):
+        for c, own in tiles.items():
+            for tile in own:
+                pixels, height = tiling.columns[c][tile], len(own[tile])
+                own[tile] = coordinates.convert(own[tile].reshape(height, len(pixels), c), pixels).reshape(height, -1)
+    return BandLimitedMatrix(matrix.coverage, tiling, tiles, comm, coordinates)
