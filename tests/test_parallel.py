@@ -1,4 +1,5 @@
 import shutil
+from collections import deque
 
 import h5py
 import numpy as np
@@ -6,8 +7,9 @@ import pytest
 
 import bkpure
 from bkpure.io import product
+from bkpure.obsmat import build
 from bkpure.parallel import comm as collective
-from bkpure.parallel import node, petsc
+from bkpure.parallel import node, petsc, progress
 from support import close, dense, small_matrix
 
 pytestmark = pytest.mark.mpi
@@ -84,6 +86,34 @@ def test_redistribute_fills_what_each_rank_needs(comm, seed, monkeypatch):
     mine[slice(*held[comm.rank])] = whole[slice(*held[comm.rank])]
     collective.redistribute(comm, mine[first:], first, held, needed)
     assert (mine == whole)[slice(*needed[comm.rank])].all()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_evening_out_keeps_every_item_once_and_follows_the_rates(comm, seed):
+    rng = np.random.default_rng(seed)
+    rates, counts = rng.uniform(1, 5, comm.size), rng.integers(50, 100, comm.size)
+    counts[1:2] = 0
+    items = list(range(counts[: comm.rank].sum(), counts[: comm.rank + 1].sum()))
+    queue = deque(items)
+    progress.even_out(comm, queue, rates[comm.rank], -1)
+    assert list(queue) == items
+    progress.even_out(comm, queue, rates[comm.rank], 1)
+    assert sorted(comm.allreduce(list(queue))) == list(range(counts.sum()))
+    assert abs(len(queue) - counts.sum() * rates[comm.rank] / rates.sum()) <= 1
+
+
+def test_the_matrix_is_the_same_when_idle_ranks_take_over_units(comm, monkeypatch):
+    wanted = dense(small_matrix(comm))
+    monkeypatch.setattr(progress, "FIRST_ROUND_SECONDS", 1e-6)
+    monkeypatch.setattr(progress, "WORTHWHILE_SECONDS", 0)
+    monkeypatch.setattr("bkpure.observation.footprint.balance", lambda costs, parts: np.zeros(len(costs), int))
+    monkeypatch.setattr(
+        "bkpure.observation.footprint.Tiling.owners", lambda tiling, n: np.arange(len(tiling)) * n // len(tiling)
+    )
+    visits, add = [], build._add_unit
+    monkeypatch.setattr(build, "_add_unit", lambda *arguments: visits.append(add(*arguments)))
+    close(dense(small_matrix(comm)), wanted, 1e-12)
+    assert min(comm.allgather(len(visits))) > 0
 
 
 def test_an_error_on_one_rank_is_raised_on_all(comm):

@@ -2,16 +2,19 @@
 
 import logging
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import offsets
 from ..errors import Interrupted
-from .comm import Comm, combine, together
+from .comm import Comm, collect, combine, together
 
 log = logging.getLogger("bkpure")
-ROUND_SECONDS = 2.0
+FIRST_ROUND_SECONDS, ROUND_SECONDS = 0.5, 4.0
+WORTHWHILE_SECONDS = 0.1
 
 
 @dataclass
@@ -32,6 +35,24 @@ def duration(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.1f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def even_out(comm: Comm, queue: deque[int], rate: float, horizon: float) -> None:
+    """Collective: if a rank will run dry within `horizon` seconds, move items so that all finish together.
+
+    `rate` is this rank's items a second, or 0 if unknown. Items leave from the end of a queue, so most stay put.
+    """
+    left, rates = map(np.array, zip(*comm.allgather((len(queue), rate)), strict=True))
+    if not rates.any():
+        return
+    rates[rates == 0] = rates[rates > 0].mean()
+    seconds, fair = left / rates, left.sum() / rates.sum()
+    if seconds.min() > horizon or seconds.max() < fair + WORTHWHILE_SECONDS:
+        return
+    shares = np.diff(np.round(np.cumsum([0, *rates]) * fair)).astype(int)
+    spare = [queue.pop() for _ in range(len(queue) - shares[comm.rank])]
+    pool, ends = [item for part in collect(comm, spare) for item in part], offsets(np.maximum(shares - left, 0))
+    queue.extend(pool[ends[comm.rank] : ends[comm.rank + 1]])
 
 
 class Progress:
@@ -67,16 +88,24 @@ class Progress:
     ) -> Iterator[float]:
         """Call the rank-local `work` on this rank's items in rounds of equal time, yielding each round's sum.
 
-        All ranks yield equally often, so the caller may communicate. A round ends early once `full()`.
+        All ranks yield equally often, so the caller may communicate. A round ends early once `full()`. Near the end,
+        ranks that are behind hand items to the others, so any rank must be able to work on any item.
         """
-        position = 0
-        while self.comm.allreduce(position < len(items)):
-            deadline = time.monotonic() + min(ROUND_SECONDS, self.control.checkpoint_seconds / 4)
-            done = 0.0
+        queue, length, count, busy = deque(items), FIRST_ROUND_SECONDS, 0, 0.0
+        while self.comm.allreduce(len(queue)):
+            if self.comm.size > 1:
+                even_out(self.comm, queue, count / busy if busy else 0.0, length)
+            started, done = time.monotonic(), 0.0
+            deadline = started + min(length, self.control.checkpoint_seconds / 4)
             with together(self.comm):
-                while position < len(items):
-                    done += work(items[position])
-                    position += 1
+                while queue:
+                    done += work(queue.popleft())
+                    count += 1
                     if time.monotonic() > deadline or full() or self.control.stop:
                         break
+                busy += time.monotonic() - started
+            if length == FIRST_ROUND_SECONDS:
+                # That round also compiled and loaded code, and says little about speed.
+                count, busy = 0, 0.0
+            length = min(2 * length, ROUND_SECONDS)
             yield done

@@ -122,7 +122,7 @@ def _obsmat(sizes: Sizes, ranks: int) -> Cost:
     work = sizes.pass_bytes + SAMPLE_BYTES * min(sizes.survey.costs.max(), HELD_SAMPLES) + 2 * block
     # The fuller the T block, the more of a track's rows are other ranks'. A round's pieces exist in five copies.
     fill = sizes.tiling.shapes(1).prod(axis=1).sum() / (len(sizes.coverage.pixels) * len(sizes.tiling.sky))
-    tracks = min(sizes.pair_scansets / ranks, ROUND_SECONDS / (1e-3 + 3e-7 * sizes.scanset_samples))
+    tracks = min(sizes.pair_scansets / ranks, ROUND_SECONDS / (1e-3 + 1.5e-7 * sizes.scanset_samples))
     unit = block * sizes.survey.costs.max() / sizes.scanset_samples
     work += 5 * (1 - 1 / ranks) * min(2 * OUTBOX_BYTES + unit, tracks * block * fill)
     work += deproject * 10 * STACKED_RANK * widest
