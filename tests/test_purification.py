@@ -4,7 +4,7 @@ import scipy.linalg
 from mpi4py import MPI
 
 import bkpure
-from bkpure.purification import lapack, modes
+from bkpure.purification import lapack, modes, slepc
 from support import close, sky_alm, small_matrix
 
 pytestmark = pytest.mark.mpi
@@ -24,8 +24,12 @@ def regularized(dense, regularization):
     return shift, [c + shift * np.eye(len(c)) for c in dense]
 
 
-@pytest.mark.parametrize(("solver", "options"), [("lapack", ""), ("slepc", ""), ("slepc", "-eps_type lapack")])
-def test_eigen_purifier_equals_the_dense_definition(problem, solver, options, monkeypatch):
+@pytest.mark.parametrize("method", ["dstemr", "krylovschur", "lapack", "elpa"])
+def test_eigen_purifier_equals_the_dense_definition(problem, method, monkeypatch):
+    if method == "elpa" and not slepc.uses_elpa(problem[1].order, problem[1].comm.size):
+        pytest.skip("needs the SLEPc of scripts/build_elpa.sh, and at most 2 ranks")
+    solver = "lapack" if method == "dstemr" else "slepc"
+    options = "" if method in ("dstemr", "elpa") else f"-eps_type {method}"
     monkeypatch.setattr(modes, "MODES_PER_BLOCK", 7)
     monkeypatch.setattr(lapack, "REFLECTORS_AT_ONCE", 13)
     monkeypatch.setattr(lapack, "PANEL_COLUMNS", 30)
@@ -39,7 +43,7 @@ def test_eigen_purifier_equals_the_dense_definition(problem, solver, options, mo
     close(purifier.parts["B"].purity, values[::-1][:count])
     close(purifier.parts["E"].purity, 1 / values[:count])
     assert purifier.info["residual"] < 1e-10
-    assert not options or purifier.info["algorithm"] == "lapack"
+    assert purifier.info["algorithm"] == method
 
 
 def test_resolvent_equals_the_dense_definition(problem):
@@ -76,8 +80,8 @@ def test_a_purifier_removes_the_other_mode_passes_t_and_survives_storage(comm, f
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ("-eps_max_it 1 -eps_ncv 50 -eps_mpd 50", "converged"),
-        ("-eps_tol 0.3 -eps_ncv 60 -eps_mpd 60", "residual"),
+        ("-eps_type krylovschur -eps_max_it 1 -eps_ncv 50 -eps_mpd 50", "converged"),
+        ("-eps_type krylovschur -eps_tol 0.3 -eps_ncv 60 -eps_mpd 60", "residual"),
         ("-eps_type nonsense", "nonsense"),
     ],
 )

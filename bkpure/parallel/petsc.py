@@ -38,9 +38,14 @@ def libraries() -> tuple[Any, Any]:
         petsc4py.init(["bkpure", "-no_signal_handler"])
         from petsc4py import PETSc
         from slepc4py import SLEPc
-    except (ImportError, ValueError) as error:
+    except (ImportError, ValueError, RuntimeError) as error:
         raise InputError(f"petsc4py and slepc4py do not load ({error}). {_MEND}") from None
     check_build(PETSc.COMM_WORLD.getSize(), MPI.COMM_WORLD.size, PETSc.ScalarType.__name__)
+    try:
+        # On one rank the sizes agree whatever the build; but a serial PETSc takes no real communicator.
+        PETSc.Comm(MPI.COMM_SELF).getSize()
+    except PETSc.Error:
+        raise InputError(f"PETSc was built without MPI, or with another one than mpi4py's. {_MEND}") from None
     return PETSc, SLEPc
 
 

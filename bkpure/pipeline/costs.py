@@ -13,6 +13,7 @@ from ..observation.observation import HELD_SAMPLES
 from ..obsmat.reduction import OUTBOX_BYTES, STACKED_RANK
 from ..parallel.comm import balance
 from ..parallel.progress import ROUND_SECONDS
+from ..purification.slepc import uses_elpa
 from ..purification.solve import CHECKED_MODES
 from ..scans.survey import OPEN_SCANSETS, Survey
 from ..sky.fine import FineGrid
@@ -25,6 +26,8 @@ from .config import Config
 
 SAMPLE_BYTES = 140
 """Held for each sample of a track, and of an open scanset."""
+ELPA_MATRICES = 9
+"""Arrays of n x n, over all ranks, at the peak of SLEPc's ELPA solver."""
 BANDWIDTH = 15e9
 """Bytes a second that one core streams from memory."""
 
@@ -161,6 +164,9 @@ def _purifier(sizes: Sizes, ranks: int, solver: str) -> Cost:
         memory = even + check
         memory[0] = max(memory[0] + stored, 8 * n * n + 2 * min(4096 * n, 4 * n * n) + stored + panel)
         return Cost(memory, stored, (8 / 3 * n + 6 * count) * n * n / ranks, 4 / 3 * n**3 / (2 * BANDWIDTH * ranks))
+    options = sizes.config.purifier.petsc_options
+    if ("eps_type" not in options or "elpa" in options) and uses_elpa(sizes.order, ranks):
+        return Cost(even + 8 * ELPA_MATRICES * n * n / ranks + 3 * panel, stored, 12 * n**3 / ranks)
     basis = min(n, 2 * count)
     memory = even + 8 * (1.5 * n * n + n * basis) / ranks + 24 * basis**2 + 3 * panel + 4e7
     return Cost(

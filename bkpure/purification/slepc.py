@@ -6,6 +6,7 @@ clustered eigenvalues of these problems.
 """
 
 import logging
+import math
 import shlex
 import time
 from collections.abc import Iterator
@@ -27,11 +28,18 @@ log = logging.getLogger("bkpure")
 PREFIX = "purifier_"
 WHOLE_SPECTRUM = ("elpa", "scalapack", "lapack", "elemental")
 TOLERANCE = 1e-13
+SCALAPACK_BLOCK = 64
 
 
-def has_elpa(comm: Any) -> bool:
+def uses_elpa(order: int, ranks: int) -> bool:
+    """Whether this SLEPc has ELPA, and the matrix gives each rank of PETSc's process grid the block that ELPA needs."""
+    rows = max(divisor for divisor in range(1, math.isqrt(ranks) + 1) if ranks % divisor == 0)
+    return order > SCALAPACK_BLOCK * (ranks // rows - 1) and has_elpa()
+
+
+def has_elpa() -> bool:
     petsc, slepc = libraries()
-    eps = slepc.EPS().create(comm)
+    eps = slepc.EPS().create(petsc.COMM_SELF)
     try:
         eps.setType("elpa")
     except petsc.Error:
@@ -95,7 +103,7 @@ def _solver(mat: Any, count: int, comm: Any) -> Any:
     eps.setOptionsPrefix(PREFIX)
     eps.setOperators(mat)
     eps.setProblemType(slepc.EPS.ProblemType.HEP)
-    eps.setType("elpa" if has_elpa(comm) else "krylovschur")
+    eps.setType("elpa" if uses_elpa(n, comm.size) else "krylovschur")
     eps.setWhichEigenpairs(slepc.EPS.Which.LARGEST_REAL)
     # Lanczos needs under 2 steps for each wanted pair here, so this basis is rarely restarted.
     basis = min(n, max(2 * count, count + 32))
