@@ -13,8 +13,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def kernel(function: Function) -> Function:
-    """Compile with Numba. Sums may be reordered so that they vectorise; NaN keeps its meaning."""
-    return cast(Function, numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})(function))
+    """Compile with Numba, to run without the GIL. Sums may be reordered to vectorise; NaN keeps its meaning."""
+    compiler = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+    return cast(Function, compiler(function))
 
 
 class Scratch:

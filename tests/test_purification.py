@@ -4,7 +4,7 @@ import scipy.linalg
 from mpi4py import MPI
 
 import bkpure
-from bkpure.purification import lapack, modes, slepc
+from bkpure.purification import band, bulges, lapack, modes, slepc
 from support import close, sky_alm, small_matrix
 
 pytestmark = pytest.mark.mpi
@@ -31,7 +31,7 @@ def test_eigen_purifier_equals_the_dense_definition(problem, method, monkeypatch
     solver = "lapack" if method == "dstemr" else "slepc"
     options = "" if method in ("dstemr", "elpa") else f"-eps_type {method}"
     monkeypatch.setattr(modes, "MODES_PER_BLOCK", 7)
-    monkeypatch.setattr(lapack, "REFLECTORS_AT_ONCE", 13)
+    monkeypatch.setattr(band, "REFLECTORS_AT_ONCE", 13)
     monkeypatch.setattr(lapack, "PANEL_COLUMNS", 30)
     matrix, e, b, dense = problem
     purifier = bkpure.eigen_purifier(matrix.coverage, e, b, solver=solver, petsc_options=options)
@@ -44,6 +44,24 @@ def test_eigen_purifier_equals_the_dense_definition(problem, method, monkeypatch
     close(purifier.parts["E"].purity, 1 / values[:count])
     assert purifier.info["residual"] < 1e-10
     assert purifier.info["algorithm"] == method
+
+
+@pytest.mark.parametrize(
+    ("n", "width"), [(1, 4), (2, 4), (5, 4), (6, 4), (9, 4), (23, 1), (64, 16), (150, 7), (1100, 60)]
+)
+@pytest.mark.parametrize("diagonal_blocks", [1, 3])
+def test_the_two_stages_are_an_orthogonal_reduction_to_tridiagonal_form(n, width, diagonal_blocks, monkeypatch):
+    monkeypatch.setattr(band, "REFLECTORS_AT_ONCE", 13)
+    labels, upper = np.arange(n) * diagonal_blocks // n, np.triu(np.full((n, n), np.nan), 1)
+    whole = np.random.default_rng(n).standard_normal((n, n)) * (labels[:, None] == labels)
+    whole += whole.T
+    a, reflectors, q = (np.asfortranarray(x) for x in (whole + upper, np.full((n, n), np.nan), np.eye(n)))
+    tau = band.reduce_to_band(a, width, None)
+    diagonal, off = bulges.reduce_to_tridiagonal(a, width, reflectors, None)
+    bulges.from_tridiagonal(reflectors, width, q, None)
+    band.from_band(a, width, tau, q, None)
+    close(q.T @ q, np.eye(n), 1e-13)
+    close(q.T @ whole @ q, np.diag(diagonal) + np.diag(off[:-1], 1) + np.diag(off[:-1], -1), 1e-13)
 
 
 def test_resolvent_equals_the_dense_definition(problem):

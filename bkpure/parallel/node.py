@@ -37,6 +37,11 @@ def limit_threads(comm: Comm) -> int:
     return threads
 
 
+def blas_threads() -> int:
+    """The threads that this rank's BLAS may use now."""
+    return max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+
+
 def _bind(cores: set[int]) -> None:
     for thread in Path("/proc/self/task").glob("*"):
         with suppress(OSError):
@@ -49,7 +54,7 @@ def borrowed_cores(ranks: list[set[int]]) -> Iterator[None]:
     if len(ranks) == 1:
         yield
         return
-    mine, threads = _cores(), max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+    mine, threads = _cores(), blas_threads()
     _bind(set().union(*ranks))
     try:
         with threadpool_limits(min(len(_cores()), threads * len(ranks))):

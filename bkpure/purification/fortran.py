@@ -1,0 +1,28 @@
+"""SciPy's LAPACK and BLAS on parts of arrays, in place and without the GIL."""
+
+import ctypes
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+
+
+@cache
+def routine(name: str, n_argument: int) -> Any:
+    """A function of pointers, which compiled kernels can call too."""
+    capsule = (cython_lapack.__pyx_capi__ | cython_blas.__pyx_capi__)[name]
+    named = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    get = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * n_argument)(get(capsule, named(capsule)))
+
+
+def call(name: str, *arguments: Any) -> int:
+    """Call a routine with Fortran's arguments; return the value of the one given as `...`."""
+    info = np.zeros(1, np.int32)
+    kinds: dict[type, Any] = {int: np.int32, float: np.float64, str: "S1"}
+    held = [info if a is ... else a if isinstance(a, np.ndarray) else np.array(a, kinds[type(a)]) for a in arguments]
+    routine(name, len(held))(*(a.ctypes.data for a in held))
+    return int(info[0])
