@@ -13,7 +13,7 @@ from ..parallel.comm import balance, broadcast, redistribute, together
 from ..sky.spectra import Spectra
 from .rings import RingCovariance
 
-ROWS_AT_ONCE = 256
+ROWS_AT_ONCE = 512
 
 
 @dataclass(frozen=True)

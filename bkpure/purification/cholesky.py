@@ -50,14 +50,16 @@ class Cholesky:
             with together(comm):
                 row = panels[i] if i in panels else scratch.array(span.stop - span.start, span.stop)
                 if i in panels:
-                    rest = row[:, span] - row[:, before] @ row[:, before].T + shift * np.eye(len(row))
                     try:
-                        row[:, span] = scipy.linalg.cholesky(rest, lower=True)
+                        row[:, span] = scipy.linalg.cholesky(row[:, span] + shift * np.eye(len(row)), lower=True)
                     except (np.linalg.LinAlgError, ValueError):
                         raise SolverError(NOT_DEFINITE) from None
             broadcast(comm, row, owners[i])
+            triangle = np.asfortranarray(row[:, span])
             for panel in (panel for j, panel in panels.items() if j > i):
-                panel[:, span] = _solve(row[:, span], (panel[:, span] - panel[:, before] @ row[:, before].T).T).T
+                panel[:, span] = block = _solve(triangle, (panel[:, span] - panel[:, before] @ row[:, before].T).T).T
+                # Kept up to date here, a diagonal block does not make all ranks wait for its turn.
+                panel[:, -len(panel) :] -= block @ block.T
             progress.advance(work[i] / comm.size)
         return cls(bounds, panels, comm)
 
