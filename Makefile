@@ -8,7 +8,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
-.PHONY: demo test setup lint check-external check-install check-slurm clean
+.PHONY: demo test setup lint check-external check-elpa check-install check-slurm clean
 
 demo: setup
 	rm -f out/demo.toml
@@ -32,6 +32,14 @@ lint: setup
 check-external: setup
 	bash scripts/setup_external.sh
 	$(BIN)/pytest -q tests/external/test_*.py
+
+check-elpa: .venv-elpa/bin/bkpure
+	for ranks in 1 2 3; do \
+		$(MPIRUN) -n $$ranks .venv-elpa/bin/python -m mpi4py -m pytest -q -p no:cacheprovider tests/test_purification.py || exit; \
+	done
+
+.venv-elpa/bin/bkpure:
+	bash scripts/build_elpa.sh
 
 check-install: setup
 	bash scripts/check_install.sh

@@ -33,7 +33,7 @@ def build(observation: Any, rate: float) -> dict[str, float]:
 
 def beside_toast(python: str, rate: float) -> dict[str, Any]:
     """The same pointing, polynomial and ground filters. TOAST gets one pair, and makes only Q and U, on HEALPix."""
-    same = replace(FULL.observation(**BLOCK, scansets=20), filters=bkpure.Filters())
+    same = replace(FULL.observation(**BLOCK, scansets=80), filters=bkpure.Filters())
     ours = {"paper's grid": build(same, rate), "healpix": build(replace(same, grid=bkpure.HealpixGrid(512)), rate)}
     scanset = FULL.strategy(**BLOCK).scanset(0)
     one = replace(scanset, pairs=["a"], focal_plane=scanset.focal_plane[:1], weight_sum=None, weight_diff=None)

@@ -15,7 +15,7 @@ RESULTS = Path(__file__).parent / "results"
 THREE_YEARS = 17_000 / 80
 TILES = 86
 """Of R at the paper's size. The covariance and the Cholesky factor can use one rank per tile."""
-DUPLICATED = 0.05
+DUPLICATED = 0.025
 """The share of a 2-rank covariance that each rank spends on the Fourier analysis, which every rank repeats."""
 
 
@@ -37,9 +37,10 @@ def main() -> None:
     for name, data, area in (("BICEP2, three years", THREE_YEARS, 1), ("ten times the field", 10 * THREE_YEARS, 10)):
         for ranks in (64, 256, 1024):
             busy, covariance = min(ranks, TILES * area), stages["covariance"]["cpu_s"]
+            # For the covariance a rank receives all of R, and about as much again of C times R on its own rings.
             times = (
                 data * (build + pieces * piece / bandwidth) / ranks,
-                covariance * (area**2 / busy + area * DUPLICATED / 2) + 8 * entries * area / bandwidth,
+                covariance * (area**2 / busy + area * DUPLICATED / 2) + 2 * 8 * entries * area / bandwidth,
                 preset["stages"]["purifier"]["cpu_s"] * area**3 / (busy / 2) + 8 * (order * area) ** 2 / bandwidth,
             )
             memory = 8e-9 * max(entries * area, (order * area) ** 2) / busy

@@ -1,6 +1,8 @@
 """The purifier's solvers beside scipy.linalg.eigh, on real covariances and the same cores.
 
 mpirun -n 2 python benchmarks/solvers.py [--size half]        (1 minute; 10 at half resolution)
+
+With .venv-elpa/bin/python, SLEPc uses ELPA.
 """
 
 import argparse
@@ -41,7 +43,7 @@ def main() -> None:
                 scipy.linalg.eigh(*pair)
     for name in solvers:
         results[name]["time over eigh"] = round(results[name]["wall_s"] / results["scipy.linalg.eigh"]["wall_s"], 2)
-    report("solvers", results)
+    report("solvers_elpa" if results["slepc"]["algorithm"] == "elpa" else "solvers", results)
 
 
 if __name__ == "__main__":

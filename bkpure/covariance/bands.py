@@ -71,11 +71,8 @@ class BandProducts:
 
         Each rank works out its own rings, and sends them to the ranks whose bands lie on them.
         """
-        comm, c, wanted = (
-            self.comm,
-            self.bands[group[0]].c,
-            relabel(np.concatenate([self.columns[j] for j in group]))[0],
-        )
+        comm, c = self.comm, self.bands[group[0]].c
+        wanted = relabel(np.concatenate([self.columns[j] for j in group]))[0]
         shares, needed = np.searchsorted(wanted, self._shares), np.tile([len(wanted), 0], (comm.size, 1))
         for j in group:
             (low, high), own = np.searchsorted(wanted, self.columns[j][[0, -1]]), needed[self.bands[j].owner]

@@ -91,10 +91,8 @@ def write_covariances(
     The matrix is used up: its tiles are freed to make room.
     """
     bands, names = observed_bands(matrix, [2]), list(spectra)
-    families = dict.fromkeys(names, block_shapes(band_bounds(bands)))
-    writer = ProductWriter(
-        path, "covariance", matrix.comm, header, {"bounds": band_bounds(bands)}, families, resume=True
-    )
+    families = dict.fromkeys(names, block_shapes(bounds := band_bounds(bands)))
+    writer = ProductWriter(path, "covariance", matrix.comm, header, {"bounds": bounds}, families, resume=True)
     done = np.all(list(writer.done.values()), axis=0)
 
     def keep(index: int, i: int, j: int, block: Array) -> None:

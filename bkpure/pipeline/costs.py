@@ -13,6 +13,7 @@ from ..observation.observation import HELD_SAMPLES
 from ..obsmat.reduction import OUTBOX_BYTES, STACKED_RANK
 from ..parallel.comm import balance
 from ..parallel.progress import ROUND_SECONDS
+from ..purification.band import band_width
 from ..purification.slepc import uses_elpa
 from ..purification.solve import CHECKED_MODES
 from ..scans.survey import OPEN_SCANSETS, Survey
@@ -163,7 +164,9 @@ def _purifier(sizes: Sizes, ranks: int, solver: str) -> Cost:
     if solver == "lapack":
         memory = even + check
         memory[0] = max(memory[0] + stored, 8 * n * n + 2 * min(4096 * n, 4 * n * n) + stored + panel)
-        return Cost(memory, stored, (8 / 3 * n + 6 * count) * n * n / ranks, 4 / 3 * n**3 / (2 * BANDWIDTH * ranks))
+        return Cost(
+            memory, stored, (3 * n + 11 * count) * n * n / ranks, n * n * (5e-10 * band_width(sizes.order) + 1e-7)
+        )
     options = sizes.config.purifier.petsc_options
     if ("eps_type" not in options or "elpa" in options) and uses_elpa(sizes.order, ranks):
         return Cost(even + 8 * ELPA_MATRICES * n * n / ranks + 3 * panel, stored, 12 * n**3 / ranks)

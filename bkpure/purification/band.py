@@ -16,7 +16,7 @@ REFLECTORS_AT_ONCE = 256
 
 def band_width(order: int) -> int:
     """Wide enough for GEMM speed here, and narrow enough that the second stage costs less."""
-    return min(max(32, order // 2400 * 16), 192)
+    return min(max(64, order // 2400 * 16), 192)
 
 
 def reduce_to_band(a: Array, width: int, control: Control | None) -> Array:

@@ -152,7 +152,7 @@ def _apply_blocks(dgemm: Any, v: Array, vt: Array, first: int, vectors: Array) -
 
 def from_tridiagonal(reflectors: Array, width: int, vectors: Array, control: Control | None) -> None:
     """Turn eigenvectors (n, k) of the tridiagonal matrix into the band's. Each thread takes some of them."""
-    n, count = len(vectors), min(width, max(16, width // 3))
+    n, count = len(vectors), min(width, max(32, width // 3))
     v, vt = np.empty((2, -(-n // width), count, width + count))
     threads = blas_threads()
     shares = [vectors.T[part] for part in batches(vectors.shape[1], -(-vectors.shape[1] // threads))]
