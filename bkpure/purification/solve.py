@@ -1,5 +1,6 @@
 """From the observed E and B covariances to a purifier."""
 
+import gc
 import logging
 from typing import Any, Literal
 
@@ -89,6 +90,8 @@ def eigen_purifier(
     shift, comm, count = _shift(coverage, e, b, regularization), e.comm, max(1, int(fraction * e.order))
     if solver == "lapack":
         pairs, algorithm = solve_lapack(e, b, shift, count, control), "dstemr"
+        # When Numba compiles, it leaves reference cycles through its callers' frames, which hold both matrices.
+        gc.collect()
         e_modes = _dealt(pairs, slice(count), e.order, comm, invert=True)
         b_modes = _dealt(pairs, slice(None, count - 1, -1), e.order, comm, invert=False)
         del pairs
