@@ -1,6 +1,6 @@
 """Strong and weak scaling of the matrix and the covariances, with one thread a rank, and a plot.
 
-python benchmarks/scaling.py --ranks 1 2 4 [--size half] [--launcher "srun -n"]
+python benchmarks/scaling.py --ranks 1 2 4 [--size half] [--repeats 3] [--launcher "srun -n"]
 
 Run it alone: it starts the parallel jobs. Weak scaling multiplies the scansets by the ranks, which leaves the
 covariance the same problem, so that has strong scaling only.
@@ -47,11 +47,18 @@ def measure(size_name: str, weak: bool) -> None:
         print("result", json.dumps(results))
 
 
-def launch(launcher: str, ranks: int, size: str, weak: bool) -> dict[str, Any]:
+def launch(launcher: str, ranks: int, size: str, weak: bool, repeats: int) -> dict[str, Any]:
+    """One point: the fastest of `repeats` jobs, stage by stage, since a shared machine only ever adds time."""
     command = [*shlex.split(launcher), str(ranks), sys.executable, "-m", "mpi4py", __file__, "--size", size]
     environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(Path(__file__).parent)}
-    text = subprocess.check_output([*command, "--measure", "weak" if weak else "strong"], env=environment, text=True)
-    return json.loads(text.rsplit("result ", 1)[1])
+    command += ["--measure", "weak" if weak else "strong"]
+    texts = [subprocess.check_output(command, env=environment, text=True) for _ in range(repeats)]
+    runs = [json.loads(text.rsplit("result ", 1)[1]) for text in texts]
+    point = runs[0]
+    for stage in point.keys() & {"obsmat", "covariance"}:
+        walls = [run[stage]["wall_s"] for run in runs]
+        point[stage] = runs[walls.index(min(walls))][stage] | {"every_wall_s": walls}
+    return point
 
 
 def plot(strong: list[dict[str, Any]], weak: list[dict[str, Any]]) -> Figure:
@@ -79,16 +86,17 @@ def main() -> None:
     parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--size", choices=["tiny", "third", "half", "full"], default="half")
     parser.add_argument("--launcher", default="mpirun -n", help="the command that the rank count is appended to")
+    parser.add_argument("--repeats", type=int, default=1, help="jobs for each point, of which the fastest counts")
     parser.add_argument("--measure", choices=["strong", "weak"], help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.measure:
         measure(options.size, options.measure == "weak")
         return
-    strong = [launch(options.launcher, ranks, options.size, False) for ranks in options.ranks]
+    strong = [launch(options.launcher, ranks, options.size, False, options.repeats) for ranks in options.ranks]
     weak = [
         {key: value for key, value in point.items() if key != "covariance"}
         if point["ranks"] == 1
-        else launch(options.launcher, point["ranks"], options.size, True)
+        else launch(options.launcher, point["ranks"], options.size, True, options.repeats)
         for point in strong
     ]
     for series in (strong, weak):

@@ -15,13 +15,14 @@ def boresight_frames(theta: Array, phi: Array, angle: Array) -> Array:
 
 
 @kernel
-def _combine(frames: Array, weights: Array) -> Array:
-    """The vectors (3, n) that have these components in each frame."""
-    out, (x, y, z) = np.empty(frames.shape[1:]), weights
+def _combine(frames: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    """The two vectors (3, n) that have these components in each frame."""
+    one, other, (a, b, c), (d, e, f) = np.empty(frames.shape[1:]), np.empty(frames.shape[1:]), first, second
     for axis in range(3):
         for t in range(frames.shape[2]):
-            out[axis, t] = x * frames[0, axis, t] + y * frames[1, axis, t] + z * frames[2, axis, t]
-    return out
+            x, y, z = frames[0, axis, t], frames[1, axis, t], frames[2, axis, t]
+            one[axis, t], other[axis, t] = a * x + b * y + c * z, d * x + e * y + f * z
+    return one, other
 
 
 @kernel
@@ -47,8 +48,8 @@ def offset_pointing(frames: Array, x: float, y: float) -> tuple[Array, Array, Ar
     radius = np.hypot(x, y)
     direction = np.array([x * np.sinc(radius / np.pi), y * np.sinc(radius / np.pi), np.cos(radius)])
     carried = np.array([1.0, 0, 0]) - direction[0] / (1 + direction[2]) * (direction + np.array([0, 0, 1.0]))
-    points = _combine(frames, direction)
-    rho, axis = _polar(points, _combine(frames, carried))
+    points, axes = _combine(frames, direction, carried)
+    rho, axis = _polar(points, axes)
     return np.arctan2(rho, points[2]), np.pi + np.arctan2(-points[1], -points[0]), axis.view(complex)
 
 
