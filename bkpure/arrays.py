@@ -1,5 +1,6 @@
 """Array types and helpers that every part uses."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
@@ -37,6 +38,12 @@ def batches(count: int, size: int) -> Iterator[slice]:
     """Cut range(count) into near-equal slices of at most `size`."""
     parts = -(-count // size)
     return (slice(count * i // parts, count * (i + 1) // parts) for i in range(parts))
+
+
+def runs(labels: Array) -> Iterator[tuple[int, slice]]:
+    """Each run of equal labels: the label, and where the run is."""
+    bounds = [0, *(np.flatnonzero(np.diff(labels)) + 1).tolist(), len(labels)] if len(labels) else []
+    return ((int(labels[start]), slice(start, stop)) for start, stop in itertools.pairwise(bounds))
 
 
 def offsets(sizes: Any) -> Array:

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array, Scratch, batches
+from ..arrays import Array, Scratch, batches, runs
 from ..sky.harmonics import highest_order
-from ..sky.longitudes import Coordinates, ring_spans
+from ..sky.longitudes import Coordinates
 from ..sky.rings import ORDERS_AT_ONCE, legendre
 from ..sky.spectra import Spectra, padded
 
@@ -57,7 +57,7 @@ class RingCovariance:
         first, last = rings[0], rings[-1] + 1
         out = self._analysed.array(last - first, c, 2 * self.orders[first:last].max(), count)
         out[np.setdiff1d(np.arange(first, last), rings) - first] = 0
-        for (ring, span), s in itertools.product(ring_spans(rings), range(c)):
+        for (ring, span), s in itertools.product(runs(rings), range(c)):
             values = np.ascontiguousarray(rows[:, span, s])
             out[ring - first, s, 2 * self.orders[ring] :] = 0
             for part, channels, waves in self.coordinates.waves(ring, columns[span], self.orders[ring], s == 1):
@@ -70,7 +70,7 @@ class RingCovariance:
         (n_ring, source, _, count), to = orders.shape, out.shape[1]
         matrices = self.kernels[to, source][:, :, source * first : source * (first + n_ring)]
         by_order = orders.reshape(n_ring * source, -1, 2 * count).transpose(1, 0, 2)
-        spans, width = dict(ring_spans(self.coordinates.ring[targets])), to * self.count
+        spans, width = dict(runs(self.coordinates.ring[targets])), to * self.count
         for low in range(min(spans), max(spans) + 1, RINGS_AT_ONCE):
             high = min(low + RINGS_AT_ONCE, max(spans) + 1)
             used = min(len(by_order), self.orders[low:high].max())

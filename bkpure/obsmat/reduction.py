@@ -1,11 +1,9 @@
 """The reduction of pieces, computed on any rank, into the tiles of the ranks that own their rows."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy.linalg.blas import dgemm
 
-from ..arrays import Array
+from ..arrays import Array, runs
 from ..errors import InputError
 from ..parallel.comm import exchange, together
 from .block import Patch, Update
@@ -23,11 +21,6 @@ def _places(listed: Array, wanted: Array) -> Array:
     if places[-1] == len(listed) or (listed[places] != wanted).any():
         raise InputError("scans: the pointing differs from that of the first pass; remove footprint.h5 and run again")
     return places
-
-
-def _runs(labels: Array) -> Iterator[tuple[int, slice]]:
-    starts = [0, *(np.flatnonzero(np.diff(labels)) + 1).tolist(), len(labels)]
-    return ((int(labels[start]), slice(start, starts[i + 1])) for i, start in enumerate(starts[:-1]))
 
 
 class Reducer:
@@ -48,7 +41,7 @@ class Reducer:
     def add(self, piece: Patch | Update) -> None:
         """Not collective."""
         rows = _places(self.matrix.coverage.pixels, piece.pixels)
-        for rank, part in _runs(self._owners[self._tile_of[rows]]):
+        for rank, part in runs(self._owners[self._tile_of[rows]]):
             own = piece.rows(part)
             if rank == self.comm.rank:
                 self._add_here(own, rows[part])
@@ -59,7 +52,7 @@ class Reducer:
     def _add_here(self, piece: Patch | Update, rows: Array) -> None:
         tiling = self.matrix.tiling
         columns = _places(tiling.sky.pixels, piece.columns).astype(np.int32)
-        for tile, part in _runs(self._tile_of[rows]):
+        for tile, part in runs(self._tile_of[rows]):
             own, inside = piece.rows(part), rows[part] - tiling.bounds[tile]
             if isinstance(own, Update):
                 waiting = self._waiting.setdefault(tile, [])

@@ -11,6 +11,7 @@ import shlex
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,7 @@ def uses_elpa(order: int, ranks: int) -> bool:
     return order > SCALAPACK_BLOCK * (ranks // rows - 1) and has_elpa()
 
 
+@cache
 def has_elpa() -> bool:
     petsc, slepc = libraries()
     eps = slepc.EPS().create(petsc.COMM_SELF)

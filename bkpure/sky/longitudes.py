@@ -1,11 +1,10 @@
 """Coordinates for the sky along each ring of a patch: its pixels, or fewer modes that span all a spectrum can hold."""
 
-import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..arrays import Array, batches
+from ..arrays import Array, batches, runs
 from ..parallel.comm import Comm, collect, together
 from .harmonics import SkyPatch, highest_order
 from .rings import ring_waves
@@ -14,12 +13,6 @@ RINGS_SHARING_MODES = 6
 TOLERANCE = 1e-12
 """Modes with less than this fraction of the first one's amplitude on the arc are left out."""
 Waves = Iterator[tuple[slice, slice, Array]]
-
-
-def ring_spans(rings: Array) -> Iterator[tuple[int, slice]]:
-    """Each ring in a sorted list, and where its entries are."""
-    distinct, starts = np.unique(rings, return_index=True)
-    return zip(distinct.tolist(), itertools.starmap(slice, itertools.pairwise([*starts, len(rings)])), strict=True)
 
 
 class PixelCoordinates:
@@ -100,11 +93,11 @@ class ArcCoordinates:
         return np.hstack([np.cos(phases) @ (even * bound**2).T, np.sin(phases) @ (odd * bound**2).T])
 
     def convert(self, rows: Array, pixels: Array) -> Array:
-        spans = dict(ring_spans(self.patch.ring[pixels]))
+        spans = dict(runs(self.patch.ring[pixels]))
         # Neighbouring tiles share most of their rings.
         self._values = {ring: self._values[ring] if ring in self._values else self._at_pixels(ring) for ring in spans}
         out = np.empty((len(rows), len(columns := self.columns(pixels)), rows.shape[2]))
-        for ring, span in ring_spans(self.ring[columns]):
+        for ring, span in runs(self.ring[columns]):
             values = self._values[ring][pixels[spans[ring]] - np.searchsorted(self.patch.ring, ring)]
             for s in range(rows.shape[2]):
                 out[:, span, s] = np.ascontiguousarray(rows[:, spans[ring], s]) @ values

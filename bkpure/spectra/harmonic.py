@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import Array, Scratch, batches
+from ..arrays import Array, Scratch, batches, runs
 from ..sky.harmonics import highest_order
-from ..sky.longitudes import Coordinates, ring_spans
+from ..sky.longitudes import Coordinates
 from ..sky.rings import ORDERS_AT_ONCE, legendre
 
 
@@ -37,12 +37,13 @@ class BatchTransform:
         """Room for Fourier data, reused from the last call with this name."""
         return self._scratch[name].array(len(self._orders), self.n_order, 2, *shape)
 
-    def _waves(self) -> Iterator[tuple[int, Array, slice, Array]]:
+    def _waves(self) -> Iterator[tuple[int, slice, slice, Array]]:
         """Yield a ring, some of its coordinates, some of its channels, and the matrix from those to these."""
-        for ring, span in ring_spans(self.coordinates.ring):
+        for ring, span in runs(self.coordinates.ring):
             columns = np.arange(span.start, span.stop)
             for part, channels, waves in self.coordinates.waves(ring, columns, self._orders[ring], False):
-                yield ring, columns[part], channels, waves
+                own = range(span.start, span.stop)[part]
+                yield ring, slice(own.start, own.stop), channels, waves
 
     def fourier(self, values: Array) -> Array:
         """Of values (n_coordinate, ...)."""
