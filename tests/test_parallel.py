@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bkpure
-from bkpure.io import product
+from bkpure.io import product, stream
 from bkpure.obsmat import build
 from bkpure.parallel import comm as collective
 from bkpure.parallel import node, petsc, progress
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.mpi
 @pytest.fixture
 def short_messages(monkeypatch):
     monkeypatch.setattr(collective, "MESSAGE_BYTES", 1000)
-    monkeypatch.setattr(product, "IO_BYTES", 777)
+    monkeypatch.setattr(stream, "IO_BYTES", 777)
 
 
 def test_long_messages_go_in_chunks(comm, short_messages):

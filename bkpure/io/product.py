@@ -7,7 +7,6 @@ so every rank can write its own blocks at known byte offsets without parallel HD
 import json
 import os
 import time
-import weakref
 import zlib
 from collections.abc import Mapping
 from contextlib import suppress
@@ -22,10 +21,9 @@ from ..errors import DamagedProduct, InputError
 from ..parallel.comm import Comm, combine, on_root, together
 from ..version import __version__
 from .atomic import publish, require_space
+from .stream import Stream
 
 VERSION = 1
-IO_BYTES = 1 << 30
-"""No single read or write is longer: Linux stops short of 2 GB."""
 _WRITTEN = 1 << 32
 
 
@@ -50,12 +48,11 @@ class Product:
     def __init__(self, path: str | Path, kind: str | None = None) -> None:
         self.path = Path(path)
         try:
-            self._file = open(path, "rb", buffering=0)  # noqa: SIM115 - blocks are read for the object's lifetime
+            self._stream = Stream(self.path, "rb")
         except OSError as error:
             raise InputError(f"{path}: {error.strerror}") from None
-        weakref.finalize(self, self._file.close)
         try:
-            with h5py.File(self._file, "r") as file:
+            with h5py.File(self._stream.file, "r") as file:
                 self._read_index(file, kind)
         except InputError:
             raise
@@ -88,13 +85,8 @@ class Product:
     def block(self, family: str, index: int) -> Array:
         """One block, checked against its checksum."""
         block = np.empty(self.shapes[family][index], "<f8")
-        buffer, position = _bytes(block), 0
-        while position < buffer.size:
-            start = int(self.block_at[family][index]) + position
-            count = os.preadv(self._file.fileno(), [buffer[position : position + IO_BYTES].data], start)
-            if count == 0:
-                raise DamagedProduct(f"{self.path}: {family}: the file ends inside block {index}")
-            position += count
+        if not self._stream.read(_bytes(block), int(self.block_at[family][index])):
+            raise DamagedProduct(f"{self.path}: {family}: the file ends inside block {index}")
         if _checksum(block) != self.checksums[family][index]:
             raise DamagedProduct(f"{self.path}: {family}: block {index} fails its checksum")
         return block
@@ -180,30 +172,21 @@ class ProductWriter:
         on_root(comm, prepare)
         with together(comm):
             self._layout = Product(self.partial, kind)
-            self._descriptor = os.open(self.partial, os.O_WRONLY)
-            weakref.finalize(self, os.close, self._descriptor)
+            self._stream = Stream(self.partial, "r+b")
         self.done = self._layout.intact(comm)
-
-    def _write(self, array: Array, start: int) -> None:
-        buffer, position = _bytes(array), 0
-        try:
-            while position < buffer.size:
-                position += os.pwrite(self._descriptor, buffer[position : position + IO_BYTES].data, start + position)
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, str(self.partial)) from None
 
     def put(self, family: str, index: int, block: Array) -> None:
         """Write one block. Not collective: call it inside `together`."""
         if block.shape != tuple(self._layout.shapes[family][index]):
             raise ValueError(f"block {index} of {family} has the wrong shape {block.shape}")
         block = np.ascontiguousarray(block, "<f8")
-        self._write(block, int(self._layout.block_at[family][index]))
-        self._write(np.array([_checksum(block)], "<u8"), self._layout.table_at[family] + 8 * int(index))
+        self._stream.write(_bytes(block), int(self._layout.block_at[family][index]))
+        self._stream.write(_bytes(np.array([_checksum(block)], "<u8")), self._layout.table_at[family] + 8 * int(index))
 
     def sync(self) -> None:
         """Collective: make the blocks written so far survive the loss of a node."""
         with together(self.comm):
-            os.fsync(self._descriptor)
+            os.fsync(self._stream.file.fileno())
 
     def commit(self) -> None:
         """Collective: give the finished file its name."""
