@@ -3,8 +3,10 @@ import numpy as np
 import pytest
 
 import bkpure
-from bkpure.covariance import bands
+from bkpure.covariance import schedule
+from bkpure.covariance.observed import write_covariances
 from bkpure.covariance.rings import RingCovariance
+from bkpure.io.product import Product
 from bkpure.obsmat import band_limited
 from bkpure.sky import longitudes
 from bkpure.sky.harmonics import SkyPatch
@@ -42,7 +44,6 @@ def test_observed_covariance_equals_the_closed_form(comm, grid, lmax, changes, a
     monkeypatch.setattr(band_limited, "arc_sizes", lambda *_: arc or None)
     monkeypatch.setattr(longitudes, "RINGS_SHARING_MODES", 3)
     monkeypatch.setattr("bkpure.covariance.rings.RINGS_AT_ONCE", 2)
-    monkeypatch.setattr(bands, "ROWS_AT_ONCE", 11)
     monkeypatch.setattr("bkpure.obsmat.tiles.GATHERED_COLUMNS", 17)
     matrix, spectra = small_matrix(comm, grid, 8, **changes), random_spectra(lmax, lmax)
     sky = bkpure.pixel_covariance(spectra, *hp.pix2ang(8, matrix.tiling.sky.pixels)).transpose(1, 0, 3, 2)
@@ -51,6 +52,59 @@ def test_observed_covariance_equals_the_closed_form(comm, grid, lmax, changes, a
     close(as_array(bkpure.observed_covariance(matrix, spectra, "TQU")), wanted)
     order = matrix.coverage.n_observed
     close(as_array(bkpure.observed_covariance(matrix, spectra)), wanted[-order:, -order:])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_any_order_of_turns_gives_the_same_covariance(comm, seed, monkeypatch):
+    matrix, spectra = small_matrix(comm), random_spectra(seed, 30)
+    wanted = as_array(bkpure.observed_covariance(matrix, spectra, "TQU"))
+
+    def shuffled(_, bands):
+        order = np.random.default_rng(seed).permutation(bands).tolist()
+        return ((band, order[turn:]) for turn, band in enumerate(order))
+
+    monkeypatch.setattr(schedule.Schedule, "turns", shuffled)
+    close(as_array(bkpure.observed_covariance(matrix, spectra, "TQU")), wanted, 1e-13)
+
+
+@pytest.mark.parametrize("slowness", [(1, 1), (1, 1.3), (1.3, 1), (1, 1.2, 0.9)])
+@pytest.mark.parametrize("southwards", [False, True])
+def test_the_schedule_keeps_ranks_of_any_speed_equally_busy_on_their_own_rings(slowness, southwards):
+    ranks, count = len(slowness), 120
+    owners, spans = np.arange(count) * ranks // count, 2 * np.arange(count)[:, None] + [0, 20]
+    spans = spans[::-1] if southwards else spans
+    plan = schedule.Schedule(
+        np.full(count, 400), np.full(count, 1000), spans, owners, np.full(spans.max() + 1, 2e4), ranks
+    )
+    assert np.mean(plan.ring_owners[spans] == owners[:, None]) > 0.9
+    order, seconds = [], []
+    for band, left in plan.turns(range(count)):
+        order.append(band)
+        seconds.append(plan.loads(left) * slowness)
+        plan.learn(plan.loads(left), seconds[-1])
+    assert sorted(order) == list(range(count))
+    assert np.sum(seconds) > 0.96 * ranks * np.max(seconds, axis=1).sum()
+
+
+@pytest.mark.parametrize("method", ["analyse", "apply"])
+def test_a_rank_that_fails_leaves_no_wrong_block_to_resume_from(comm, folder, method, monkeypatch):
+    spectra, original, calls = random_spectra(0, 30), getattr(RingCovariance, method), iter(range(4 // comm.size))
+
+    def spoiled(*arguments):
+        if next(calls, None) is None:
+            arguments[-1][:] = 1e9
+            raise MemoryError("halfway")
+        original(*arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(MemoryError, match="halfway"):
+        if comm.rank == comm.size - 1:
+            patch.setattr(RingCovariance, method, spoiled)
+        write_covariances(small_matrix(comm), {"total": spectra}, folder / "c.h5", {"key": "k"})
+    written = Product(folder / "c.h5.partial").intact(comm)["total"]
+    assert 0 < written.sum() < len(written)
+    write_covariances(small_matrix(comm), {"total": spectra}, folder / "c.h5", {"key": "k"})
+    wanted = as_array(bkpure.observed_covariance(small_matrix(comm), spectra))
+    close(as_array(bkpure.Covariance.load(folder / "c.h5", comm)), wanted)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -67,7 +121,10 @@ def test_fewer_arc_modes_than_pixels_lose_nothing_of_a_white_sky(comm, seed):
     assert len(columns) < 0.8 * len(patch)
     assert longitudes.arc_sizes(patch, lmax, [everything]).sum() == pytest.approx(len(columns), rel=0.2)
     product = np.empty((len(columns), 2, 1, 3))
-    RingCovariance(coordinates, [spectra], slice(0, len(patch.theta)), [2]).apply(converted, columns, columns, product)
+    sky = RingCovariance(coordinates, [spectra], slice(0, len(patch.theta)), [2])
+    rings, channels = sky.fourier_shape(columns)
+    sky.analyse(converted.transpose(1, 2, 0), columns, fourier := np.full((rings, 2, channels, 3), np.nan))
+    sky.apply(fourier, columns, columns, product)
     powers = np.array([[1], [0.3]])
     wanted = [patch.synthesis(powers * patch.adjoint(np.ascontiguousarray(row.T), 2, lmax), 2).T for row in rows]
     close(np.einsum("ipc,pcj->ij", converted, product[:, :, 0]), np.einsum("ipc,jpc->ij", rows, wanted), 1e-11)

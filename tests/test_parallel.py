@@ -1,4 +1,5 @@
 import shutil
+import time
 from collections import deque
 
 import h5py
@@ -10,6 +11,7 @@ from bkpure.io import product, stream
 from bkpure.obsmat import build
 from bkpure.parallel import comm as collective
 from bkpure.parallel import node, petsc, progress
+from bkpure.parallel.relay import Relay
 from support import close, dense, small_matrix
 
 pytestmark = pytest.mark.mpi
@@ -25,7 +27,7 @@ def test_long_messages_go_in_chunks(comm, short_messages):
     def values(rank):
         return np.random.default_rng(rank).standard_normal((31, 17 + rank))
 
-    assert max(chunk.nbytes for chunk in collective._chunks(values(0))) == 1000
+    assert max(chunk.nbytes for chunk in collective.chunks(values(0))) == 1000
     close(collective.combine(comm, values(0) * (comm.rank + 1)), values(0) * comm.size * (comm.size + 1) / 2)
     close(collective.broadcast(comm, values(0) * (comm.rank == comm.size - 1), comm.size - 1), values(0), 0)
     for rank, received in enumerate(collective.exchange(comm, [values(comm.rank) + to for to in range(comm.size)])):
@@ -84,8 +86,28 @@ def test_redistribute_fills_what_each_rank_needs(comm, seed, monkeypatch):
     held, needed = np.column_stack([cuts[:-1], cuts[1:]]), np.sort(rng.integers(0, 30, (comm.size, 2))) + np.arange(2)
     first, mine = min(held[comm.rank, 0], needed[comm.rank, 0]), np.full(whole.shape, np.nan)
     mine[slice(*held[comm.rank])] = whole[slice(*held[comm.rank])]
-    collective.redistribute(comm, mine[first:], first, held, needed)
+    relay = Relay(comm)
+    relay.redistribute(mine[first:], first, held, needed)
+    relay.start()
+    relay.finish()
     assert (mine == whole)[slice(*needed[comm.rank])].all()
+
+
+def test_a_relay_tells_all_of_a_signal_and_of_a_failure_and_skips_the_work_after_it(comm):
+    relay, last, calls = Relay(comm), comm.rank == comm.size - 1, []
+    for signal in (False, True):
+        relay.broadcast(values := np.full(3, comm.rank), comm.size - 1)
+        relay.attempt(time.sleep, 0.01 * comm.rank)
+        relay.start(signal and last)
+        assert relay.finish() == signal
+        assert (values == comm.size - 1).all()
+        assert (relay.seconds >= 0.01 * np.arange(comm.size)).all()
+    with pytest.raises(ZeroDivisionError):
+        relay.attempt(lambda: 1 / (not last))
+        relay.attempt(calls.append, "later")
+        relay.start()
+        relay.finish()
+    assert calls == ([] if last else ["later"])
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -39,7 +39,9 @@ from bkpure import cli
 from bkpure.parallel.progress import Progress
 
 label, steps, number = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
-advance = Progress.advance
+# The covariance meets only when a rank asks to, so its steps are counted where they are reported.
+method = "count" if label == "covariance" else "advance"
+advance = getattr(Progress, method)
 
 def counted(self, *arguments):
     global steps
@@ -49,7 +51,7 @@ def counted(self, *arguments):
         os.kill(os.getpid(), number)
     advance(self, *arguments)
 
-Progress.advance = counted
+setattr(Progress, method, counted)
 sys.exit(cli.main(sys.argv[4:]))
 """
 
@@ -110,7 +112,9 @@ def test_sigkill_at_several_points_then_resuming_on_other_ranks(again, undisturb
     assert not [*out.glob("*.checkpoint"), *out.glob("*.partial")]
 
 
-@pytest.mark.parametrize(("stage", "number"), [("obsmat", signal.SIGUSR1), ("simulations", signal.SIGTERM)])
+@pytest.mark.parametrize(
+    ("stage", "number"), [("obsmat", signal.SIGUSR1), ("covariance", signal.SIGUSR1), ("simulations", signal.SIGTERM)]
+)
 def test_a_signal_to_one_rank_saves_and_stops_all(again, undisturbed, stage, number):
     (again.parent / f"out/{stage}.h5").unlink()
     config = write_config(again.parent, **EAGER | {"run": {"checkpoint_minutes": 1000}})

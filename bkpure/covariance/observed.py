@@ -11,25 +11,13 @@ from ..errors import InputError
 from ..io.product import ProductWriter
 from ..obsmat.band_limited import band_limited
 from ..obsmat.matrix import ObservationMatrix
-from ..parallel.comm import together
 from ..parallel.progress import Control, Progress
 from ..sky.spectra import Spectra
-from .bands import Band, BandProducts, band_bounds, observed_bands
+from .bands import Band, band_bounds, observed_bands
 from .blocks import Covariance, block_index, block_shapes
+from .products import BandProducts
 
 MAX_LMAX = 6000
-
-
-def _turns(owners: Array, costs: Array) -> list[int]:
-    """The bands in an order that leaves all ranks the same share of their work at every step.
-
-    Neighbouring ranks work towards each other, so that what is left of them lies on the same rings.
-    """
-    share = np.zeros(len(costs))
-    for rank in np.unique(owners):
-        own = costs[owners == rank]
-        share[owners == rank] = abs(rank % 2 - (np.cumsum(own) - own / 2) / own.sum())
-    return np.argsort(share, kind="stable").tolist()
 
 
 def _compute(
@@ -48,24 +36,16 @@ def _compute(
     """
     if (lmax := max(each.lmax for each in spectra)) > MAX_LMAX:
         raise InputError(f"lmax: exceeds the limit of {MAX_LMAX} for a covariance")
-    comm, sizes = matrix.comm, np.diff(band_bounds(bands))
     held = BandProducts(band_limited(matrix, lmax, sorted({band.c for band in bands}), use_up), spectra, bands)
-    costs = np.array([band.c * len(own) for band, own in zip(bands, held.columns, strict=True)]) * sizes.astype(float)
-    turns = _turns(np.array([band.owner for band in bands]), costs)
-    todo = [[j for j in turns[turn:] if not done[block_index(max(i, j), min(i, j))]] for turn, i in enumerate(turns)]
-    total = sum(sizes[i] * costs[turns[turn:]].sum() for turn, i in enumerate(turns))
-    work = [sizes[i] * costs[later].sum() for i, later in zip(turns, todo, strict=True)]
-    progress = Progress(comm, "covariance", total, control, total - sum(work) if done.any() else 0)
-    for i, later, amount in zip(turns, todo, work, strict=True):
-        if not later:
-            continue
-        products = held.products(i, later)
-        with together(comm):
-            for j, blocks in products.items():
-                for index, block in enumerate(blocks.transpose(1, 0, 2)):
-                    keep(index, max(i, j), min(i, j), (block + block.T) / 2 if i == j else block if j > i else block.T)
-        del products
-        progress.advance(amount / comm.size, save)
+    (rows, columns), sizes = np.tril_indices(len(bands)), np.diff(band_bounds(bands))
+    todo, entries = np.zeros((len(bands), len(bands)), bool), sizes[rows] * sizes[columns]
+    todo[rows, columns] = todo[columns, rows] = ~done
+
+    def lower(i: int, j: int, blocks: Array) -> None:
+        for index, block in enumerate(blocks):
+            keep(index, max(i, j), min(i, j), (block + block.T) / 2 if i == j else block if j < i else block.T)
+
+    held.run(todo, lower, Progress(matrix.comm, "covariance", entries.sum(), control, entries[done].sum()), save)
 
 
 def observed_covariance(

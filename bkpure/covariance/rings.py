@@ -26,10 +26,10 @@ class RingCovariance:
         self, coordinates: Coordinates, spectra: Sequence[Spectra], own: slice, components: Sequence[int]
     ) -> None:
         self.coordinates, self.count, patch = coordinates, len(spectra), coordinates.patch
-        self._analysed, self._mixed = Scratch(), Scratch()
+        self._mixed = Scratch()
         self.lmax = max(each.lmax for each in spectra)
         self.orders = highest_order(self.lmax, patch.theta) + 1
-        self.first_ring, count = own.start, int(self.orders.max() if own.stop > own.start else 0)
+        self.first_ring, count = own.start, int(self.orders[own].max(initial=0))
         self.kernels = {
             (to, source): np.zeros((count, (own.stop - own.start) * to * len(spectra), source * len(patch.theta)))
             for to, source in itertools.product(components, components)
@@ -50,23 +50,24 @@ class RingCovariance:
                         right = tables[source][:, :, ::flip].reshape(len(orders), -1, self.lmax + 1 - low)
                         out[part] += (left * (twice * padded(power, self.lmax)[low:])) @ right.transpose(0, 2, 1)
 
-    def _analyse(self, rows: Array, columns: Array) -> tuple[Array, int]:
-        """Rows (r, n_column, c) on the coordinates `columns`: their Fourier orders and their first ring."""
-        count, _, c = rows.shape
+    def fourier_shape(self, columns: Array) -> tuple[int, int]:
+        """The rings from the first to the last of some sorted coordinates, and the channels that they have."""
+        first, last = self.coordinates.ring[columns[[0, -1]]]
+        return int(last + 1 - first), int(2 * self.orders[first : last + 1].max())
+
+    def analyse(self, rows: Array, columns: Array, out: Array) -> None:
+        """out (n_ring, c, n_channel, r) = the Fourier orders of rows (n_column, c, r) on the coordinates `columns`."""
         rings = self.coordinates.ring[columns]
-        first, last = rings[0], rings[-1] + 1
-        out = self._analysed.array(last - first, c, 2 * self.orders[first:last].max(), count)
-        out[np.setdiff1d(np.arange(first, last), rings) - first] = 0
-        for (ring, span), s in itertools.product(runs(rings), range(c)):
-            values = np.ascontiguousarray(rows[:, span, s])
+        first = rings[0]
+        out[np.setdiff1d(np.arange(len(out)), rings - first)] = 0
+        for (ring, span), s in itertools.product(runs(rings), range(rows.shape[1])):
             out[ring - first, s, 2 * self.orders[ring] :] = 0
             for part, channels, waves in self.coordinates.waves(ring, columns[span], self.orders[ring], s == 1):
-                np.matmul(waves.T, values[:, part].T, out=out[ring - first, s, channels])
-        return out, first
+                np.matmul(waves.T, rows[span][part, s], out=out[ring - first, s, channels])
 
-    def apply(self, rows: Array, columns: Array, targets: Array, out: Array) -> None:
-        """out (n_target, c, n_spectra, r) = each C times the rows, at sorted coordinates `targets` on the own rings."""
-        orders, first = self._analyse(rows, columns)
+    def apply(self, orders: Array, columns: Array, targets: Array, out: Array) -> None:
+        """out (n_target, c, n_spectra, r) = each C times analysed rows, at sorted `targets` on the own rings."""
+        first = self.coordinates.ring[columns[0]]
         (n_ring, source, _, count), to = orders.shape, out.shape[1]
         matrices = self.kernels[to, source][:, :, source * first : source * (first + n_ring)]
         by_order = orders.reshape(n_ring * source, -1, 2 * count).transpose(1, 0, 2)

@@ -19,7 +19,8 @@ MESSAGE_BYTES = 1 << 27
 """No single MPI message is longer. Also bounds the scratch memory that MPI takes for a reduction."""
 
 
-def _chunks(array: Array) -> list[Array]:
+def chunks(array: Array) -> list[Array]:
+    """Flat views of the array, each short enough for one message."""
     if not array.flags.c_contiguous:
         raise ValueError("MPI buffers must be C-contiguous")
     # h5py's arrays spell out their byte order, which mpi4py 3 does not accept.
@@ -29,7 +30,7 @@ def _chunks(array: Array) -> list[Array]:
 
 def broadcast(comm: Comm, array: Array, root: int) -> Array:
     """Fill `array` on every rank with the root's, in place."""
-    for chunk in _chunks(array):
+    for chunk in chunks(array):
         comm.Bcast(chunk, root=int(root))
     return array
 
@@ -37,7 +38,7 @@ def broadcast(comm: Comm, array: Array, root: int) -> Array:
 def combine(comm: Comm, array: Array, op: Any = MPI.SUM) -> Array:
     """Reduce `array` over the ranks, in place, leaving the result on all."""
     if comm.size > 1:
-        for chunk in _chunks(array):
+        for chunk in chunks(array):
             comm.Allreduce(MPI.IN_PLACE, chunk, op=op)
     return array
 
@@ -63,29 +64,14 @@ def exchange(comm: Comm, outgoing: Sequence[Any]) -> list[Any]:
     packed = [None if value is None or rank == comm.rank else _pack(value) for rank, value in enumerate(outgoing)]
     sizes = comm.alltoall([0 if data is None else data.size for data in packed])
     inbox = [np.empty(size, np.uint8) for size in sizes]
-    requests = [comm.Irecv(chunk, source=rank) for rank, data in enumerate(inbox) for chunk in _chunks(data)]
+    requests = [comm.Irecv(chunk, source=rank) for rank, data in enumerate(inbox) for chunk in chunks(data)]
     for rank, data in enumerate(packed):
         if data is not None:
-            requests += [comm.Isend(chunk, dest=rank) for chunk in _chunks(data)]
+            requests += [comm.Isend(chunk, dest=rank) for chunk in chunks(data)]
     MPI.Request.Waitall(requests)
     incoming = [pickle.loads(data.data) if data.size else None for data in inbox]
     incoming[comm.rank] = outgoing[comm.rank]
     return incoming
-
-
-def redistribute(comm: Comm, array: Array, first: int, held: Array, needed: Array) -> None:
-    """Fill in rows of a long array, of which this rank's `array` is a stretch that starts at row `first`.
-
-    `held` and `needed` are (size, 2): the start and stop of the rows that each rank has, and of those that it wants.
-    """
-
-    def chunks(source: int, target: int) -> list[Array]:
-        start, stop = max(held[source, 0], needed[target, 0]), min(held[source, 1], needed[target, 1])
-        return _chunks(array[start - first : stop - first]) if source != target and start < stop else []
-
-    requests = [comm.Irecv(chunk, source=rank) for rank in range(comm.size) for chunk in chunks(rank, comm.rank)]
-    requests += [comm.Isend(chunk, dest=rank) for rank in range(comm.size) for chunk in chunks(comm.rank, rank)]
-    MPI.Request.Waitall(requests)
 
 
 def collect(comm: Comm, value: Value) -> list[Value]:
@@ -120,16 +106,21 @@ def together(comm: Comm) -> Iterator[None]:
         failure = error
     first = np.array([comm.size if failure is None else comm.rank])
     wait(comm.Iallreduce(MPI.IN_PLACE, first, op=MPI.MIN))
-    if first[0] == comm.size:
+    raise_first(comm, failure, int(first[0]))
+
+
+def raise_first(comm: Comm, failure: Exception | None, first: int) -> None:
+    """Raise the `failure` of rank `first` on all ranks; the communicator's size stands for none."""
+    if first == comm.size:
         return
     portable = None
-    if failure is not None and comm.rank == first[0]:
+    if failure is not None and comm.rank == first:
         try:
             portable = pickle.loads(pickle.dumps(failure))
         except Exception:
             portable = RuntimeError(f"{type(failure).__name__}: {failure}")
         portable.add_note(f"On rank {comm.rank}:\n" + "".join(traceback.format_tb(failure.__traceback__)))
-    raise comm.bcast(portable, root=int(first[0]))
+    raise comm.bcast(portable, root=first)
 
 
 def on_root(comm: Comm, action: Callable[[], Value]) -> Value:

@@ -65,20 +65,31 @@ class Progress:
         if done:
             log.info("%s: resuming from a checkpoint at %.1f%%", label, 100 * done / total)
 
+    @property
+    def percent(self) -> float:
+        return 100 * self.done / max(self.total, 1e-300)
+
+    def count(self, work: float) -> None:
+        """Not collective: add all ranks' `work`, and log it now and then."""
+        self.done, now = self.done + work, time.monotonic()
+        if now - self.logged >= self.control.progress_seconds and self.done > self.restored:
+            taken = now - self.started
+            left = taken * max(0, self.total - self.done) / (self.done - self.restored)
+            log.info("%s: %.0f%% after %s, %s left", self.label, self.percent, duration(taken), duration(left))
+            self.logged = now
+
+    def due(self) -> bool:
+        """Not collective: whether this rank has a checkpoint or a stop to ask for at the next `advance`."""
+        overdue = self.comm.rank == 0 and time.monotonic() - self.saved >= self.control.checkpoint_seconds
+        return overdue or self.control.stop
+
     def advance(self, work: float, save: Callable[[], None] | None = None) -> None:
         """Collective: add this rank's `work`; call the collective `save` when a checkpoint is due or on a signal."""
-        now = time.monotonic()
-        due = self.comm.rank == 0 and now - self.saved >= self.control.checkpoint_seconds
-        work, due, stop = combine(self.comm, np.array([work, due, self.control.stop], float))
-        self.done += work
-        percent = 100 * self.done / max(self.total, 1e-300)
-        if now - self.logged >= self.control.progress_seconds and self.done > self.restored:
-            left = (now - self.started) * max(0, self.total - self.done) / (self.done - self.restored)
-            log.info("%s: %.0f%% after %s, %s left", self.label, percent, duration(now - self.started), duration(left))
-            self.logged = now
+        work, due, stop = combine(self.comm, np.array([work, self.due(), self.control.stop], float))
+        self.count(work)
         if save is not None and (due or stop):
             save()
-            log.info("%s: checkpoint at %.1f%%", self.label, percent)
+            log.info("%s: checkpoint at %.1f%%", self.label, self.percent)
             self.saved = time.monotonic()
         if stop:
             self.control.stop_if_asked(self.comm)

@@ -6,12 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
-from ..covariance import bands, rings
+from ..covariance import rings, schedule
 from ..observation.coverage import Coverage
 from ..observation.footprint import Footprint, Tiling
 from ..observation.observation import HELD_SAMPLES
 from ..obsmat.reduction import OUTBOX_BYTES, STACKED_RANK
-from ..parallel.comm import balance
 from ..parallel.progress import ROUND_SECONDS
 from ..purification.band import band_width
 from ..purification.slepc import uses_elpa
@@ -137,16 +136,18 @@ def _obsmat(sizes: Sizes, ranks: int) -> Cost:
 def _covariance(sizes: Sizes, ranks: int) -> Cost:
     tiling, sky, n, lmax = sizes.tiling, sizes.tiling.sky, sizes.order, sizes.config.purifier.lmax
     tiles, heights, owners = tiling.columns[2], tiling.shapes(2)[:, 0], tiling.owners(ranks)
-    (on_ring, blocks, arc), orders = sizes.band_limited(lmax), highest_order(lmax, sky.theta).max() + 1
-    spans = np.array([sky.ring[own[[0, -1]]] if len(own) else [len(sky.theta), 0] for own in tiles])
-    batch = heights.max() / -(-heights.max() // bands.ROWS_AT_ONCE)
-    ring_owners, entries = balance(on_ring, ranks), blocks[2]
-    memory = np.bincount(owners, entries, ranks) + 8 * orders * len(sky.theta) * np.bincount(ring_owners, None, ranks)
-    for rank in np.unique(owners):
-        low, high = spans[owners == rank, 0].min(), spans[owners == rank, 1].max()
-        memory[rank] += 4 * batch * on_ring[low : high + 1].sum() + 2 * heights[owners == rank].sum() * heights.max()
-    fourier = 4 * orders * batch * (np.diff(spans).max() + 1 + 2 * rings.RINGS_AT_ONCE)
-    memory += max(fourier + 2 * entries.max(), 4 * ORDERS_AT_ONCE * len(sky.theta) * lmax)
+    (on_ring, blocks, arc), by_ring = sizes.band_limited(lmax), highest_order(lmax, sky.theta) + 1
+    used, entries, orders, height = np.flatnonzero(blocks[2]), blocks[2], by_ring.max(), heights.max()
+    spans = np.array([sky.ring[tiles[tile][[0, -1]]] for tile in used])
+    ring_owners = schedule.ring_owners(schedule.ring_costs(on_ring, by_ring, spans), spans, owners[used], ranks)
+    memory = np.bincount(owners, entries, ranks).astype(float)
+    for rank in range(ranks):
+        own = np.flatnonzero(ring_owners == rank)
+        memory[rank] += 8 * by_ring[own].max(initial=0) * len(sky.theta) * len(own)
+        if len(ends := np.concatenate([own, spans[owners[used] == rank].ravel()])):
+            memory[rank] += 4 * height * on_ring[ends.min() : ends.max() + 1].sum()
+    fourier = 4 * orders * height * (np.diff(spans).max() + 1 + 2 * rings.RINGS_AT_ONCE)
+    memory += max(fourier + entries.max(), 4 * ORDERS_AT_ONCE * len(sky.theta) * lmax)
     loading = sizes.own_bytes(ranks) + 8 * entries.max()
     transforms = orders * (4 if arc else 8) * on_ring.sum() / ranks
     flops = n * (
