@@ -19,6 +19,11 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiler(function))
 
 
+def large_zeros(shape: Any) -> Array:
+    """np.zeros on huge pages. NumPy 1 asks for those only in np.empty, and small ones fault twice when added to."""
+    return np.full(shape, 0.0)
+
+
 class Scratch:
     """Memory for one array after another, since fresh pages can cost as much as the arithmetic on them."""
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array, Scratch, batches, runs
+from ..arrays import Array, Scratch, batches, large_zeros, runs
 from ..sky.harmonics import highest_order
 from ..sky.longitudes import Coordinates
 from ..sky.rings import ORDERS_AT_ONCE, legendre
@@ -31,7 +31,7 @@ class RingCovariance:
         self.orders = highest_order(self.lmax, patch.theta) + 1
         self.first_ring, count = own.start, int(self.orders[own].max(initial=0))
         self.kernels = {
-            (to, source): np.zeros((count, (own.stop - own.start) * to * len(spectra), source * len(patch.theta)))
+            (to, source): large_zeros((count, (own.stop - own.start) * to * len(spectra), source * len(patch.theta)))
             for to, source in itertools.product(components, components)
         }
         for part in batches(count, ORDERS_AT_ONCE):

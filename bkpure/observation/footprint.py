@@ -178,7 +178,7 @@ class _Tally:
         listed = 0
         for c, tile in sorted(set().union(*collect(comm, set(self.bits)))):
             bits = combine(comm, self._bitset((c, tile)), MPI.BOR)
-            used = np.flatnonzero(bits)
+            used = np.flatnonzero(bits != 0)
             where, bit = np.nonzero(np.unpackbits(bits[used, None], axis=1, bitorder="little"))
             columns[c][tile] = 8 * used[where] + bit
             del self.bits[c, tile]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, large_zeros
 from ..errors import InputError
 from ..io.product import Product, ProductWriter, open_product
 from ..observation.coverage import SMOOTHING_DEG, STOKES, Coverage
@@ -33,7 +33,7 @@ class ObservationMatrix(TiledRows):
         mine = np.flatnonzero(tiling.owners(comm.size) == comm.rank).tolist()
         with together(comm):
             shapes = {c: tiling.shapes(c) for c in FAMILIES}
-            tiles = {c: {i: np.zeros(shapes[c][i]) for i in mine} for c in FAMILIES}
+            tiles = {c: {i: large_zeros(shapes[c][i]) for i in mine} for c in FAMILIES}
         return cls(coverage, tiling, tiles, comm)
 
     def apodized(self, *masks: Array | str, smoothing_deg: float = SMOOTHING_DEG) -> "ObservationMatrix":

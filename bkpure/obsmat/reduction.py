@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg.blas import dgemm
 
-from ..arrays import Array, runs
+from ..arrays import Array, Scratch, runs
 from ..errors import InputError
 from ..parallel.comm import exchange, together
 from .block import Patch, Update
@@ -34,6 +34,7 @@ class Reducer:
         self._outbox: list[list[Patch | Update]] = [[] for _ in range(self.comm.size)]
         self._waiting: dict[int, list[tuple[Array, Array, Array, Array]]] = {}
         self._bytes = self.bytes_sent = 0
+        self._rights = Scratch()
 
     def full(self) -> bool:
         return self._bytes > OUTBOX_BYTES
@@ -69,7 +70,8 @@ class Reducer:
         place = np.zeros(len(self.matrix.tiling.sky), np.int64)
         place[self.matrix.tiling.columns[2][tile]] = np.arange(values.shape[1] // 2)
         rank = sum(len(right) for *_, right in waiting)
-        lefts, rights, start = np.zeros((values.shape[0], rank)), np.zeros((rank, values.shape[1])), 0
+        lefts, rights, start = np.zeros((values.shape[0], rank)), self._rights.array(rank, values.shape[1]), 0
+        rights[:] = 0
         for rows, columns, left, right in waiting:
             lefts.reshape(-1, 2, rank)[rows, :, start : start + len(right)] = left.reshape(len(rows), 2, -1)
             spans = 2 * stretches(place[columns])

@@ -6,38 +6,41 @@ from ..arrays import Array, kernel
 
 
 def boresight_frames(theta: Array, phi: Array, angle: Array) -> Array:
-    """Unit vectors (3, 3, n) of the focal plane's x axis, its y axis and the boresight."""
+    """Unit vectors (2, 3, n) of the focal plane's x axis and of the boresight."""
     (cos_theta, cos_phi, cos), (sin_theta, sin_phi, sin) = np.cos([theta, phi, angle]), np.sin([theta, phi, angle])
     south = np.array([cos_theta * cos_phi, cos_theta * sin_phi, -sin_theta])
     east = np.array([-sin_phi, cos_phi, np.zeros_like(phi)])
     outward = np.array([sin_theta * cos_phi, sin_theta * sin_phi, cos_theta])
-    return np.array([cos * south + sin * east, cos * east - sin * south, outward])
+    return np.array([cos * south + sin * east, outward])
 
 
 @kernel
-def _combine(frames: Array, first: Array, second: Array) -> tuple[Array, Array]:
-    """The two vectors (3, n) that have these components in each frame."""
-    one, other, (a, b, c), (d, e, f) = np.empty(frames.shape[1:]), np.empty(frames.shape[1:]), first, second
-    for axis in range(3):
-        for t in range(frames.shape[2]):
-            x, y, z = frames[0, axis, t], frames[1, axis, t], frames[2, axis, t]
-            one[axis, t], other[axis, t] = a * x + b * y + c * z, d * x + e * y + f * z
-    return one, other
+def _in_frame(frames: Array, t: int, a: float, b: float, c: float) -> tuple[float, float, float]:
+    """The vector with these parts along the x axis, the y axis and the boresight of frame t."""
+    x0, x1, x2 = frames[0, 0, t], frames[0, 1, t], frames[0, 2, t]
+    z0, z1, z2 = frames[1, 0, t], frames[1, 1, t], frames[1, 2, t]
+    y0, y1, y2 = z1 * x2 - z2 * x1, z2 * x0 - z0 * x2, z0 * x1 - z1 * x0
+    return a * x0 + b * y0 + c * z0, a * x1 + b * y1 + c * z1, a * x2 + b * y2 + c * z2
 
 
 @kernel
-def _polar(points: Array, carried: Array) -> tuple[Array, Array]:
-    """The sine of the points' colatitude, and the south and east parts, in turn, of the vectors `carried` there."""
-    rho, axis = np.empty(points.shape[1]), np.empty(2 * points.shape[1])
-    for t in range(len(rho)):
-        x, y = points[0, t], points[1, t]
-        rho[t] = np.sqrt(x * x + y * y)
-        axis[2 * t], axis[2 * t + 1] = -carried[2, t] / rho[t], (carried[1, t] * x - carried[0, t] * y) / rho[t]
-    for t in range(len(rho)):
+def _polar(frames: Array, direction: Array, carried: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """Of a direction in each frame: the sine of its colatitude, and its z, -y and -x.
+
+    Last come the south and east parts, in turn, of the vector `carried` there.
+    """
+    n, (a, b, c), (d, e, f) = frames.shape[2], direction, carried
+    rho, up, left, back, axis = np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(2 * n)
+    for t in range(n):
+        (x, y, z), (u, v, w) = _in_frame(frames, t, a, b, c), _in_frame(frames, t, d, e, f)
+        sine = np.sqrt(x * x + y * y)
+        rho[t], up[t], left[t], back[t] = sine, z, -y, -x
+        axis[2 * t], axis[2 * t + 1] = -w / sine, (v * x - u * y) / sine
+    for t in range(n):
         if rho[t] < 1e-12:
-            points[0, t], points[1, t] = 1.0, 0.0
-            axis[2 * t], axis[2 * t + 1] = carried[0, t] * points[2, t], carried[1, t]
-    return rho, axis
+            u, v, _ = _in_frame(frames, t, d, e, f)
+            left[t], back[t], axis[2 * t], axis[2 * t + 1] = -0.0, -1.0, u * up[t], v
+    return rho, up, left, back, axis
 
 
 def offset_pointing(frames: Array, x: float, y: float) -> tuple[Array, Array, Array]:
@@ -48,9 +51,8 @@ def offset_pointing(frames: Array, x: float, y: float) -> tuple[Array, Array, Ar
     radius = np.hypot(x, y)
     direction = np.array([x * np.sinc(radius / np.pi), y * np.sinc(radius / np.pi), np.cos(radius)])
     carried = np.array([1.0, 0, 0]) - direction[0] / (1 + direction[2]) * (direction + np.array([0, 0, 1.0]))
-    points, axes = _combine(frames, direction, carried)
-    rho, axis = _polar(points, axes)
-    return np.arctan2(rho, points[2]), np.pi + np.arctan2(-points[1], -points[0]), axis.view(complex)
+    rho, up, left, back, axis = _polar(frames, direction, carried)
+    return np.arctan2(rho, up), np.pi + np.arctan2(left, back), axis.view(complex)
 
 
 def horizon_to_sky(az: Array, el: float, latitude: float, sidereal: Array) -> tuple[Array, Array, Array]:

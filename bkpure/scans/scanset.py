@@ -155,11 +155,18 @@ class Scanset:
         position = np.arange(bounds[-1]) - np.repeat(bounds[:-1], lengths)
         return position + np.repeat(spans[:, 0], lengths), position, bounds, len(falls) - int(np.sum(falls))
 
-    @cached_property
-    def _frames(self) -> Array:
-        ra, dec, angle = np.radians(self.boresight)
+    def _frames_at(self, index: Array) -> Array:
+        ra, dec, angle = np.radians(self.boresight[:, index])
         with np.errstate(invalid="ignore"):
             return boresight_frames(np.pi / 2 - dec, ra, self._sign * angle)
+
+    @cached_property
+    def _every_frame(self) -> Array:
+        return self._frames_at(np.arange(len(self.az)))
+
+    @cached_property
+    def _halfscan_frames(self) -> Array:
+        return self._frames_at(self._layout[0])
 
     @property
     def _sign(self) -> int:
@@ -182,14 +189,18 @@ class Scanset:
             self._refuse(name, f"NaN or infinity in unflagged sample {sample} of pair {self.pairs[pair]!r}")
         return values
 
-    def _pointing(self, pair: int, index: Array) -> tuple[Array, Array, Array, Array]:
-        """theta, phi, and exp(i angle) of the x axis and of detector A."""
+    def _pointing(self, pair: int, index: Array, kept: Array | slice | None) -> tuple[Array, Array, Array, Array]:
+        """theta, phi, and exp(i angle) of the x axis and of detector A, for the samples `index`.
+
+        Those are the ones `kept` of the halfscans' samples, or with None all of the scanset's.
+        """
         if self.focal_plane is not None and not np.isfinite(self.focal_plane[pair]).all() and len(index):
             self._refuse("focal_plane", f"NaN or infinity for pair {self.pairs[pair]!r}")
         x, y, angle = (0, 0, 0) if self.focal_plane is None else np.radians(self.focal_plane[pair])
         turn = np.exp(1j * self._sign * angle)
         if self.ra is None:
-            theta, phi, axis = (part.take(index) for part in offset_pointing(self._frames, x, self._sign * y))
+            found = offset_pointing(self._every_frame if kept is None else self._halfscan_frames, x, self._sign * y)
+            theta, phi, axis = found if kept is None else (part[kept] for part in found)
             self._finite("boresight", pair, index, theta + axis.real)
             return theta, phi, axis, axis * turn
         ra, dec, psi = (self._finite(name, pair, index) for name in ("ra", "dec", "psi"))
@@ -205,7 +216,7 @@ class Scanset:
 
     def pointing(self, pair: int) -> tuple[Array, Array, Array, Array]:
         """For every sample, flagged or not: theta, phi, and exp(i angle) of the x axis and of detector A."""
-        return self._pointing(pair, np.arange(len(self.az)))
+        return self._pointing(pair, np.arange(len(self.az)), None)
 
     def samples(self, pair: int, data: bool = False) -> Samples:
         """Read and check one pair. Timestreams are read if `data` is set, or if they must give the weights."""
@@ -216,6 +227,7 @@ class Scanset:
         keep = None if self.flags is None else self._row("flags", pair)[index] == 0
         if weights["sum"] == weights["diff"] == 0:
             keep = np.zeros(len(index), bool)
+        kept: Array | slice = slice(None)
         if keep is not None and not keep.all():
             kept, memo = np.flatnonzero(keep), {}
             index, position, bounds = index[kept], position[kept], np.searchsorted(kept, bounds)
@@ -225,7 +237,7 @@ class Scanset:
                 self._refuse(f"weight_{name}", f"NaN or infinity for pair {self.pairs[pair]!r}")
             wanted = getattr(self, name) is not None and (weight is None or (data and weight > 0))
             streams[name] = self._finite(name, pair, index) if wanted else None
-        theta, phi, axis, detector = self._pointing(pair, index)
+        theta, phi, axis, detector = self._pointing(pair, index, kept)
         gains: Array = detector * detector
         if self.psi_b is not None:
             gains = (gains - self._phasor(2 * self._finite("psi_b", pair, index))) / 2
