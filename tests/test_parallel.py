@@ -20,6 +20,7 @@ pytestmark = pytest.mark.mpi
 @pytest.fixture
 def short_messages(monkeypatch):
     monkeypatch.setattr(collective, "MESSAGE_BYTES", 1000)
+    monkeypatch.setattr(collective, "SEPARATE_BYTES", 200)
     monkeypatch.setattr(stream, "IO_BYTES", 777)
 
 
@@ -32,6 +33,10 @@ def test_long_messages_go_in_chunks(comm, short_messages):
     close(collective.broadcast(comm, values(0) * (comm.rank == comm.size - 1), comm.size - 1), values(0), 0)
     for rank, received in enumerate(collective.exchange(comm, [values(comm.rank) + to for to in range(comm.size)])):
         close(received, values(rank) + comm.rank, 0)
+    mixed = [{"fortran": values(comm.rank).T, "strided": values(comm.rank)[:, ::2], "short": np.ones(2)}] * comm.size
+    for rank, received in enumerate(collective.exchange(comm, mixed)):
+        close(received["fortran"], values(rank).T, 0)
+        close(received["strided"], values(rank)[:, ::2], 0)
     for rank, received in enumerate(collective.collect(comm, values(comm.rank))):
         close(received, values(rank), 0)
 

@@ -17,6 +17,8 @@ Value = TypeVar("Value")
 
 MESSAGE_BYTES = 1 << 27
 """No single MPI message is longer. Also bounds the scratch memory that MPI takes for a reduction."""
+SEPARATE_BYTES = 1 << 15
+"""An array this long is worth a message of its own."""
 
 
 def chunks(array: Array) -> list[Array]:
@@ -43,33 +45,40 @@ def combine(comm: Comm, array: Array, op: Any = MPI.SUM) -> Array:
     return array
 
 
-def _pack(value: Any) -> Array:
-    return np.frombuffer(pickle.dumps(value, protocol=5), np.uint8)
-
-
 def share(comm: Comm, value: Any, root: int = 0) -> Any:
     """The root's picklable `value`, of any size, on every rank."""
     if comm.size == 1:
         return value
     if comm.rank == root:
-        packed = _pack(value).copy()
+        packed = np.frombuffer(pickle.dumps(value, protocol=5), np.uint8).copy()
         comm.bcast(packed.size, root=int(root))
         broadcast(comm, packed, root)
         return value
     return pickle.loads(broadcast(comm, np.empty(comm.bcast(None, root=int(root)), np.uint8), root).data)
 
 
+def _parts(value: Any) -> list[Array]:
+    """A pickle, and then the large arrays that it leaves out, which are sent from where they lie."""
+    large: list[Array] = []
+
+    def is_small(buffer: pickle.PickleBuffer) -> bool:
+        if not (small := buffer.raw().nbytes < SEPARATE_BYTES):
+            large.append(np.frombuffer(buffer.raw(), np.uint8))
+        return small
+
+    return [np.frombuffer(pickle.dumps(value, protocol=5, buffer_callback=is_small), np.uint8), *large]
+
+
 def exchange(comm: Comm, outgoing: Sequence[Any]) -> list[Any]:
     """Send outgoing[r] to rank r; return what each rank sent here. None costs no message."""
-    packed = [None if value is None or rank == comm.rank else _pack(value) for rank, value in enumerate(outgoing)]
-    sizes = comm.alltoall([0 if data is None else data.size for data in packed])
-    inbox = [np.empty(size, np.uint8) for size in sizes]
-    requests = [comm.Irecv(chunk, source=rank) for rank, data in enumerate(inbox) for chunk in chunks(data)]
-    for rank, data in enumerate(packed):
-        if data is not None:
-            requests += [comm.Isend(chunk, dest=rank) for chunk in chunks(data)]
+    outbox = [[] if value is None or rank == comm.rank else _parts(value) for rank, value in enumerate(outgoing)]
+    sizes = comm.alltoall([[part.size for part in parts] for parts in outbox])
+    inbox = [[np.empty(size, np.uint8) for size in own] for own in sizes]
+    requests = [comm.Irecv(chunk, rank) for rank, parts in enumerate(inbox) for part in parts for chunk in chunks(part)]
+    for rank, parts in enumerate(outbox):
+        requests += [comm.Isend(chunk, rank) for part in parts for chunk in chunks(part)]
     MPI.Request.Waitall(requests)
-    incoming = [pickle.loads(data.data) if data.size else None for data in inbox]
+    incoming = [pickle.loads(parts[0].data, buffers=parts[1:]) if parts else None for parts in inbox]
     incoming[comm.rank] = outgoing[comm.rank]
     return incoming
 

@@ -123,11 +123,11 @@ def _obsmat(sizes: Sizes, ranks: int) -> Cost:
         return Cost(own + min(total, 2e8), total, 0, total / 1e8)
     block, deproject = 8.0 * sizes.footprint.largest_block, bool(sizes.config.filters.filters.deproject)
     work = sizes.pass_bytes + SAMPLE_BYTES * min(sizes.survey.costs.max(), HELD_SAMPLES) + 2 * block
-    # The fuller the T block, the more of a track's rows are other ranks'. A round's pieces exist in five copies.
+    # The fuller the T block, the more of a track's rows are other ranks'. A round's pieces exist in three copies.
     fill = sizes.tiling.shapes(1).prod(axis=1).sum() / (len(sizes.coverage.pixels) * len(sizes.tiling.sky))
     tracks = min(sizes.pair_scansets / ranks, ROUND_SECONDS / (1e-3 + 1.5e-7 * sizes.scanset_samples))
     unit = block * sizes.survey.costs.max() / sizes.scanset_samples
-    work += 5 * (1 - 1 / ranks) * min(2 * OUTBOX_BYTES + unit, tracks * block * fill)
+    work += 3 * (1 - 1 / ranks) * min(2 * OUTBOX_BYTES + unit, tracks * block * fill)
     work += deproject * 10 * STACKED_RANK * widest
     flops = sizes.pair_scansets * (100 * block + deproject * 0.1 * total)
     return Cost(own + work, total, min(flops, 4e4 * sizes.samples) / ranks, 1.5e-7 * sizes.samples / ranks)
