@@ -55,7 +55,7 @@ def test_observed_covariance_equals_the_closed_form(comm, grid, lmax, changes, a
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_any_order_of_turns_gives_the_same_covariance(comm, seed, monkeypatch):
+def test_any_order_of_turns_and_either_way_of_sending_rows_give_the_same_covariance(comm, seed, monkeypatch):
     matrix, spectra = small_matrix(comm), random_spectra(seed, 30)
     wanted = as_array(bkpure.observed_covariance(matrix, spectra, "TQU"))
 
@@ -64,6 +64,7 @@ def test_any_order_of_turns_gives_the_same_covariance(comm, seed, monkeypatch):
         return ((band, order[turn:]) for turn, band in enumerate(order))
 
     monkeypatch.setattr(schedule.Schedule, "turns", shuffled)
+    monkeypatch.setattr("bkpure.covariance.products.FEW_RANKS", 9 * (seed % 2))
     close(as_array(bkpure.observed_covariance(matrix, spectra, "TQU")), wanted, 1e-13)
 
 

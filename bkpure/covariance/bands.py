@@ -41,10 +41,9 @@ class Band:
         """The tile's rows from the first that is observed to the last."""
         return slice(self.c * int(self.pixels[0]), self.c * int(self.pixels[-1] + 1))
 
-    def normalise(self, sums: Array, out: Array) -> Array:
+    def normalise(self, sums: Array, out: Array) -> None:
         """out (k, size) = the transpose of the band's Z W^-1 times `sums`, which has k entries for each of `rows`."""
         _normalise(self.normaliser, self.pixels, sums, out)
-        return out
 
 
 def observed_bands(matrix: TiledRows, components: Sequence[int]) -> list[Band]:

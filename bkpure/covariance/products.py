@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from ..arrays import Array, Scratch, relabel
+from ..arrays import Array, relabel
 from ..obsmat.band_limited import BandLimitedMatrix
 from ..obsmat.tiles import tile_product
 from ..parallel.comm import together
@@ -17,6 +17,9 @@ from .bands import Band
 from .rings import RingCovariance
 from .schedule import Schedule, ring_costs
 
+FEW_RANKS = 4
+"""Up to this many, a band's owner alone works out its Fourier orders, while the others multiply. More ranks would have
+nothing to do meanwhile, so they are sent the rows, which are smaller, and each repeats the analysis."""
 Keep = Callable[[int, int, Array], None]
 
 
@@ -25,7 +28,7 @@ class BandProducts:
 
     def __init__(self, matrix: BandLimitedMatrix, spectra: Sequence[Spectra], bands: Sequence[Band]) -> None:
         comm, ring = matrix.comm, matrix.coordinates.ring
-        self.bands, self.comm, self._relay, self._rows = bands, comm, Relay(comm), Scratch()
+        self.bands, self.comm, self._relay = bands, comm, Relay(comm)
         self._columns = [matrix.columns[band.c][band.tile] for band in bands]
         self._values = {j: matrix.tiles[b.c][b.tile][b.rows] for j, b in enumerate(bands) if b.owner == comm.rank}
         sizes, components, self._owners = np.array([(band.size, band.c, band.owner) for band in bands]).T
@@ -41,6 +44,7 @@ class BandProducts:
             # Taken now, since a rank that failed to allocate later could not keep up its transfers.
             mine = _hull(self._shares[comm.rank], _stretches(self._ends, self._owners, comm.size)[comm.rank])
             self._product = np.empty((mine.stop - mine.start) * components.max() * len(spectra) * sizes.max())
+            self._rows = np.empty((widths * components * sizes).max())
             self._fourier = np.empty(max(math.prod(self._fourier_shape(i)) for i in range(len(bands))))
 
     def _fourier_shape(self, i: int) -> tuple[int, ...]:
@@ -50,16 +54,19 @@ class BandProducts:
     def _fourier_of(self, i: int) -> Array:
         return _front(self._fourier, self._fourier_shape(i))
 
+    def _rows_of(self, i: int) -> Array:
+        return _front(self._rows, (len(self._columns[i]), self.bands[i].c, self.bands[i].size))
+
     def _analyse(self, i: int) -> None:
-        band, columns = self.bands[i], self._columns[i]
-        rows = band.normalise(self._values[i], self._rows.array(band.c * len(columns), band.size))
-        self._sky.analyse(rows.reshape(-1, band.c, band.size), columns, self._fourier_of(i))
+        self._relay.attempt(self._sky.analyse, self._rows_of(i), self._columns[i], self._fourier_of(i))
 
     def _send_rows(self, i: int) -> None:
-        """They go as Fourier orders, which take longer to work out than to send."""
+        band, few = self.bands[i], self.comm.size <= FEW_RANKS
         if i in self._values:
-            self._relay.attempt(self._analyse, i)
-        self._relay.broadcast(self._fourier_of(i), self.bands[i].owner)
+            self._relay.attempt(band.normalise, self._values[i], self._rows_of(i).reshape(-1, band.size))
+            if few:
+                self._analyse(i)
+        self._relay.broadcast(self._fourier_of(i) if few else self._rows_of(i), band.owner)
 
     def _through_sky(self, i: int, group: Sequence[int]) -> tuple[Array, Array]:
         """Some coordinates, among them all of this rank's bands in `group`, and C R_i^T there: (n, c, k).
@@ -74,6 +81,8 @@ class BandProducts:
         # The spectra sit side by side, so that one wide GEMM serves them all.
         product = _front(self._product, (mine.stop - mine.start, c, self._sky.count, size))
         if start < stop:
+            if comm.size > FEW_RANKS:
+                self._analyse(i)
             own = product[start - mine.start : stop - mine.start]
             self._relay.attempt(self._sky.apply, self._fourier_of(i), self._columns[i], wanted[start:stop], own)
         self._relay.redistribute(product, mine.start, shares, needed)
@@ -81,7 +90,8 @@ class BandProducts:
 
     def _multiply(self, i: int, j: int, columns: Array, product: Array, keep: Keep) -> None:
         band, sums = self.bands[j], tile_product(self._values[j], product, np.searchsorted(columns, self._columns[j]))
-        keep(i, j, band.normalise(sums, np.empty((sums.shape[1], band.size))).reshape(self._sky.count, -1, band.size))
+        band.normalise(sums, blocks := np.empty((sums.shape[1], band.size)))
+        keep(i, j, blocks.reshape(self._sky.count, -1, band.size))
 
     def _steps(self, todo: Array) -> Iterator[tuple[int, list[int]]]:
         """Yield a band, and those of one kind, T or Q and U, that it is to be multiplied by."""
@@ -91,9 +101,9 @@ class BandProducts:
                     yield i, group
 
     def run(self, todo: Array, keep: Keep, progress: Progress, save: Callable[[], None] | None) -> None:
-        """Call keep(i, j, R_i C R_j^T as (n_spectra, rows of i, rows of j)) on some rank, for one of (i, j) and (j, i)
-        wherever the symmetric `todo` is set. Progress is counted in entries of one such matrix.
+        """Call keep(i, j, R_i C R_j^T) on some rank, for one of (i, j) and (j, i) where the symmetric `todo` is set.
 
+        The product is (n_spectra, rows of i, rows of j), and progress is counted in the entries of one spectrum's.
         A rank multiplies the bands that lie on its own rings first, while the other rings and the next rows arrive.
         """
         relay, (start, stop), steps = self._relay, self._shares[self.comm.rank], self._steps(todo)
