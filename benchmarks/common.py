@@ -1,6 +1,7 @@
 """What the benchmarks share: problem sizes, clocks, and a record of the machine and its DGEMM rate in the same run."""
 
 import json
+import os
 import platform
 import time
 from collections.abc import Iterator
@@ -76,16 +77,25 @@ def machine() -> dict[str, Any]:
     }
 
 
+def _stolen_seconds() -> float:
+    stat = Path("/proc/stat")
+    return int(stat.read_text().split(maxsplit=9)[8]) / os.sysconf("SC_CLK_TCK") if stat.exists() else 0.0
+
+
 @contextmanager
 def clock() -> Iterator[dict[str, float]]:
-    """Yields a dict that the end of the block fills with wall_s, cpu_s over all ranks, and the largest rank_rss_gb."""
+    """Yields a dict that the end of the block fills with wall_s, cpu_s over all ranks, and the largest rank_rss_gb.
+
+    On a virtual machine, stolen_s is the time that its host kept from the cores of rank 0's node.
+    """
     release_memory()
     node.reset_peak()
     COMM.Barrier()
-    wall, cpu, cost = time.perf_counter(), time.process_time(), dict[str, float]()
+    wall, cpu, stolen, cost = time.perf_counter(), time.process_time(), _stolen_seconds(), dict[str, float]()
     yield cost
     cost["cpu_s"] = round(COMM.allreduce(time.process_time() - cpu), 3)
     cost["wall_s"] = round(time.perf_counter() - wall, 3)
+    cost["stolen_s"] = round(_stolen_seconds() - stolen, 2)
     cost["rank_rss_gb"] = round(max(COMM.allgather(node.peak_bytes())) / 1e9, 3)
 
 

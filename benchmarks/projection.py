@@ -16,7 +16,7 @@ THREE_YEARS = 17_000 / 80
 TILES = 86
 """Of R at the paper's size. The covariance and the Cholesky factor can use one rank per tile."""
 DUPLICATED = 0.025
-"""The share of a 2-rank covariance that each rank spends on the Fourier analysis, which every rank repeats."""
+"""The Fourier analysis, which beyond a few ranks each repeats, over half of the covariance's CPU time."""
 
 
 def main() -> None:

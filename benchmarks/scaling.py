@@ -1,11 +1,12 @@
 """Strong and weak scaling of the matrix and the covariances, with one thread a rank, and a plot.
 
-python benchmarks/scaling.py --ranks 1 2 4 [--size half] [--repeats 3] [--ceiling] [--launcher "srun -n"]
+python benchmarks/scaling.py --ranks 1 2 4 [--size half] [--repeats 3] [--ceiling | --matrix] [--launcher "srun -n"]
 
 Run it alone: it starts the parallel jobs. As in the pipeline, the times include writing R, reading it, and writing the
 covariances. Weak scaling multiplies the scansets by the ranks, which leaves the covariance the same problem, so that
 has strong scaling only. For --ceiling every rank does the whole problem by itself, side by side with the others: that
 is the speed-up that the machine allows when nothing is shared. It needs one rank's memory for each.
+--matrix times just the strong scaling of the matrix, which is the shorter stage and so the one that needs repeats.
 """
 
 import argparse
@@ -48,7 +49,7 @@ def measure(size_name: str, kind: str) -> None:
             bkpure.build_matrix(observation, comm).save(folder / "obsmat.h5")
         results["obsmat"]["bytes_sent"] = sum(getattr(record, "bytes_sent", 0) for record in records.buffer)
         results["obsmat"]["pair_scansets"] = observation.survey.n_pair_scansets
-        if kind != "weak":
+        if kind in ("strong", "ceiling"):
             with clock() as results["covariance"]:
                 matrix = bkpure.ObservationMatrix.load(folder / "obsmat.h5", comm).apodized("inverse-variance")
                 spectra = dict(zip("eb", bkpure.red_spectra(size.beam), strict=True))
@@ -72,6 +73,7 @@ def fastest(runs: list[dict[str, Any]]) -> dict[str, Any]:
     for stage in point.keys() & STAGES:
         walls = [run[stage]["wall_s"] for run in runs]
         point[stage] = runs[walls.index(min(walls))][stage] | {"every_wall_s": walls}
+        point[stage]["every_stolen_s"] = [run[stage]["stolen_s"] for run in runs]
     return point
 
 
@@ -101,21 +103,23 @@ def main() -> None:
     parser.add_argument("--size", choices=["tiny", "third", "half", "full"], default="half")
     parser.add_argument("--launcher", default="mpirun -n", help="the command that the rank count is appended to")
     parser.add_argument("--repeats", type=int, default=1, help="jobs for each point, of which the fastest counts")
-    parser.add_argument("--ceiling", action="store_true", help="also time independent jobs side by side")
-    parser.add_argument("--measure", choices=["strong", "weak", "ceiling"], help=argparse.SUPPRESS)
+    extent = parser.add_mutually_exclusive_group()
+    extent.add_argument("--matrix", action="store_true", help="only the matrix, without weak scaling or a plot")
+    extent.add_argument("--ceiling", action="store_true", help="also time independent jobs side by side")
+    parser.add_argument("--measure", choices=["strong", "weak", "ceiling", "matrix"], help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.measure:
         measure(options.size, options.measure)
         return
-    kinds = ["strong", "weak", *["ceiling"] * options.ceiling]
-    jobs = [(kind, ranks) for kind in kinds for ranks in options.ranks if kind == "strong" or ranks > 1]
+    kinds = ["matrix"] if options.matrix else ["strong", "weak", *["ceiling"] * options.ceiling]
+    jobs = [(kind, ranks) for kind in kinds for ranks in options.ranks if kind == kinds[0] or ranks > 1]
     # The repeats take turns, so that a slow spell of the machine falls on all points alike.
     rounds = [{job: launch(options.launcher, options.size, *job) for job in jobs} for _ in range(options.repeats)]
     results: dict[str, Any] = {"format": "bkpure-benchmark", "version": 1, "size": options.size}
     for kind in kinds:
-        series = [fastest([runs[kind if n > 1 else "strong", n] for runs in rounds]) for n in options.ranks]
+        series = [fastest([runs[kind if n > 1 else kinds[0], n] for runs in rounds]) for n in options.ranks]
         for point, stage in itertools.product(series, STAGES):
-            if (kind, stage) == ("weak", "covariance"):
+            if stage == "covariance" and kind in ("weak", "matrix"):
                 point.pop(stage, None)
                 continue
             first, work = series[0][stage], point["ranks"] / series[0]["ranks"] if kind == "ceiling" else 1
@@ -124,7 +128,8 @@ def main() -> None:
         results[kind] = series
     OUT.mkdir(parents=True, exist_ok=True)
     (OUT / "scaling.json").write_text(json.dumps(results, indent=1) + "\n")
-    plot(results["strong"], results["weak"]).savefig(OUT / "scaling.png")
+    if not options.matrix:
+        plot(results["strong"], results["weak"]).savefig(OUT / "scaling.png")
     print(json.dumps(results, indent=1))
 
 
