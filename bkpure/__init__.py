@@ -10,8 +10,10 @@ from .version import __version__
 
 _MODULES = {
     "errors": ["BkpureError", "InputError", "SolverError"],
-    "sky.spectra": ["Spectra", "fiducial_spectra", "gaussian_beam", "read_beam", "read_spectra"],
-    "sky.maps": ["MapFile"],
+    "sky.spectra": ["Spectra"],
+    "sky.tables": ["fiducial_spectra", "read_spectra"],
+    "sky.beams": ["gaussian_beam", "read_beam"],
+    "sky.map_files": ["MapFile"],
     "simulations.skies": ["SkyModel"],
     "grids.grid": ["HealpixGrid", "RaDecGrid"],
     "grids.fits": ["read_map", "write_map"],
@@ -26,7 +28,9 @@ _MODULES = {
     "obsmat.matrix": ["ObservationMatrix"],
     "obsmat.build": ["build_matrix"],
     "obsmat.coadd": ["coadd_matrices"],
-    "obsmat.toast": ["read_toast_matrix", "write_toast_matrix"],
+    "obsmat.toast": ["read_toast_matrix"],
+    "obsmat.toast_files": ["ToastMatrix"],
+    "obsmat.toast_export": ["write_toast_matrix"],
     "covariance.closed_form": ["pixel_covariance"],
     "covariance.blocks": ["Covariance"],
     "covariance.observed": ["observed_covariance"],

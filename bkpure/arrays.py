@@ -66,7 +66,7 @@ def ratio(top: Any, bottom: Any) -> Array:
 def relabel(labels: Array) -> tuple[Array, Array]:
     """The sorted distinct non-negative int64 labels, and each entry's index in them (-1 if negative).
 
-    Linear in the number of labels plus their span, where np.unique would sort.
+    Linear in the number of labels plus their span, where np.unique would sort; so it sorts only if they are sparse.
     """
     low, high = np.iinfo(np.int64).max, -1
     for label in labels:
@@ -75,6 +75,9 @@ def relabel(labels: Array) -> tuple[Array, Array]:
     index = np.full(len(labels), -1, np.int64)
     if high < 0:
         return np.empty(0, np.int64), index
+    if high - low > 64 * len(labels):
+        distinct = np.unique(labels[labels >= 0])
+        return distinct, np.where(labels >= 0, np.searchsorted(distinct, labels), -1)
     table = np.zeros(high - low + 1, np.int32)
     for label in labels:
         if label >= 0:

@@ -29,7 +29,7 @@ STAGE_COMMANDS = {
     "report": "write report.html",
 }
 AGREEMENT_SECONDS = 5.0
-_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
 _LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 
 
@@ -68,17 +68,22 @@ def parser() -> argparse.ArgumentParser:
     plan.add_argument("--memory-gb", type=float, help="memory of a node (default: this node's limit)")
     for name, text in STAGE_COMMANDS.items():
         command(name, text)
-    observe = command("observe", "pass a HEALPix T, Q, U sky through R")
+    observe = command("observe", "pass a T, Q, U sky, on HEALPix or CAR pixels, through R")
     mapper = command("map", "map the timestreams in the scansets, through the same filters")
     purify = command("purify", "pass an observed map through the purifier; T is unchanged")
     purify.add_argument("--mode", choices=["B", "E"], type=str.upper, default="B")
-    purify.add_argument("--unapodized", action="store_true", help="the input is not apodized yet, as TOAST's maps")
+    state = purify.add_mutually_exclusive_group()
+    state.add_argument("--apodized", action="store_true", help="the input is apodized already")
+    state.add_argument("--unapodized", action="store_true", help="the input is not apodized yet, as TOAST's maps")
     for sub in (observe, purify):
         sub.add_argument("input", type=Path, help="a FITS map")
         sub.add_argument("--unit", choices=["K", "mK", "uK"], help="the input's unit, if its header does not say")
         sub.add_argument("--coord", choices=["equatorial", "galactic", "ecliptic"], type=str.lower, help="its frame")
         sub.add_argument("--polconv", choices=["COSMO", "IAU"], type=str.upper, help="its convention")
         sub.add_argument("--ordering", choices=["RING", "NESTED"], type=str.upper, help="its pixel order")
+        sub.add_argument("--columns", metavar="T,Q,U", help="its columns or planes, by name or by number from 1")
+        sub.add_argument("--hdu", help="its extension, by name or by number from 0")
+        sub.add_argument("--no-check", action="store_true", help="take values that look wrong as they are")
     for sub in (observe, mapper, purify):
         sub.add_argument("-o", "--output", type=Path, required=True, help="the FITS file to write")
     for sub in (observe, mapper):
@@ -93,6 +98,7 @@ def parser() -> argparse.ArgumentParser:
     convert.add_argument("--intervals", help="the intervals that are halfscans (default: scanning)", default="scanning")
     convert.add_argument("--signal", default="signal", help="the detector data to take (default: signal)")
     convert.add_argument("--phase", help="one phase for all (default: each observation is its own)")
+    convert.add_argument("--band", help="keep only the detectors of this band: its name, or its GHz")
     command("info", "show what a file holds and what it was made from", config=False).add_argument("file", type=Path)
     return top
 
@@ -133,10 +139,16 @@ def _fail(error: BaseException, guard: Any) -> int:
 
 
 def _require_one_job(comm: Any) -> None:
+    """Refuse tasks that a launcher started and that MPI does not join up, each of which would do the whole job."""
     launched = next((os.environ[name] for name in _LAUNCHER_SIZES if name in os.environ), "1")
+    # A shell inside a Slurm step inherits the step's size. Only the tasks of a step that is not a terminal count.
+    launcher = any(name in os.environ for name in _LAUNCHER_SIZES)
+    if not launcher and "SLURM_PROCID" in os.environ and "SLURM_PTY_PORT" not in os.environ:
+        launched = os.environ.get("SLURM_STEP_NUM_TASKS", "1")
     if comm.size == 1 and launched != "1":
         raise InputError(
-            f"{launched} tasks were started, but MPI sees each alone; use mpi4py's own mpirun, or srun --mpi=pmix"
+            f"{launched} tasks were started, but MPI sees each alone; use mpi4py's own mpirun, or srun --mpi=pmix. "
+            "To run one task by itself, unset SLURM_STEP_NUM_TASKS"
         )
 
 
@@ -169,7 +181,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with _job_context(comm.rank == 0, lambda: setattr(control, "stop", True)):
         try:
             options = _parse(sys.argv[1:] if arguments is None else list(arguments))
-            _require_one_job(comm)
+            if options.command not in ("init", "info"):
+                _require_one_job(comm)
             from .commands import execute
 
             execute(options, comm, control)

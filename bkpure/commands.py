@@ -8,7 +8,7 @@ from pathlib import Path
 from .cli import PRESETS
 from .errors import InputError
 from .io.atomic import write_text
-from .obsmat.toast import healpix_nside, write_toast_matrix
+from .obsmat.toast_export import healpix_nside, write_toast_matrix
 from .parallel.comm import Comm, on_root
 from .parallel.node import limit_threads
 from .parallel.petsc import libraries
@@ -18,7 +18,8 @@ from .pipeline.info import describe_file
 from .pipeline.pipeline import Pipeline
 from .pipeline.scan_stages import write_simulated_scans
 from .scans.toast import convert_observations
-from .sky.maps import MapFile, read_healpix, sky_at
+from .sky.map_files import MapFile
+from .sky.maps import read_sky, sky_at
 from .spectra.cmblikes import write_cmblikes
 
 log = logging.getLogger("bkpure")
@@ -50,12 +51,19 @@ def _plan(job: Pipeline, options: Namespace) -> None:
 def _input_map(options: Namespace) -> MapFile:
     if not options.input.is_file():
         raise InputError(f"{options.input}: no such file")
-    return MapFile(options.input, options.unit, options.coord, options.polconv, options.ordering)
+    columns = tuple(map(_name_or_number, options.columns.split(","))) if options.columns else None
+    hdu = _name_or_number(options.hdu) if options.hdu else None
+    header = options.unit, options.coord, options.polconv, options.ordering
+    return MapFile(options.input, *header, columns=columns, hdu=hdu, check=not options.no_check)
+
+
+def _name_or_number(text: str) -> int | str:
+    return int(text) if text.strip().isdecimal() else text.strip()
 
 
 def _observe(job: Pipeline, options: Namespace) -> None:
     source, patch = _input_map(options), job.tiling.sky
-    sky = on_root(job.comm, lambda: sky_at(read_healpix(source), patch))
+    sky = on_root(job.comm, lambda: sky_at(read_sky(source, patch), patch))
     matrix = job.load_matrix()
     apodized = bool(job.config.map.masks) and not options.unapodized
     outputs.write_observed(
@@ -71,7 +79,8 @@ def _map(job: Pipeline, options: Namespace) -> None:
 
 
 def _purify(job: Pipeline, options: Namespace) -> None:
-    maps, temperature = job.read_observed(replace(_input_map(options), apodized=False if options.unapodized else None))
+    apodized = True if options.apodized else False if options.unapodized else None
+    maps, temperature = job.read_observed(replace(_input_map(options), apodized=apodized))
     pure = job.coverage.expand(job.load_purifier((options.mode,)).apply(maps, options.mode))[0]
     pure[0] = temperature
     outputs.write_observed(job, options.output, pure)
@@ -127,7 +136,7 @@ def execute(options: Namespace, comm: Comm, control: Control) -> None:
         on_root(comm, lambda: print(text))
     elif options.command == "convert":
         convert_observations(
-            options.observations, options.output, comm, options.intervals, options.signal, options.phase
+            options.observations, options.output, comm, options.intervals, options.signal, options.phase, options.band
         )
     else:
         libraries()

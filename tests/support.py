@@ -122,9 +122,15 @@ def merged(base, changes):
     return out
 
 
+def as_toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {as_toml(item)}" for key, item in value.items()) + "}"
+    return "[" + ", ".join(map(as_toml, value)) + "]" if isinstance(value, list | tuple) else json.dumps(value)
+
+
 def write_config(folder, base=SMALL, name="run.toml", **changes):
     def lines(table, prefix):
-        yield from (f"{key} = {json.dumps(value)}" for key, value in table.items() if not isinstance(value, dict))
+        yield from (f"{key} = {as_toml(value)}" for key, value in table.items() if not isinstance(value, dict))
         for key, value in table.items():
             if isinstance(value, dict):
                 yield f"[{prefix}{key}]"

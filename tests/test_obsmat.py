@@ -11,7 +11,7 @@ import literal
 from bkpure.observation import observation as observation_module
 from bkpure.observation.footprint import find_footprints
 from bkpure.observation.splits import split_survey
-from bkpure.obsmat import reduction, toast
+from bkpure.obsmat import reduction, toast_files
 from bkpure.obsmat.build import build_matrices
 from bkpure.sky.templates import MODES
 from support import GRID, SMALL, close, dense, ragged_scansets, record, sky_alm, small_matrix
@@ -196,7 +196,7 @@ def test_matrices_on_different_grids_are_not_coadded(comm, folder):
 
 
 def test_toast_layout_both_ways(comm, folder, monkeypatch, caplog):
-    monkeypatch.setattr(toast, "ENTRIES_AT_ONCE", 1000)
+    monkeypatch.setattr(toast_files, "ENTRIES_AT_ONCE", 1000)
     matrix, sky = small_matrix(comm, bkpure.HealpixGrid(16)), random_sky(3, 16)
     bkpure.write_toast_matrix(matrix, folder / "r.npz")
     csr, wanted = scipy.sparse.load_npz(folder / "r.npz"), np.nan_to_num(matrix.observe(sky))

@@ -1,20 +1,25 @@
 """FITS files of observed maps and of apodizations, on either grid."""
 
+import logging
 from pathlib import Path
 from typing import Any, Literal
 
 import healpy as hp
 import numpy as np
 from astropy.io import fits
-from astropy.wcs import WCS
 
 from ..arrays import Array
 from ..errors import InputError
 from ..io.atomic import replacing
-from ..sky.maps import MapFile, in_frame, open_fits, read_healpix, u_sign, unit_scale
+from ..io.fits import open_fits
+from ..plausibility import MAX_MICROKELVIN
+from ..sky.images import ImageGeometry, in_frame
+from ..sky.map_files import MapFile, check_unit, layer_values, merged_header, stokes_layers, stokes_values, weight_layer
+from ..sky.maps import healpix_map, healpix_weights
 from ..version import __version__
 from .grid import Grid, HealpixGrid, RaDecGrid
 
+log = logging.getLogger("bkpure")
 MAP_VERSION = 1
 
 
@@ -25,6 +30,7 @@ def _wcs_cards(grid: RaDecGrid) -> dict[str, Any]:
         "CTYPE1": "RA---CAR", "CUNIT1": "deg", "CDELT1": dra, "CRVAL1": np.mean(grid.ra) % 360,
         "CRPIX1": (grid.shape[1] + 1) / 2,
         "CTYPE2": "DEC--CAR", "CUNIT2": "deg", "CDELT2": ddec, "CRVAL2": 0.0, "CRPIX2": 0.5 - grid.dec[0] / ddec,
+        "CTYPE3": "STOKES", "CDELT3": 1.0, "CRVAL3": 1.0, "CRPIX3": 1.0,
         "RADESYS": "ICRS",
     }  # fmt: skip
 
@@ -32,8 +38,26 @@ def _wcs_cards(grid: RaDecGrid) -> dict[str, Any]:
 def write_map(
     path: str | Path, grid: Grid, values: Array, apodized: bool = True, polconv: Literal["COSMO", "IAU"] = "COSMO"
 ) -> None:
-    """Write COSMO T, Q, U (3, n_pixel) in uK, NaN where unobserved, in the convention `polconv`. Not collective."""
-    values = values * np.array([1, 1, -1 if polconv == "IAU" else 1])[:, None]
+    """Write an observed map as FITS: an image with a plate carree WCS, or a HEALPix table. Not collective.
+
+    Parameters
+    ----------
+    path
+        The file, which is replaced.
+    grid
+        The map's pixels.
+    values : ndarray, shape (3, n_grid_pixel)
+        T, Q and U in uK and the COSMO convention, NaN or UNSEEN where unobserved.
+    apodized
+        Whether the map is multiplied by the apodization; the header records it.
+    polconv
+        The convention to write U in.
+    """
+    if np.shape(values) != (3, grid.size):
+        raise InputError(f"map: shape {np.shape(values)} should be (3, {grid.size})")
+    values = np.ma.filled(np.ma.asarray(values, float), np.nan)
+    values = np.where(np.abs(values) < MAX_MICROKELVIN, values, np.nan)
+    values[2] *= -1 if polconv == "IAU" else 1
     cards = {"POLCCONV": polconv, "APODIZED": apodized, "BKPUREV": MAP_VERSION, "CREATOR": f"bkpure {__version__}"}
     with replacing(path) as temporary:
         if isinstance(grid, HealpixGrid):
@@ -46,68 +70,123 @@ def write_map(
             fits.writeto(temporary, np.nan_to_num(values).reshape(3, *grid.shape), header)
 
 
-def _read_image(source: MapFile, grid: RaDecGrid) -> tuple[Array, Any]:
-    """The planes (n_plane, n_pixel) of a FITS image, put in the grid's order by its WCS."""
-    with open_fits(source.file) as hdus:
-        image = next((hdu for hdu in hdus if hdu.is_image and hdu.data is not None), None)
-        if image is None:
-            raise InputError(f'{source.file}: holds no FITS image, which map.grid = "radec" needs')
-        if image.data.shape[-2:] != grid.shape:
-            raise InputError(f"{source.file}: shape: {image.data.shape} does not end in map.shape, {grid.shape}")
-        data, header = np.array(image.data, float).reshape(-1, grid.size), image.header
-        wcs = WCS(header, naxis=2)
-    data[~(np.abs(data) < 1e29)] = np.nan
-    if not wcs.has_celestial:
-        return data, header
-    row, column = np.divmod(np.arange(grid.size), grid.shape[1])
-    ra, dec = np.radians(wcs.wcs_pix2world(column, row, 0))
-    pixels = grid.pixels(np.pi / 2 - np.nan_to_num(dec, nan=9), np.nan_to_num(ra) % (2 * np.pi))
-    theta, phi = grid.centres(pixels)
-    misses = np.abs([(np.pi / 2 - dec - theta) / grid.steps[0], np.sin(ra - phi) / grid.steps[1]])
-    if not wcs.wcs.ctype[0].startswith("RA") or len(np.unique(pixels[pixels >= 0])) < grid.size or misses.max() > 0.01:
-        raise InputError(f"{source.file}: WCS: its pixel centres are not those of map.ra, map.dec and map.shape")
-    return data[:, np.argsort(pixels)], header
+def _same_pixels(geometry: ImageGeometry, grid: Grid, pixels: Array) -> Array | None:
+    """The index in a flat image of these grid pixels, -1 outside it; None unless the two share their pixels."""
+    if not isinstance(grid, RaDecGrid) or geometry.frame != "C":
+        return None
+    ddec, dra = np.degrees(grid.steps)
+    steps = [dra, ddec] if geometry.wcs.wcs.lng == 0 else [ddec, dra]
+    position = geometry.position(*grid.centres(pixels))
+    nearest = np.round(position)
+    if not np.allclose(geometry.steps, steps, rtol=1e-3) or not (np.abs(position - nearest) < 0.01).all():
+        return None
+    inside = ((nearest >= 0) & (nearest < np.array(geometry.shape)[:, None])).all(axis=0)
+    return np.where(inside, nearest[0] * geometry.shape[1] + nearest[1], -1).astype(np.int64)
+
+
+def _grid_places(source: MapFile, hdu: Any, grid: RaDecGrid) -> Array:
+    """The index in a flat image of each of the grid's pixels, -1 outside it. The image may be larger or smaller."""
+    geometry = ImageGeometry.of(source, hdu)
+    if geometry is None:
+        if hdu.data.shape[-2:] != grid.shape:
+            raise InputError(f"{source.file}: shape: {hdu.data.shape} does not end in map.shape, {grid.shape}")
+        return np.arange(grid.size)
+    places = _same_pixels(geometry, grid, np.arange(grid.size))
+    if places is None or places.max() < 0:
+        raise InputError(
+            f"{source.file}: WCS: its pixel centres are not those of map.ra, map.dec and map.shape; "
+            "an observed map cannot be resampled, since R describes its pixels"
+        )
+    return places
+
+
+def _taken(values: Array, places: Array) -> Array:
+    return np.where(places >= 0, values[places], np.nan)
 
 
 def read_map(source: str | Path | MapFile, grid: Grid) -> tuple[Array, bool]:
-    """An observed map as COSMO T, Q, U (3, n_pixel) in uK with NaN for UNSEEN, and whether it is apodized.
+    """Read an observed map, which must be on the grid's own pixels. Not collective.
 
-    An observed map counts as apodized unless `source` or its header (APODIZED = F) says not. Not collective.
+    Parameters
+    ----------
+    source
+        The FITS file; a `MapFile` also settles what its header leaves open.
+    grid
+        The pixels wanted. An image may cover more or fewer of them.
+
+    Returns
+    -------
+    values : ndarray, shape (3, n_grid_pixel)
+        T, Q and U in uK and the COSMO convention, NaN where missing. T is zero if the file has none.
+    apodized : bool
+        As `source` or the header's APODIZED says; true if neither does.
     """
     source = source if isinstance(source, MapFile) else MapFile(Path(source))
-    if isinstance(grid, HealpixGrid):
-        sky = read_healpix(source)
-        if sky.nside != grid.nside or sky.frame != "C":
-            raise InputError(
-                f"{source.file}: NSIDE, COORDSYS: {sky.nside}, {sky.frame} differ from the map grid's {grid.nside}, C "
-                "(map.nside); an observed map cannot be resampled, since R describes its pixels"
+    with open_fits(source.file) as hdus:
+        layers = stokes_layers(source, hdus)
+        first = next(filter(None, layers))
+        header = merged_header(hdus, first)
+        if first.hdu.is_image != isinstance(grid, RaDecGrid):
+            cause = "is a FITS image, where a HEALPix table is needed" if first.hdu.is_image else "holds no FITS image"
+            raise InputError(f'{source.file}: {cause}, for map.grid = "{grid.describe()["grid"]}"')
+        if not layers[1]:
+            raise InputError(f"{source.file}: must hold T, Q and U, or Q and U")
+        if isinstance(grid, RaDecGrid):
+            values = stokes_values(
+                source, layers, header, lambda layer, plane: _taken(plane, _grid_places(source, layer.hdu, grid))
             )
-        values, header, polarized = sky.values, sky.header, sky.has_qu
-    else:
-        values, header = _read_image(source, grid)
-        polarized = len(values) in (2, 3)
-        if polarized:
-            values = np.pad(values, ((3 - len(values), 0), (0, 0))) * unit_scale(source, header.get("BUNIT"), "BUNIT")
-            values[2] *= u_sign(source, header)
-    if not polarized:
-        raise InputError(f"{source.file}: must hold T, Q and U, or Q and U")
+            check_unit(source, layers, header, values)
+        else:
+            sky = healpix_map(source, hdus, layers)
+            if sky.nside != grid.nside or sky.frame != "C":
+                raise InputError(
+                    f"{source.file}: NSIDE, COORDSYS: {sky.nside}, {sky.frame} differ from the map grid's "
+                    f"{grid.nside}, C (map.nside); an observed map cannot be resampled, since R describes its pixels"
+                )
+            values = sky.values
     if header.get("BKPUREV", 1) > MAP_VERSION:
         raise InputError(f"{source.file}: BKPUREV: {header['BKPUREV']} is newer than {MAP_VERSION}; upgrade bkpure")
-    return values, bool(header.get("APODIZED", True)) if source.apodized is None else source.apodized
+    return values, _is_apodized(source, header)
 
 
-def read_apodization(source: MapFile, grid: Grid) -> Array:
-    """A weight map (n_pixel,) from an image on the grid, or from a HEALPix map of any Nside. Unobserved is 0."""
+def _is_apodized(source: MapFile, header: Any) -> bool:
+    if source.apodized is not None:
+        return source.apodized
+    if "APODIZED" not in header:
+        log.warning(
+            "%s: no APODIZED in the header, so taken as apodized already, which other programs' maps seldom are; "
+            "set apodized (or --unapodized, or --apodized) to settle it", source.file,
+        )  # fmt: skip
+    return str(header.get("APODIZED", True)).strip().upper() not in ("F", "FALSE", "0", "NO")
+
+
+def read_apodization(source: MapFile, grid: Grid, pixels: Array | None = None) -> Array:
+    """A weight map (n_grid_pixel,), from a HEALPix map or an image on any pixels. It is 0 where the file has none.
+
+    Only the grid's `pixels` are filled, if they are given.
+    """
+    pixels = np.arange(grid.size) if pixels is None else pixels
     with open_fits(source.file) as hdus:
-        is_table = any(isinstance(hdu, fits.BinTableHDU) for hdu in hdus)
-    if isinstance(grid, RaDecGrid) and not is_table:
-        values = np.nan_to_num(_read_image(source, grid)[0][0])
-    else:
-        sky = read_healpix(source, dimensionless=True)
-        values = np.nan_to_num(sky.values[0])
-        if grid != HealpixGrid(min(sky.nside, 2048)) or sky.frame != "C":
-            theta, phi = grid.centres(np.arange(grid.size))
-            values = hp.get_interp_val(values, *in_frame(sky.frame, theta, phi))
-    if values.min() < -1e-6 * values.max():
-        raise InputError(f"{source.file}: an apodization cannot be negative, and this reaches {values.min():.3g}")
-    return np.maximum(values, 0)
+        layer = weight_layer(source, hdus)
+        if not layer.hdu.is_image:
+            weights, frame = healpix_weights(source, hdus, layer)
+            if isinstance(grid, HealpixGrid) and len(weights) == grid.size and frame == "C":
+                values = weights[pixels]
+            else:
+                values = hp.get_interp_val(weights, *in_frame(frame, *grid.centres(pixels)))
+        else:
+            weights = np.nan_to_num(layer_values(source, layer, None))
+            geometry = ImageGeometry.of(source, layer.hdu)
+            if geometry is None:
+                if not isinstance(grid, RaDecGrid):
+                    raise InputError(f"{source.file}: is a FITS image with no celestial WCS, and the grid is HEALPix")
+                values = weights[_grid_places(source, layer.hdu, grid)[pixels]]
+            elif (places := _same_pixels(geometry, grid, pixels)) is not None:
+                values = _taken(weights, places)
+            else:
+                values = geometry.sample(weights, *in_frame(geometry.frame, *grid.centres(pixels)), order=1)
+    if weights.min() < -1e-6 * weights.max():
+        raise InputError(f"{source.file}: an apodization cannot be negative, and this reaches {weights.min():.3g}")
+    whole = np.zeros(grid.size)
+    whole[pixels] = np.maximum(np.nan_to_num(values), 0)
+    return whole

@@ -5,7 +5,7 @@ from typing import Any
 
 import healpy as hp
 import numpy as np
-from scipy.ndimage import gaussian_filter
+import scipy.sparse
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, batches, kernel
@@ -17,11 +17,22 @@ MAX_GRID_NSIDE = 2048
 MAX_GRID_PIXELS = 12 * MAX_GRID_NSIDE**2
 TILE_PIXELS = 256
 """A tile of R's rows is a run of at most this many pixels along one row or ring of the grid."""
+SMOOTHED_AT_ONCE = 256
 
 
 def check_nside(name: str, nside: int, largest: int) -> None:
     if not 1 <= nside <= largest or nside & (nside - 1):
         raise InputError(f"{name}: {nside} must be a power of 2 from 1 to the limit of {largest}")
+
+
+def _gaussian(offsets: Array, sigma: float, period: int | None) -> Array:
+    """At whole `offsets`, a Gaussian of `sigma` pixels that sums to 1, is cut at 4 sigma and wraps with `period`."""
+    steps = np.arange(-int(4 * sigma + 0.5), int(4 * sigma + 0.5) + 1)
+    weights = np.exp(-0.5 * (steps / sigma) ** 2)
+    weights /= weights.sum()
+    if period:
+        return np.bincount(steps % period, weights, period)[offsets % period]
+    return np.append(weights[steps >= 0], 0)[np.minimum(np.abs(offsets), steps[-1] + 1)]
 
 
 @kernel
@@ -96,10 +107,21 @@ class RaDecGrid:
 
     def smooth(self, pixels: Array, values: Array, sigma: float) -> Array:
         """Convolve values at `pixels`, zero elsewhere, with a Gaussian of `sigma` radians on the flat map."""
-        image = np.zeros(self.size)
-        image[pixels] = values
-        modes = ["constant", "wrap" if np.ptp(self.ra) == 360 else "constant"]
-        return gaussian_filter(image.reshape(self.shape), sigma / np.array(self.flat_steps), mode=modes).ravel()[pixels]
+        rows, columns = np.divmod(pixels, self.shape[1])
+        down, across = sigma / np.array(self.flat_steps)
+        used_rows, row_index = np.unique(rows, return_inverse=True)
+        used_columns, column_index = np.unique(columns, return_inverse=True)
+        image = scipy.sparse.csr_matrix((values, (row_index, column_index)))
+        period = self.shape[1] if np.ptp(self.ra) == 360 else None
+        # The Gaussian is separable, and is needed only between the rows and the columns in use.
+        out = np.empty(len(pixels))
+        for block in batches(len(used_columns), SMOOTHED_AT_ONCE):
+            along = image @ _gaussian(used_columns[:, None] - used_columns[block], across, period)
+            wanted = np.flatnonzero((column_index >= block.start) & (column_index < block.stop))
+            needed, place = np.unique(row_index[wanted], return_inverse=True)
+            both = _gaussian(used_rows[needed, None] - used_rows, down, None) @ along
+            out[wanted] = both[place, column_index[wanted] - block.start]
+        return out
 
     def describe(self) -> dict[str, Any]:
         return {"grid": "radec", "ra": list(self.ra), "dec": list(self.dec), "shape": list(self.shape)}

@@ -21,6 +21,7 @@ from ..errors import DamagedProduct, InputError
 from ..parallel.comm import Comm, combine, on_root, together
 from ..version import __version__
 from .atomic import publish, require_space
+from .hdf5 import text_attribute
 from .stream import Stream
 
 VERSION = 1
@@ -33,13 +34,6 @@ def _bytes(array: Array) -> Array:
 
 def _checksum(array: Array) -> int:
     return _WRITTEN | zlib.crc32(_bytes(array).data)
-
-
-def text_attribute(value: Any) -> str:
-    """An HDF5 string, whichever of its several types holds it."""
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
-    return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
 
 
 class Product:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import plausibility
 from ..arrays import Array, ratio
 from ..errors import InputError
 from ..grids.grid import Grid, grid_from
@@ -104,13 +105,25 @@ class Coverage:
         out[:, :, self.pixels] = np.where(observed[:, :, None], maps, np.nan).transpose(2, 1, 0)
         return out
 
-    def compact(self, maps: Array) -> Array:
-        """Compact maps from whole ones, (3, n_grid_pixel) or (k, 3, n_grid_pixel). NaN becomes 0."""
-        maps = np.asarray(maps, float)
+    def _inside(self, maps: Array) -> Array:
+        maps = np.ma.filled(np.ma.asarray(maps, float), np.nan)
         if maps.shape[-2:] != (3, self.grid.size):
             raise InputError(f"map: shape {maps.shape} should end in (3, {self.grid.size})")
-        inside = maps.reshape(-1, 3, self.grid.size)[:, :, self.pixels].transpose(2, 1, 0)
-        return np.nan_to_num(inside) * (self.z[:, [0, 1, 1], None] > 0)
+        return maps.reshape(-1, 3, self.grid.size)[:, :, self.pixels].transpose(2, 1, 0)
+
+    def compact(self, maps: Array) -> Array:
+        """Compact maps from whole ones, (3, n_grid_pixel) or (k, 3, n_grid_pixel). NaN and UNSEEN become 0."""
+        inside = self._inside(maps)
+        return np.where((np.abs(inside) < plausibility.MAX_MICROKELVIN) & (self.z[:, [0, 1, 1], None] > 0), inside, 0)
+
+    def require_complete(self, maps: Array, source: Any = "map", temperature: bool = False) -> None:
+        """Refuse whole maps with holes where Q and U are observed; or, if asked, with T in just part of the field."""
+        inside = self._inside(maps)
+        plausibility.check_complete(source, "Q, U", np.hstack([inside[self.polarized, 1], inside[self.polarized, 2]]).T)
+        t = inside[self.z[:, 0] > 0, 0].T
+        if temperature and (np.abs(t) < plausibility.MAX_MICROKELVIN).any():
+            # Other map-makers drop T along with Q and U where the angles are poor.
+            plausibility.check_complete(source, "T", inside[(self.z > 0).all(axis=1), 0].T)
 
     def vectors(self, maps: Array) -> Array:
         """Polarization vectors from compact maps."""

@@ -17,6 +17,7 @@ from ..parallel.progress import Control, Progress
 from ..sky.fine import Region
 from ..sky.harmonics import SkyPatch
 from .coverage import Coverage
+from .inspection import Inspector
 from .observation import Observation, Selection
 
 MAX_LISTED_COLUMNS = 200_000_000
@@ -122,7 +123,9 @@ class _Tally:
 
     def __init__(self, observation: Observation, selection: Selection) -> None:
         self.observation, self.selection = observation, selection
+        # Only the pages that are hit become memory, and `hit` lists the pixels, so a large grid costs nothing.
         self.weights = np.zeros((observation.grid.size, 4))
+        self.hit = [np.zeros(0, np.int64)]
         self.bits: dict[tuple[int, int], Array] = {}
         self.region, self.largest = Region(), 0
         self.centres = np.zeros((len(observation.survey.units), 2))
@@ -144,6 +147,8 @@ class _Tally:
         track = self.selection.apply(whole)
         if track is None:
             return
+        if len(fresh := track.pixels[~self.weights[track.pixels].any(axis=1)]):
+            self.hit.append(fresh)
         self.weights[track.pixels] += track.weight_maps
         self.region.include(track.samples.theta, track.samples.phi)
         self.centres[unit] += track.pixels.mean(), 1
@@ -166,14 +171,20 @@ class _Tally:
 
     def footprint(self, counts: dict[str, int], comm: Comm) -> Footprint:
         observation = self.observation
-        pixels = np.flatnonzero(combine(comm, self.weights).any(axis=1))
+        pixels = np.unique(np.concatenate(collect(comm, np.concatenate(self.hit))))
+        weights = combine(comm, self.weights[pixels])
+        pixels, weights = pixels[weights.any(axis=1)], weights[weights.any(axis=1)]
         if not len(pixels):
             cause = (
                 f"the pointing misses the map altogether; check it against [map], {observation.grid.describe()}"
                 if counts.get("samples off the map") else "every sample is flagged or has zero weight"
             )  # fmt: skip
+            if not np.diff(observation.survey.open(0).halfscans).any():
+                raise InputError(
+                    f"{observation.survey.headers[0].name}: halfscans: there are none, so no sample is used"
+                )
             raise InputError(f"{observation.survey.name}: ra, dec, flags, weights: {cause}")
-        coverage = Coverage(observation.grid, pixels, self.weights[pixels])
+        coverage = Coverage(observation.grid, pixels, weights)
         columns: dict[int, dict[int, Array]] = {1: {}, 2: {}}
         listed = 0
         for c, tile in sorted(set().union(*collect(comm, set(self.bits)))):
@@ -226,10 +237,13 @@ def find_footprints(
     survey = observation.survey
     tallies = [_Tally(observation, selection) for selection in selections]
     counts: Counter[str] = Counter()
+    inspector = Inspector(survey)
 
     def visit(unit: int) -> float:
         for track in observation.read(unit, data):
             counts.update(_blemishes(observation, track))
+            inspector.add_pointing(track)
+            inspector.add_timestreams(track)
             for tally in tallies:
                 tally.add(unit, track)
         for tally in tallies:
@@ -239,6 +253,8 @@ def find_footprints(
     progress = Progress(comm, "footprint", survey.costs.sum(), control)
     for work in progress.rounds(np.flatnonzero(balance(survey.costs, comm.size) == comm.rank).tolist(), visit):
         progress.advance(work)
+    inspector.check_pointing(observation.filters, comm)
+    inspector.check_timestreams(comm)
     total = dict(sum(collect(comm, counts), Counter()))
     return [tally.footprint(total, comm) for tally in tallies]
 
@@ -248,7 +264,7 @@ def require_polarization(coverage: Coverage, source: str) -> None:
     if not coverage.separable.any():
         raise InputError(
             f"{source}: psi: the angles cannot separate Q from U in any pixel; each pixel needs two detector angles "
-            "that differ by other than a multiple of 90 degrees, with weight_diff above 0"
+            "that differ by other than a multiple of 90 degrees, with weight_diff above 0, and in degrees, not radians"
         )
     if not coverage.n_observed:
         raise InputError("map.apodization: zero on every pixel that is observed in Q and U")

@@ -17,6 +17,7 @@ from ..parallel.comm import Comm, combine, together
 from ..parallel.progress import Control, Progress
 from ..sky.templates import LeakageTemplates
 from .footprint import Footprint, deal_units, find_footprints
+from .inspection import Inspector
 from .observation import Observation
 
 Source = Callable[[Track], Array | None]
@@ -27,7 +28,8 @@ class Feed:
     """`count` realisations to be mapped. `sum` and `diff` give a track's fresh timestreams (n, count), or None.
 
     A `sum` of one column serves every realisation. The flags can turn off filters that the observation has on;
-    `by_direction` deprojects each scan direction apart.
+    `by_direction` deprojects each scan direction apart. With `signs` (n_scanset, count, n_flip) each realisation is
+    mapped n_flip times, with every scanset multiplied by its sign; its maps are then adjacent.
     """
 
     count: int
@@ -37,18 +39,29 @@ class Feed:
     ground: bool = True
     deproject: bool = True
     by_direction: bool = False
+    signs: Array | None = None
+
+    @property
+    def n_map(self) -> int:
+        return self.count * (1 if self.signs is None else self.signs.shape[2])
+
+    def flipped(self, binned: Array, scanset: int) -> Array:
+        """One track's sums (n_pixel, c, count) as (n_pixel, c, n_map). Filters are linear, so signs can come last."""
+        if self.signs is None:
+            return binned
+        return (binned[..., None] * self.signs[scanset]).reshape(*binned.shape[:2], self.n_map)
 
     @property
     def recipe(self) -> tuple[bool, bool, bool]:
         return self.poly, self.ground, self.by_direction
 
 
-def recorded(stream: str, signs: Array | None = None) -> Source:
-    """The "sum" or "diff" timestreams in the scansets, once for each column of `signs` (n_scanset, k)."""
+def recorded(stream: str) -> Source:
+    """The "sum" or "diff" timestreams in the scansets."""
 
     def source(track: Track) -> Array | None:
         values = getattr(track.samples, stream)
-        return None if values is None else np.outer(values, 1.0 if signs is None else signs[track.scanset])
+        return None if values is None else values[:, None].copy()
 
     return source
 
@@ -58,9 +71,10 @@ class _Mapper:
         self.observation, self.feeds, self.data = observation, feeds, data
         self.pixels = footprint.coverage.pixels
         self.templates: LeakageTemplates | None = observation.templates(footprint.region)
-        bounds = offsets([feed.count for feed in feeds])
+        bounds = offsets([feed.n_map for feed in feeds])
         self.columns = [slice(*pair) for pair in itertools.pairwise(bounds)]
         self.sums = np.zeros((len(self.pixels), 3, bounds[-1]))
+        self.inspector = Inspector(observation.survey)
 
     def add_unit(self, unit: int) -> float:
         fits: dict[tuple[bool, ...], Regression] = {}
@@ -68,19 +82,21 @@ class _Mapper:
         for track in self.observation.read(unit, self.data):
             if not track.alive:
                 continue
+            self.inspector.add_timestreams(track)
             halves = [track.direction(False), track.direction(True)] if any(f.by_direction for f in self.feeds) else []
             fitted = set()
             for index, feed in enumerate(self.feeds):
                 if feed.sum and track.weight_sum and (streams := feed.sum(track)) is not None:
                     binned = track.bin_sum(filter_timestreams(streams, track.basis, feed.poly, feed.ground))
-                    self.sums[np.searchsorted(self.pixels, track.pixels), :1, self.columns[index]] += binned
+                    rows = np.searchsorted(self.pixels, track.pixels)
+                    self.sums[rows, :1, self.columns[index]] += feed.flipped(binned, track.scanset)
                 if not (feed.diff and track.weight_diff) or (streams := feed.diff(track)) is None:
                     continue
                 filter_timestreams(streams, track.basis, feed.poly, feed.ground)
                 start = 0
                 for side, part in enumerate(halves if feed.by_direction else [track]):
                     binned = part.bin_diff(streams[start : start + len(part.rows)])
-                    pieces.setdefault((index, side), []).append((part.pixels, binned))
+                    pieces.setdefault((index, side), []).append((part.pixels, feed.flipped(binned, track.scanset)))
                     start += len(part.rows)
                     key = (*feed.recipe, bool(side))
                     if self.templates and feed.deproject and key not in fitted:
@@ -132,6 +148,7 @@ def map_timestreams(
     progress = Progress(comm, label, total, control, total - costs[~done].sum())
     for work in progress.rounds(deal_units(observation, footprint.centres, done, comm), visit):
         progress.advance(work, save if checkpoint else None)
+    mapper.inspector.check_timestreams(comm)
     maps = footprint.coverage.normalise(combine(comm, mapper.sums))
     return {name: maps[:, :, columns] for name, columns in zip(feeds, mapper.columns, strict=True)}
 
@@ -141,9 +158,10 @@ def map_recorded(
     checkpoint: Checkpoint | None = None,
 ) -> Array:  # fmt: skip
     """Collective: the unapodized compact map of the timestreams in the scansets."""
-    for header in observation.survey.headers:
-        if not header.has_data:
-            raise InputError(f"{header.name}: sum, diff: missing, and a map needs timestreams")
+    survey = observation.survey
+    if not survey.has_data:
+        name = next((header.name for header in survey.headers if not header.streams), survey.name)
+        raise InputError(f"{name}: sum, diff: missing, and a map needs timestreams")
     feeds = {"data": Feed(1, recorded("sum"), recorded("diff"))}
     return map_timestreams(observation, footprint, feeds, comm, data=True, control=control, checkpoint=checkpoint)[
         "data"

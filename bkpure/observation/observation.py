@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..filters.settings import Filters
 from ..filters.track import Track
 from ..grids.grid import Grid, HealpixGrid, check_nside
+from ..plausibility import MAX_MICROKELVIN
 from ..scans.survey import Survey
 from ..sky.fine import Region
 from ..sky.harmonics import MAX_NSIDE
@@ -58,6 +59,8 @@ class Observation:
             raise InputError(f"sky.interpolation: {self.interpolation!r} is neither nearest nor bilinear")
         if self.filters.deproject and self.template is None:
             raise InputError("filters.template: missing, and filters.deproject needs a temperature map")
+        if self.template is not None and not (np.abs(self.template) < MAX_MICROKELVIN).all():
+            raise InputError("template: its a_lm are not finite, or come from a map with UNSEEN pixels")
 
     def templates(self, region: Region) -> LeakageTemplates | None:
         if self.template is None or not self.filters.deproject:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import plausibility
 from ..arrays import Array, large_zeros
 from ..errors import InputError
 from ..io.product import Product, ProductWriter, open_product
@@ -80,16 +81,37 @@ class ObservationMatrix(TiledRows):
             item.destroy()
         return self.coverage.expand(observed)[0]
 
-    def observe(self, sky: Array) -> Array:
-        """The same, of a beam-smoothed RING map (3, 12 nside^2) in uK, equatorial and COSMO."""
+    def observe(self, sky: Array, check: bool = True) -> Array:
+        """Observe a sky (paper, section 4).
+
+        Parameters
+        ----------
+        sky : ndarray, shape (3, 12 nside^2)
+            Beam-smoothed T, Q and U in uK: RING, equatorial and COSMO.
+        check
+            Whether to refuse a sky that looks NESTED, or whose missing pixels were filled with zeros.
+
+        Returns
+        -------
+        ndarray, shape (3, n_grid_pixel)
+            The observed map, NaN where unobserved.
+        """
         patch = self.tiling.sky
         if np.shape(sky) != (3, 12 * patch.nside**2):
             raise InputError(
                 f"sky: shape {np.shape(sky)} should be (3, {12 * patch.nside**2}), for Nside {patch.nside}"
             )
-        inside = np.asarray(sky, float)[:, patch.pixels]
-        if not (np.abs(inside) < 1e29).all():
-            raise InputError("sky: UNSEEN or NaN inside the scanned field")
+        sky = np.ma.filled(np.ma.asarray(sky, float), np.nan)
+        inside = sky[:, patch.pixels]
+        plausibility.check_complete("sky", "T, Q, U", inside)
+        if check:
+            brightest = sky[np.argmax(np.abs(inside).sum(axis=1))]
+            brightest = np.where(plausibility.missing_values(brightest, 1.0, guess=False), np.nan, brightest)
+            if plausibility.looks_misordered(brightest, nested=False):
+                plausibility.refuse("sky", "far smoother as NESTED than as RING; reorder it", "check = False")
+            if plausibility.missing_values(inside, 1.0).any():
+                plausibility.refuse("sky", "holds a mark for missing pixels inside the scanned field", "check = False")
+            plausibility.check_not_zero_filled("sky", sky, inside)
         return self.observe_patch(inside)
 
     def save(self, path: str | Path, header: Mapping[str, Any] | None = None, done: Array | None = None) -> None:

@@ -1,145 +1,137 @@
-"""Observation matrices in TOAST's layout: SciPy CSR in an .npz, whole sky, NESTED, index = stokes * npix + pixel."""
+"""A TOAST observation matrix as bkpure's R."""
 
-import io
 import logging
-import os
-import tempfile
-import zipfile
-import zlib
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
-from typing import IO, Any
 
 import healpy as hp
 import numpy as np
-import scipy.sparse
 
-from ..arrays import Array, offsets
+from .. import plausibility
+from ..arrays import Array
 from ..errors import InputError
-from ..grids.grid import Grid, HealpixGrid
-from ..io.atomic import publish, require_space
+from ..grids.grid import HealpixGrid
 from ..observation.coverage import Coverage
 from ..observation.footprint import Tiling
-from ..parallel.comm import Comm, combine, exchange, on_root, together
+from ..parallel.comm import Comm, on_root, together
 from .matrix import FAMILIES, ObservationMatrix
+from .toast_files import NoiseWeights, ToastMatrix, plain_entries, stored_entries, toast_shape
 
 log = logging.getLogger("bkpure")
-ENTRIES_AT_ONCE = 1 << 21
+ToastSource = str | Path | ToastMatrix | Sequence[str | Path | ToastMatrix]
 
 
-@contextmanager
-def _archive(path: str | Path) -> Iterator[zipfile.ZipFile]:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            yield archive
-    except InputError:
-        raise
-    except FileNotFoundError:
-        raise InputError(f"{path}: no such file") from None
-    except (OSError, zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError) as error:
-        raise InputError(f"{path}: truncated, or not a SciPy sparse matrix in .npz form ({error})") from None
+def toast_parts(source: ToastSource) -> list[ToastMatrix]:
+    items = [source] if isinstance(source, str | Path | ToastMatrix) else source
+    return [item if isinstance(item, ToastMatrix) else ToastMatrix(Path(item)) for item in items]
 
 
-def _small(archive: zipfile.ZipFile, name: str) -> Array:
-    return np.load(io.BytesIO(archive.read(f"{name}.npy")))
+def _check_parts(parts: Sequence[ToastMatrix], npix: int) -> None:
+    """Refuse files that look noise-weighted or in RING order and are not said to be, and plain ones that overlap."""
+    taken = np.zeros((3, npix), bool)
+    for part in parts:
+        if not part.check and (part.invcov or len(parts) == 1):
+            continue
+        diagonal, rows = np.zeros((3, npix)), np.zeros((3, npix), bool)
+        for entries in stored_entries(part):
+            on = entries.diagonal
+            np.add.at(diagonal, (entries.row_stokes[on], entries.rows[on]), entries.values[on])
+            rows[entries.row_stokes, entries.rows] = True
+        if not rows.any():
+            continue
+        if part.check and not part.invcov:
+            plausibility.check_matrix_diagonal(part.file, diagonal[diagonal != 0], weighted=False)
+        if not part.invcov and (rows & taken).any():
+            raise InputError(
+                f"{part.file}: shares rows with an earlier matrix in the list; only noise-weighted matrices can be "
+                "coadded, so give those, each with its invcov"
+            )
+        taken |= rows
+        # The diagonal is as smooth as the coverage, whose depth is levelled here so that its outline counts most.
+        field = np.abs(diagonal).sum(axis=0)
+        field = np.minimum(field, np.median(field[field > 0])) if field.any() else field
+        if part.check and not part.ordering and plausibility.looks_misordered(hp.reorder(field, r2n=True), True, 0.7):
+            raise InputError(
+                f"{part.file}: its pixels are scattered if NESTED, as TOAST's are by default, and make a field if "
+                'RING; set ordering = "RING" or "NESTED"'
+            )
 
 
-def _stream(archive: zipfile.ZipFile, name: str) -> tuple[IO[bytes], Any]:
-    file, npy = archive.open(f"{name}.npy"), np.lib.format
-    read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-    return file, read_header(file)[2]
+def _find_layout(parts: Sequence[ToastMatrix]) -> tuple[Coverage, Tiling]:
+    grid, name = HealpixGrid(toast_shape(parts)[0]), parts[0].file
+    _check_parts(parts, grid.size)
+    weights = NoiseWeights.of(parts) if parts[0].invcov else None
+    seen, diagonal = np.zeros((grid.size, 3), bool), np.zeros((grid.size, 3))
+    from_t, from_qu = 0.0, 0.0
+    labels, tile_of = np.unique(grid.tiles(np.arange(grid.size)), return_inverse=True)
+    columns: dict[int, dict[int, Array]] = {c: {} for c in FAMILIES}
+    for entries in plain_entries(parts, weights):
+        for c, known in columns.items():
+            inside = entries.block(c)
+            seen[entries.rows[inside], entries.row_stokes[inside]] = True
+            distinct = np.unique(tile_of[entries.rows[inside]] * grid.size + entries.columns[inside])
+            tiles, pixels = np.divmod(distinct, grid.size)
+            for tile in np.unique(tiles):
+                own = pixels[slice(*np.searchsorted(tiles, [tile, tile + 1]))]
+                known[labels[tile]] = np.union1d(known.get(labels[tile], own), own)
+        on = entries.diagonal
+        np.add.at(diagonal, (entries.rows[on], entries.row_stokes[on]), entries.values[on])
+        from_t += np.sum(entries.values[(entries.row_stokes > 0) & (entries.column_stokes == 0)] ** 2)
+        from_qu += np.sum(entries.values[entries.block(2)] ** 2)
+    pixels = np.flatnonzero(seen.any(axis=1))
+    if not pixels.size:
+        raise InputError(f"{name}: data: the matrix has no non-zero entry{' where invcov has' if weights else ''}")
+    if weights and all(part.check for part in parts):
+        plausibility.check_matrix_diagonal(name, diagonal[diagonal != 0], weighted=True)
+    if from_t > 1e-12 * from_qu:
+        log.warning(
+            "%s: the blocks between I and Q, U are dropped; I to Q, U has about %.2g of the norm of the Q, U block, "
+            "and purification does not remove that leakage", name, np.sqrt(from_t / max(from_qu, 1e-300)),
+        )  # fmt: skip
+    polarized = seen[pixels, 1] | seen[pixels, 2]
+    observed = np.column_stack([seen[pixels, 0], polarized, polarized, polarized])
+    coverage = Coverage(grid, pixels, observed * (weights.map_weights(pixels) if weights else [1.0, 1, 0, 1]))
+    return coverage, Tiling.of(coverage, grid.nside, columns)
 
 
-@dataclass(frozen=True)
-class _Entries:
-    """Some non-zero entries: Stokes index (0 T, 1 Q, 2 U) and RING pixel of their rows and columns, and values."""
-
-    row_stokes: Array
-    rows: Array
-    column_stokes: Array
-    columns: Array
-    values: Array
-
-    def block(self, c: int) -> Array:
-        return ((self.row_stokes > 0) == (c == 2)) & ((self.column_stokes > 0) == (c == 2))
+def toast_layout(source: ToastSource, comm: Comm) -> tuple[Coverage, Tiling]:
+    """Collective: where a TOAST matrix has entries, and its weights: those of `invcov`, or else 1 where observed."""
+    return on_root(comm, lambda: _find_layout(toast_parts(source)))
 
 
-def toast_shape(path: str | Path) -> tuple[int, int]:
-    """Nside, and the number of Stokes parameters: 3, or 2 for Q and U alone."""
-    with _archive(path) as archive:
-        shape, kind = _small(archive, "shape"), _small(archive, "format").item()
-    if kind not in (b"csr", "csr"):
-        raise InputError(f"{path}: format: {kind!r} should be csr; save matrix.tocsr()")
-    for count in (3, 2):
-        nside = round(np.sqrt(shape[0] / count / 12))
-        if shape[0] == shape[1] == 12 * count * nside**2 and nside & (nside - 1) == 0:
-            return nside, count
-    raise InputError(f"{path}: shape: {shape.tolist()} is not that of a square IQU or QU matrix on a HEALPix sky")
+def _weigh_rows(matrix: ObservationMatrix) -> None:
+    """Turn tiles of R into tiles of the noise-weighted sum S = W R, which is how bkpure holds it."""
+    t, aa, ab, bb = matrix.coverage.weights.T
+    weights = {1: t[:, None, None], 2: np.array([[aa, ab], [ab, bb]]).transpose(2, 0, 1)}
+    for c, own in matrix.tiles.items():
+        for tile, values in own.items():
+            rows = weights[c][matrix.tiling.rows(tile)]
+            values[:] = (rows @ values.reshape(len(rows), c, values.shape[1])).reshape(values.shape)
 
 
-def _entries(path: str | Path) -> Iterator[_Entries]:
-    """Stream the file, so that no rank holds all of it."""
-    nside, count = toast_shape(path)
-    npix = 12 * nside**2
-    with _archive(path) as archive:
-        pointers = _small(archive, "indptr").astype(np.int64)
-        streams = [_stream(archive, name) for name in ("indices", "data")]
-        for start in range(0, pointers[-1], ENTRIES_AT_ONCE):
-            size = min(ENTRIES_AT_ONCE, pointers[-1] - start)
-            columns, values = (np.frombuffer(file.read(size * kind.itemsize), kind, size) for file, kind in streams)
-            if not np.isfinite(values).all() or columns.min() < 0 or columns.max() >= count * npix:
-                raise InputError(f"{path}: data, indices: hold NaN, infinity or a column out of range")
-            kept = np.flatnonzero(values)
-            row_stokes, rows = np.divmod(np.searchsorted(pointers, start + kept, "right") - 1, npix)
-            column_stokes, pixels = np.divmod(columns[kept].astype(np.int64), npix)
-            rows, pixels = hp.nest2ring(nside, rows), hp.nest2ring(nside, pixels)
-            yield _Entries(row_stokes + 3 - count, rows, column_stokes + 3 - count, pixels, values[kept])
+def read_toast_matrix(
+    path: ToastSource, comm: Comm, layout: tuple[Coverage, Tiling] | None = None
+) -> ObservationMatrix:
+    """Collective: read an observation matrix that TOAST made. Each rank streams it and keeps its own rows.
 
+    Parameters
+    ----------
+    path
+        The .npz of a plain NESTED matrix; a `ToastMatrix` for any other; or a list of these to coadd.
+    comm
+        The MPI communicator.
 
-def toast_layout(path: str | Path, comm: Comm) -> tuple[Coverage, Tiling]:
-    """Collective: where a TOAST matrix has entries. Its weights are not in the file, so observed pixels get 1."""
-
-    def scan() -> tuple[Coverage, Tiling]:
-        grid = HealpixGrid(toast_shape(path)[0])
-        seen, power = np.zeros((grid.size, 3), bool), np.zeros(2)
-        labels, tile_of = np.unique(grid.tiles(np.arange(grid.size)), return_inverse=True)
-        columns: dict[int, dict[int, Array]] = {c: {} for c in FAMILIES}
-        for entries in _entries(path):
-            for c, known in columns.items():
-                inside = entries.block(c)
-                seen[entries.rows[inside], entries.row_stokes[inside]] = True
-                tiles, pixels = np.divmod(
-                    np.unique(tile_of[entries.rows[inside]] * grid.size + entries.columns[inside]), grid.size
-                )
-                for tile in np.unique(tiles):
-                    own = pixels[slice(*np.searchsorted(tiles, [tile, tile + 1]))]
-                    known[labels[tile]] = np.union1d(known.get(labels[tile], own), own)
-            power += [
-                np.sum(entries.values[(entries.row_stokes > 0) & ((entries.column_stokes > 0) == p)] ** 2)
-                for p in (0, 1)
-            ]
-        if not (pixels := np.flatnonzero(seen.any(axis=1))).size:
-            raise InputError(f"{path}: data: the matrix has no non-zero entry")
-        if power[0]:
-            log.warning(
-                "%s: the blocks between I and Q, U are dropped; I to Q, U has %.2g of the norm of the Q, U block, "
-                "and purification does not remove that leakage", path, np.sqrt(power[0] / max(power[1], 1e-300)),
-            )  # fmt: skip
-        both = seen[pixels, 1] | seen[pixels, 2]
-        coverage = Coverage(grid, pixels, np.column_stack([seen[pixels, 0], both, 0 * both, both]).astype(float))
-        return coverage, Tiling.of(coverage, grid.nside, columns)
-
-    return on_root(comm, scan)
-
-
-def read_toast_matrix(path: str | Path, comm: Comm, layout: tuple[Coverage, Tiling] | None = None) -> ObservationMatrix:
-    """Collective: a TOAST matrix as an unapodized R, without the blocks that couple I with Q and U."""
-    coverage, tiling = layout or toast_layout(path, comm)
+    Returns
+    -------
+    ObservationMatrix
+        Unapodized, and without the blocks that couple I with Q and U.
+    """
+    parts = toast_parts(path)
+    coverage, tiling = layout or toast_layout(parts, comm)
+    weights = on_root(comm, lambda: NoiseWeights.of(parts)) if parts[0].invcov else None
     matrix = ObservationMatrix.zeros(coverage, tiling, comm)
     with together(comm):
-        for entries in _entries(path):
+        for entries in plain_entries(parts, weights):
             rows = np.searchsorted(coverage.pixels, entries.rows)
             tiles = np.searchsorted(tiling.bounds, rows, "right") - 1
             for c, own in matrix.tiles.items():
@@ -152,75 +144,5 @@ def read_toast_matrix(path: str | Path, comm: Comm, layout: tuple[Coverage, Tili
                     np.add.at(
                         own[tile], (row, c * columns + entries.column_stokes[group] - (c - 1)), entries.values[group]
                     )
+        _weigh_rows(matrix)
     return matrix
-
-
-def healpix_nside(grid: Grid) -> int:
-    if not isinstance(grid, HealpixGrid):
-        raise InputError('map.grid: the rows of a TOAST matrix are HEALPix pixels, so the export needs "healpix"')
-    return grid.nside
-
-
-def _csr_rows(matrix: ObservationMatrix, c: int, tile: int) -> tuple[Array, Any]:
-    """TOAST's indices of one tile's rows in the block of c components, and those rows as CSR."""
-    coverage, tiling, values = matrix.coverage, matrix.tiling, matrix.tiles[c][tile]
-    rows = tiling.rows(tile)
-
-    def indices(nside: int, pixels: Array) -> Array:
-        return (hp.ring2nest(nside, pixels)[:, None] + 12 * nside**2 * (np.arange(c) + c - 1)).ravel()
-
-    columns = indices(tiling.sky.nside, tiling.sky.pixels[tiling.columns[c][tile]])
-    order = np.argsort(columns)
-    normalised = coverage.normaliser[c][rows] @ values.reshape(len(values) // c, c, len(columns))
-    dense = scipy.sparse.csr_matrix(normalised.reshape(values.shape)[:, order])
-    return indices(healpix_nside(coverage.grid), coverage.pixels[rows]), (
-        dense.indptr,
-        columns[order][dense.indices],
-        dense.data,
-    )
-
-
-def write_toast_matrix(matrix: ObservationMatrix, path: str | Path) -> None:
-    """Collective: write R, with its apodization, as TOAST does. Rows pass through rank 0 a tile at a time."""
-    comm, path = matrix.comm, Path(path)
-    shape = 36 * healpix_nside(matrix.coverage.grid) ** 2, 36 * matrix.tiling.sky.nside**2
-    lengths = np.zeros(shape[0], np.int64)
-    with together(comm):
-        for c, own in matrix.tiles.items():
-            for tile in own:
-                rows, (pointers, _, _) = _csr_rows(matrix, c, tile)
-                lengths[rows] = np.diff(pointers)
-    starts = offsets(combine(comm, lengths))
-    index_type: np.dtype[Any] = np.dtype(np.int32 if max(*shape, starts[-1]) < 2**31 else np.int64)
-    temporary = path.with_name(f".{comm.bcast(os.getpid())}.{path.name}")
-    with ExitStack() as stack:
-        with together(comm):
-            if comm.rank == 0:
-                path.parent.mkdir(parents=True, exist_ok=True)
-                require_space(path, 2 * int(starts[-1]) * (8 + index_type.itemsize) + 8 * shape[0])
-                stack.callback(temporary.unlink, missing_ok=True)
-                scratch = [stack.enter_context(tempfile.TemporaryFile(dir=path.parent)) for _ in range(2)]
-                indices, data = (
-                    np.memmap(file, kind, "w+", shape=max(1, starts[-1]))[: starts[-1]]
-                    for file, kind in zip(scratch, (index_type, np.dtype(float)), strict=True)
-                )
-        for tile, owner in enumerate(matrix.tiling.owners(comm.size)):
-            with together(comm):
-                parts = [_csr_rows(matrix, c, tile) for c in FAMILIES] if owner == comm.rank else None
-            for rows, (pointers, columns, values) in exchange(comm, [parts, *[None] * (comm.size - 1)])[owner] or ():
-                slots = np.repeat(starts[rows] - pointers[:-1], np.diff(pointers)) + np.arange(len(values))
-                indices[slots], data[slots] = columns, values
-
-        def finish() -> None:
-            with open(temporary, "wb") as file:
-                np.savez(
-                    file,
-                    indices=indices,
-                    indptr=starts.astype(index_type),
-                    format=b"csr",
-                    shape=shape,
-                    data=data,
-                )
-            publish(temporary, path)
-
-        on_root(comm, finish)

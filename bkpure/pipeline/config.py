@@ -13,10 +13,13 @@ from ..filters.settings import Filters
 from ..grids.grid import Grid, HealpixGrid, RaDecGrid, check_nside
 from ..io.text import read_text
 from ..observation.coverage import SMOOTHING_DEG
+from ..obsmat.toast_files import ToastMatrix
 from ..scans.instrument import BeamMismatch
 from ..scans.strategy import ScanStrategy
+from ..sky.beams import BeamFile
 from ..sky.harmonics import MAX_NSIDE
-from ..sky.maps import MapFile
+from ..sky.map_files import MapFile
+from ..sky.tables import SpectraFile
 from ..sky.templates import MODES
 from .schema import UnknownKey, build, suggestion
 
@@ -29,14 +32,6 @@ def _within(name: str, value: float | None, low: float, high: float = np.inf, ab
     if value is not None and (not low <= value <= high or (above and value == low)):
         upper = "" if high == np.inf else f" and at most the limit of {high:g}"
         raise InputError(f"{name}: {value} must be {'above' if above else 'at least'} {low:g}{upper}")
-
-
-@dataclass(frozen=True)
-class SpectraFile:
-    file: Path
-    columns: tuple[str, ...] | None = None
-    form: Literal["Cl", "Dl"] | None = None
-    unit: Literal["K", "mK", "uK", "dimensionless"] | None = None
 
 
 @dataclass(frozen=True)
@@ -56,12 +51,16 @@ class SimulatedScans(ScanStrategy):
 class ScansTable:
     files: Path | tuple[Path, ...] | None = None
     simulate: SimulatedScans | None = None
-    toast_matrix: Path | None = None
+    toast_matrix: ToastMatrix | tuple[ToastMatrix, ...] | None = None
     coadd: tuple[Path, ...] | None = None
+    unit: Literal["K", "mK", "uK"] | None = None
+    check: bool = True
 
     def __post_init__(self) -> None:
         if sum(map(bool, (self.files or self.simulate, self.toast_matrix, self.coadd))) != 1:
             raise InputError("scans: needs one source: files, a [scans.simulate] table, toast_matrix or coadd")
+        if self.unit and (self.simulate or not self.files):
+            raise InputError("scans.unit: applies only to the timestreams in your own scanset files")
         if self.simulate and self.files and (not isinstance(self.files, Path) or self.files.name.count("*") != 1):
             raise InputError('scans.files: beside [scans.simulate] it must be one pattern such as "scans/*.h5"')
 
@@ -70,7 +69,7 @@ class ScansTable:
 class SkyTable:
     nside: int = 512
     beam_fwhm_arcmin: float = 31.0
-    beam: Path | None = None
+    beam: BeamFile | None = None
     interpolation: Literal["nearest", "bilinear"] = "nearest"
     unlensed: SpectraFile | None = None
     lensed: SpectraFile | None = None
@@ -179,6 +178,7 @@ class SpectraTable:
     bins: tuple[float, ...] | None = None
     purify_e: bool = False
     maps: tuple[MapFile, ...] = ()
+    check: bool = True
 
     def __post_init__(self) -> None:
         if self.bins is not None and (len(self.bins) < 2 or self.bins[0] < 2 or (np.diff(self.bins) <= 0).any()):
@@ -260,7 +260,9 @@ class Config:
 def _parse(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
+    except RecursionError:
+        raise InputError("not valid TOML: its arrays or tables are nested too deeply") from None
+    except ValueError as error:
         hint = ""
         if any(mark in text for mark in "\N{LEFT DOUBLE QUOTATION MARK}\N{RIGHT DOUBLE QUOTATION MARK}"):
             hint = '; write plain quotes ("), not curly ones'
@@ -280,6 +282,8 @@ def load_config(path: str | Path) -> Config:
         if isinstance(table.get("version"), int) and table["version"] > VERSION:
             raise InputError(f"version: {table['version']} is newer than {VERSION}; upgrade bkpure to read it")
         return build(Config, table, Path(path).absolute().parent)
+    except RecursionError:
+        raise InputError(f"{path}: its arrays or tables are nested too deeply") from None
     except UnknownKey as error:
         raise InputError(f"{path}: {suggestion(error, Config)}") from None
     except InputError as error:

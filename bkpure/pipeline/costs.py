@@ -222,7 +222,7 @@ def stage_cost(stage: str, sizes: Sizes, ranks: int, solver: str) -> Cost:
     map_bytes, table = 24.0 * len(sizes.coverage.pixels), sizes.config.simulations
     batch = map_bytes * min(64, table.count)
     if stage == "footprint":
-        memory = np.full(ranks, sizes.scanset_bytes + 32.0 * sizes.coverage.grid.size)
+        memory = np.full(ranks, sizes.scanset_bytes + min(32.0 * sizes.coverage.grid.size, 200 * map_bytes))
         cost = Cost(memory, 4.0 * sizes.tiling.shapes(2)[:, 1].sum(), 0, 5e-8 * sizes.samples / ranks)
     elif stage in ("obsmat", "splits"):
         cost, copies = _obsmat(sizes, ranks), 1 if stage == "obsmat" else 2 * len(set(sizes.config.splits.by))

@@ -5,19 +5,21 @@ import json
 import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from ..errors import InputError
 from ..io.atomic import write_text
+from ..io.hdf5 import reading
 from ..parallel.comm import Comm, collect, my_slice, on_root, together
-from ..scans.files import read_scanset, reading
+from ..scans.files import read_scanset
 from ..scans.scanset import PER_SAMPLE
 
-VERSION = 1
+VERSION = 2
+"""Of the cache, which is simply dropped if it has another. Version 1 did not follow links."""
 
 
 def digest(value: Any) -> str:
@@ -31,18 +33,24 @@ def file_digest(path: str) -> str:
 
 def scanset_digests(path: str) -> list[str]:
     """One digest of what R depends on, and one of the timestreams. Without its weights, a timestream is in both."""
-    scanset = read_scanset(path)
+    scanset = read_scanset(path, check=False)
     parts = {}
     with reading(path):
         for name in ("az", "halfscans", "boresight", "focal_plane", "weight_sum", "weight_diff", *PER_SAMPLE):
             if (values := getattr(scanset, name)) is not None:
                 state = hashlib.sha256(f"{values.dtype} {values.shape}".encode())
-                for row in values if isinstance(values, h5py.Dataset) else [values]:
+                rows = map(partial(scanset.row, name), range(len(scanset.pairs))) if name in PER_SAMPLE else [values]
+                for row in rows:
                     state.update(np.ascontiguousarray(row).tobytes())
                 parts[name] = state.hexdigest()
     data = {name: parts.get(name) for name in ("sum", "diff")}
     geometry = {name: value for name, value in parts.items() if name not in data or f"weight_{name}" not in parts}
     return [digest([geometry, scanset.phase, scanset.polconv, scanset.deck, list(scanset.pairs)]), digest(data)]
+
+
+def _stamp(name: str) -> list[int]:
+    status = os.stat(name)
+    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
 
 
 class Digests:
@@ -63,18 +71,20 @@ class Digests:
             if self.path.parent.exists():
                 write_text(self.path, json.dumps({"version": VERSION, "files": self._known}))
 
-    def of(self, paths: Sequence[str | Path], function: Callable[[str], Any] = file_digest) -> list[Any]:
-        """Collective: `function` of each file."""
+    def of(
+        self, paths: Sequence[str | Path], function: Callable[[str], Any] = file_digest,
+        linked: Callable[[str], list[str]] = lambda _: [],
+    ) -> list[Any]:  # fmt: skip
+        """Collective: `function` of each file, which may also read the files that are `linked` from it."""
         names, fresh = [str(path) for path in paths], {}
         with together(self.comm):
             for name in names[my_slice(self.comm, len(names))]:
                 try:
-                    status = os.stat(name)
-                    stamp = [function.__name__, status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+                    stamp = [function.__name__, *map(_stamp, [name, *linked(name)])]
                     if self._known.get(name, [None])[0] != stamp:
                         fresh[name] = [stamp, function(name)]
                 except OSError as error:
-                    raise InputError(f"{name}: {error.strerror}") from None
+                    raise InputError(f"{error.filename or name}: {error.strerror}") from None
         fresh = {name: entry for part in collect(self.comm, fresh) for name, entry in part.items()}
         if fresh:
             self._known |= fresh

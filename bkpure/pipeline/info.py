@@ -3,28 +3,27 @@
 import json
 from pathlib import Path
 
-import h5py
-
-from ..io.product import Product, open_product, text_attribute
+from ..io.fits import is_fits, open_fits
+from ..io.hdf5 import open_hdf5, reading, text_attribute
+from ..io.product import Product, open_product
 from ..parallel.comm import Comm, on_root
-from ..scans.files import FORMAT, NUMERIC, read_scanset, reading
-from ..sky.maps import open_fits
+from ..scans.files import FORMAT, NUMERIC, read_scanset
 
 _CARDS = ("NSIDE", "ORDERING", "COORDSYS", "CTYPE1", "POLCCONV", "BUNIT", "TUNIT1", "APODIZED", "BKPUREV", "CREATOR")
 
 
 def _other_file(path: Path) -> list[str] | None:
     """The description of a FITS map or a scanset; None for anything else."""
-    if ".fit" in path.name.lower():
+    if is_fits(path) or ".fit" in path.name.lower():
         with open_fits(path) as hdus:
             hdu = hdus[-1]
             cards = [f"{card}: {hdu.header[card]}" for card in _CARDS if card in hdu.header]
             return ["format: FITS map", f"shape: {hdu.data.shape}", *cards]
-    with reading(path), h5py.File(path, "r", locking=False) as file:
+    with reading(path), open_hdf5(path) as file:
         if text_attribute(file.attrs.get("format", FORMAT)) != FORMAT:
             return None
         attributes = [f"{name}: {text_attribute(value)}" for name, value in file.attrs.items()]
-    scanset = read_scanset(path)
+    scanset = read_scanset(path, check=False)
     shapes = [f"  {name} {value.shape}" for name in NUMERIC if (value := getattr(scanset, name)) is not None]
     return [*attributes, f"pairs: {len(scanset.pairs)}", "datasets:", *shapes]
 

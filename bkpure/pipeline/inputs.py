@@ -1,12 +1,14 @@
 """What a configuration names, loaded once and on demand. Everything here is collective."""
 
 import dataclasses
+import logging
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
+from .. import plausibility
 from ..arrays import Array
 from ..errors import InputError
 from ..grids.fits import read_apodization
@@ -15,24 +17,31 @@ from ..io.product import open_product
 from ..observation.coverage import Coverage
 from ..observation.footprint import Footprint
 from ..observation.observation import Observation
-from ..obsmat.toast import toast_shape
+from ..obsmat.toast import toast_parts
+from ..obsmat.toast_files import toast_shape
 from ..parallel.comm import Comm, on_root
-from ..scans.files import open_survey
+from ..scans.files import linked_files, open_survey
 from ..scans.instrument import NoiseSpectrum
 from ..scans.simulate import Signal, simulate_survey
 from ..scans.survey import Survey
+from ..settings import keyed_fields
+from ..sky.beams import gaussian_beam, read_beam
 from ..sky.harmonics import SkyPatch, alm_lmax, degrees, resized
-from ..sky.maps import MapFile, map_alm, read_healpix, require_covered
+from ..sky.map_files import MapFile
+from ..sky.maps import map_alm, read_sky, require_covered
 from ..sky.realise import draw_sky, random_stream
-from ..sky.spectra import Spectra, fiducial_spectra, gaussian_beam, padded, read_beam, read_spectra
+from ..sky.spectra import Spectra, padded
+from ..sky.tables import Role, load_spectra, needed_spectra
 from ..spectra.flat import half_plane
 from .config import Config
 from .digests import Digests, digest, scanset_digests
 from .schema import plain
 
+log = logging.getLogger("bkpure")
 MAX_SKY_LMAX = 2500
 FAINT_BEAM = 3e-4
 """Simulated skies and templates stop at the multipole where the beam falls below this."""
+ROLES: tuple[Role, ...] = ("unlensed", "lensed", "tensor")
 PAPER_BINS = tuple(range(20, 336, 35))
 PAPER_DEPTH_NK_DEG = 87.0
 PAPER_WINDOW_LMAX = 700
@@ -48,14 +57,15 @@ class Inputs:
         if isinstance(value, Path):
             return self.digests.of([value])[0]
         if dataclasses.is_dataclass(value):
-            return {f.name: self.identity(getattr(value, f.name)) for f in dataclasses.fields(value) if f.init}
+            fields = {name: self.identity(getattr(value, name)) for name in keyed_fields(value)}
+            return fields["file"] if list(fields) == ["file"] else fields
         return [self.identity(item) for item in value] if isinstance(value, tuple | list) else plain(value)
 
     @cached_property
     def _ready_made(self) -> tuple[Grid, int]:
         scans = self.config.scans
         if scans.toast_matrix:
-            nside = on_root(self.comm, partial(toast_shape, scans.toast_matrix))[0]
+            nside = on_root(self.comm, partial(toast_shape, toast_parts(scans.toast_matrix)))[0]
             return HealpixGrid(nside), nside
         assert scans.coadd
         header = open_product(scans.coadd[0], "obsmat", self.comm).header
@@ -72,8 +82,8 @@ class Inputs:
 
     @cached_property
     def _beam_table(self) -> Array | None:
-        path = self.config.sky.beam
-        return on_root(self.comm, lambda: read_beam(path)) if path else None
+        beam = self.config.sky.beam
+        return on_root(self.comm, lambda: read_beam(beam.file, beam.column, beam.check)) if beam else None
 
     def beam(self, lmax: int) -> Array:
         """B_l up to lmax. A table counts as zero past its end."""
@@ -115,26 +125,42 @@ class Inputs:
             edges = np.unique(np.round(np.linspace(max(2, top / 5), max(top, 4), 4)))
         if isinstance(self.grid, RaDecGrid):
             # On a small map a band may hold no Fourier mode, and then joins the next.
-            ell = np.hypot(*half_plane(self.grid)[2:])
+            ell = np.hypot(*half_plane(self.grid, edges[-1])[2:])
             filled = np.histogram(ell, edges)[0] > 0
-            edges = edges[np.r_[True, filled]] if filled.any() else np.array([2, np.ceil(ell.max(initial=2)) + 1])
+            if filled.any():
+                return edges[np.r_[True, filled]]
+            return np.array([2, np.ceil(np.hypot(*half_plane(self.grid)[2:]).max(initial=2)) + 1])
         return edges
 
     @cached_property
     def spectra(self) -> dict[str, Spectra]:
         """The unlensed, lensed and tensor spectra, without the beam."""
+        sky = self.config.sky
+        return on_root(self.comm, lambda: {role: load_spectra(getattr(sky, role), role) for role in ROLES})
 
-        def load(name: Literal["unlensed", "lensed", "tensor"]) -> Spectra:
-            table = getattr(self.config.sky, name)
-            if table is None:
-                return fiducial_spectra(name)
-            spectra = read_spectra(table.file, table.columns and list(table.columns), table.form, table.unit)
-            needed = "ee" if name == "unlensed" else "bb"
-            if not getattr(spectra, needed).any():
-                raise InputError(f"{table.file}: {needed.upper()}: missing or zero, and sky.{name} needs it")
-            return spectra
-
-        return on_root(self.comm, lambda: {name: load(name) for name in ("unlensed", "lensed", "tensor")})
+    def check_reach(self) -> None:
+        """Refuse a table, a beam or an lmax that ends before the bins do."""
+        config, bins, spectra = self.config, self.bins, self.spectra
+        if not config.spectra.check:
+            return
+        for role in ROLES:
+            source = getattr(config.sky, role)
+            last = min(int(np.flatnonzero(getattr(spectra[role], name))[-1]) for name in needed_spectra(role))
+            plausibility.check_reach(source.file if source else f"sky.{role}: the shipped table", last, bins)
+            if role == "unlensed" and source and last < min(self.window_lmax, 1.5 * bins[-1]):
+                log.warning("%s: ends at l = %d, so the simulations lack the leakage from beyond", source.file, last)
+        if config.sky.beam and self._beam_table is not None and abs(self._beam_table[-1]) > 0.01:
+            plausibility.check_reach(config.sky.beam.file, len(self._beam_table) - 1, bins)
+        if config.simulations.lmax:
+            plausibility.check_reach("simulations.lmax", config.simulations.lmax, bins)
+        elif config.spectra.bins:
+            plausibility.check_reach("sky.nside: the sky on its pixels", 3 * self.nside - 1, bins)
+        if config.windows.lmax:
+            plausibility.check_reach("windows.lmax", config.windows.lmax, bins)
+        if self.beam_lmax < bins[-1] - 1:
+            log.warning("spectra.bins: the beam has faded by l = %d, before the last bin ends", self.beam_lmax)
+        elif config.purifier.lmax < bins[-1] - 1:
+            log.warning("purifier.lmax: ends before the last bin does (spectra.bins), which will be poorly purified")
 
     @property
     def noise_spectrum(self) -> NoiseSpectrum:
@@ -171,7 +197,7 @@ class Inputs:
         lmax = self._template_lmax
 
         def load() -> Array:
-            sky = read_healpix(source)
+            sky = read_sky(source)
             if not sky.has_t:
                 raise InputError(f"{source.file}: holds only Q and U, where a temperature map is needed")
             require_covered(sky, patch.nside, patch.pixels, slice(1))
@@ -184,10 +210,14 @@ class Inputs:
         simulate = self.config.scans.simulate
         assert simulate is not None
         if not simulate.timestreams:
-            return simulate_survey(simulate)
+            return self._checked(simulate_survey(simulate))
         fwhm = self.config.sky.beam_fwhm_arcmin
         signal = Signal(self.simulated_sky, simulate.noise_uk, self.noise_spectrum, simulate.mismatch, fwhm)
-        return simulate_survey(simulate, signal)
+        return self._checked(simulate_survey(simulate, signal))
+
+    def _checked(self, survey: Survey) -> Survey:
+        survey.check = self.config.scans.check
+        return survey
 
     @cached_property
     def simulator_identity(self) -> list[str]:
@@ -204,16 +234,19 @@ class Inputs:
     def survey(self) -> Survey:
         if not self.config.has_scans:
             raise InputError("scans: this needs scansets, and the configuration gives a ready-made matrix")
-        files = self.config.scans.files
-        return open_survey(files, self.comm) if files else self.simulated_survey
+        scans = self.config.scans
+        if not scans.files:
+            return self.simulated_survey
+        return open_survey(scans.files, self.comm, "uK" if scans.simulate else scans.unit, scans.check)
 
     @cached_property
     def scans_identity(self) -> list[str]:
         """Digests of what R depends on in the scans, and of their timestreams."""
         if not self.config.scans.files:
             return self.simulator_identity
-        digests = self.digests.of([header.name for header in self.survey.headers], scanset_digests)
-        return [digest(column) for column in zip(*digests, strict=True)]
+        digests = self.digests.of([header.name for header in self.survey.headers], scanset_digests, linked_files)
+        unit = [self.config.scans.unit] if self.config.scans.unit else []
+        return [digest([*column, *unit]) for column in zip(*digests, strict=True)]
 
     @property
     def has_data(self) -> bool:
@@ -247,7 +280,8 @@ class Inputs:
     def apodized(self, coverage: Coverage) -> Coverage:
         table, grid = self.config.map, coverage.grid
         masks = on_root(
-            self.comm, lambda: [m if isinstance(m, str) else read_apodization(m, grid) for m in table.masks]
+            self.comm,
+            lambda: [m if isinstance(m, str) else read_apodization(m, grid, coverage.pixels) for m in table.masks],
         )
         return coverage.apodized(*masks, smoothing_deg=table.smoothing_deg)
 

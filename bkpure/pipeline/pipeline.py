@@ -7,8 +7,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..arrays import Array
 from ..errors import DamagedProduct, InputError
 from ..grids.fits import read_map
@@ -23,7 +21,7 @@ from ..obsmat.toast import toast_layout
 from ..parallel.comm import Comm, on_root
 from ..parallel.progress import Control
 from ..purification.purifier import MODES, Mode, Purifier
-from ..sky.maps import MapFile
+from ..sky.map_files import MapFile
 from ..spectra.results import Results
 from . import outputs, preflight
 from .config import Config, load_config
@@ -205,8 +203,7 @@ class Pipeline:
 
         def read() -> tuple[Array, Array]:
             whole, apodized = read_map(source, coverage.grid)
-            if holes := int(np.isnan(whole[1:, coverage.pixels[coverage.polarized]]).any(axis=0).sum()):
-                raise InputError(f"{source.file}: Q, U: UNSEEN or NaN at {holes} pixels inside the observed field")
+            coverage.require_complete(whole, source.file)
             maps, t = coverage.compact(whole), whole[0]
             if not apodized and coverage.apodization is not None:
                 maps = coverage.apodize(maps)

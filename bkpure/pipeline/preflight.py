@@ -18,7 +18,7 @@ from ..parallel.petsc import libraries
 from ..purification.lapack import require_lapack_order
 from ..scans.simulate import simulate_survey
 from ..scans.survey import Survey
-from ..sky.maps import MapFile
+from ..sky.map_files import MapFile
 from ..spectra.estimators import Estimators
 from .costs import Sizes
 from .plan import Machine, choose_solver, describe, require_fit
@@ -60,7 +60,7 @@ def check(job: "Pipeline", stages: Sequence[str], known: Sizes, machine: Machine
         if isinstance(config.simulations.temperature, MapFile):
             inputs.temperature(config.simulations.temperature, known.tiling.sky)
     if todo & {"spectra", "windows", "figures"}:
-        inputs.spectra.values()
+        inputs.check_reach()
         Estimators(known.coverage, inputs.bins, job.comm)
         on_root(job.comm, lambda: all(read_map(source, known.coverage.grid) for source in config.spectra.maps))
     if "splits" in todo and known.survey:
@@ -88,6 +88,7 @@ def plan(job: "Pipeline", machine: Machine) -> tuple[str, Sizes, list[str]]:
         if simulate and (unwritten or not config.scans.files):
             count = min(simulate.scansets, 2 * simulate.elevation_steps * len(simulate.decks))
             survey, scale = simulate_survey(replace(simulate, scansets=count)), simulate.scansets / count
+            survey.check = config.scans.check
         (footprint,) = find_footprints(job.inputs.observation(survey=survey), job.comm, control=job.control, data=True)
         log_footprint(footprint)
         job.inputs.observation(footprint, survey)

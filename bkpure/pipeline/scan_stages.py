@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import h5py
 
 from ..errors import InputError
-from ..io.product import save_arrays, text_attribute
+from ..io.hdf5 import text_attribute
+from ..io.product import save_arrays
 from ..observation.footprint import Footprint, find_footprints
 from ..observation.mapper import map_recorded
 from ..parallel.comm import on_root, together

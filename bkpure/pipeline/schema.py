@@ -2,7 +2,6 @@
 
 import dataclasses
 import difflib
-import math
 import os
 import types
 from pathlib import Path
@@ -63,7 +62,7 @@ def _convert(kind: Any, value: Any, name: str, folder: Path) -> Any:
             return build(kind, value, folder, name + ".")  # type: ignore[arg-type]
     elif kind is Path and isinstance(value, str):
         return _path(value, folder)
-    elif kind in (int, float) and type(value) in (int, float) and math.isfinite(value):
+    elif kind in (int, float) and type(value) in (int, float) and abs(value) < 1e300:
         if kind is float or value == int(value):
             return kind(value)
     elif type(value) is kind and kind is not float:

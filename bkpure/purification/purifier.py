@@ -44,6 +44,7 @@ class Purifier:
 
     def purify(self, maps: Array, mode: Mode = "B") -> Array:
         """Purify apodized observed maps, (3, n_grid_pixel) or (k, 3, n_grid_pixel). T passes unchanged."""
+        self.coverage.require_complete(maps)
         pure = self.coverage.expand(self.apply(self.coverage.compact(maps), mode)).reshape(np.shape(maps))
         pure[..., 0, :] = np.asarray(maps)[..., 0, :]
         return pure

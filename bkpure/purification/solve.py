@@ -118,6 +118,11 @@ def resolvent_purifier(
     coverage: Coverage, e: Covariance, b: Covariance, regularization: float = 1e-4, control: Control | None = None
 ) -> Purifier:
     """Collective: Pi_B = sigma^2 (C_E + sigma^2)^-1 and Pi_E = sigma^2 (C_B + sigma^2)^-1, as Cholesky factors."""
+    if regularization >= 0.01:
+        log.warning(
+            "purifier.regularization: %g suits the eigenvectors, and is the default in a configuration file; "
+            "the resolvent leaks far less with 1e-4, its default in the API", regularization,
+        )  # fmt: skip
     shift, residuals = _shift(coverage, e, b, regularization), []
     probe = np.random.default_rng(0).standard_normal((e.order, 4))
     factors: dict[Mode, Modes | Cholesky] = {}

@@ -1,38 +1,37 @@
 """Scanset files (docs/formats.md)."""
 
+import difflib
 import glob
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import re
+from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import h5py
 import numpy as np
 
+from .. import plausibility
+from ..arrays import Array
 from ..errors import InputError
 from ..io.atomic import replacing, require_space
-from ..io.product import text_attribute
+from ..io.hdf5 import member, open_hdf5, reading, storage_files, text_attribute
 from ..parallel.comm import Comm, collect, my_slice, on_root, together
-from .scanset import MAX_PAIRS, PER_SAMPLE, Scanset
+from ..sky.map_files import microkelvin_in
+from .pointing import degrees_in
+from .scanset import MAX_PAIRS, PER_SAMPLE, Rows, Scanset
 from .survey import MAX_SCANSETS, Header, Survey
 
 FORMAT, VERSION = "bkpure-scanset", 1
 NUMERIC = ("az", "halfscans", *PER_SAMPLE, "boresight", "focal_plane", "weight_sum", "weight_diff")
-
-
-@contextmanager
-def reading(path: str | Path) -> Iterator[None]:
-    """Turn HDF5's failures on a file into an InputError."""
-    try:
-        yield
-    except FileNotFoundError:
-        raise InputError(f"{path}: no such file") from None
-    except (OSError, KeyError, RuntimeError) as error:
-        raise InputError(f"{path}: truncated, damaged or not an HDF5 file ({error})") from None
+ANGLES = ("az", "ra", "dec", "psi", "psi_b", "boresight", "focal_plane")
+Unit = Literal["K", "mK", "uK"]
 
 
 def _attributes(path: str | Path, file: h5py.File) -> dict[str, Any]:
+    if "format" not in file.attrs and "observation_detectors" in file.attrs:
+        raise InputError(f"{path}: is a TOAST observation; turn it into a scanset with bkpure convert")
     for name in ("format", "version", "phase", "polconv"):
         if name not in file.attrs:
             raise InputError(f"{path}: {name}: this attribute is missing")
@@ -49,26 +48,109 @@ def _attributes(path: str | Path, file: h5py.File) -> dict[str, Any]:
     return {"phase": text_attribute(file.attrs["phase"]), "polconv": polconv, "deck": deck}
 
 
-def read_scanset(path: str | Path) -> Scanset:
-    """Open a scanset file and check its layout. The per-sample datasets stay on disk, and are read a pair at a time."""
+def _datasets(path: str | Path, file: h5py.File) -> dict[str, h5py.Dataset]:
+    datasets = {name: found for name in ("pairs", *NUMERIC) if (found := member(file, name)) is not None}
+    for name, dataset in datasets.items():
+        if not isinstance(dataset, h5py.Dataset) or dataset.shape is None:
+            raise InputError(f"{path}: {name}: must be a dataset that holds an array")
+        if name != "pairs" and dataset.dtype.kind not in "fiub":
+            raise InputError(f"{path}: {name}: holds {dataset.dtype}, where real numbers are needed")
+        storage_files(dataset, f"{path}: {name}")
+    return datasets
+
+
+def _check_names(path: str | Path, file: h5py.File, datasets: Mapping[str, h5py.Dataset]) -> None:
+    """Other datasets may be in the file, unless one looks like a misspelling of one that is absent."""
+    absent = [name for name in ("pairs", *NUMERIC) if name not in datasets]
+    unneeded = ("boresight", "focal_plane") if "ra" in datasets else ("ra", "dec", "psi") * ("boresight" in datasets)
+    absent = [name for name in absent if name not in unneeded]
+    for name in sorted(set(file) - set(datasets)):
+        words = set(re.split(r"[\W_]+", name.lower()))
+        plain = name.lower().strip().replace("difference", "diff")
+        close = difflib.get_close_matches(plain, absent, 1, 0.8)
+        close += [other for other in absent if words in ({*other.split("_")}, {other, "pair"}, {other, "det"})]
+        if close:
+            cause = f"{name}: this dataset is not used; should it be called {close[0]}?"
+            plausibility.refuse(path, f"{cause} Rename it", plausibility.SCANS_KEY)
+    for name in ("sum", "diff"):
+        dataset = datasets.get(name)
+        if dataset is not None and dataset.size and not dataset.is_virtual and not dataset.id.get_storage_size():
+            plausibility.refuse(path, f"{name}: was created and never written", plausibility.SCANS_KEY)
+
+
+def _scale(path: str | Path, name: str, dataset: h5py.Dataset, unit: Unit | None) -> float:
+    """What takes a dataset to degrees, uK or 1 / uK^2, from the `unit` of the timestreams or else its attribute."""
+    key = next((key for key in dataset.attrs if key.lower() in ("units", "unit")), None)
+    stated = text_attribute(dataset.attrs[key]).strip() if key else ""
+    if name in ("sum", "diff"):
+        scale = microkelvin_in(unit or stated or "uK")
+        if scale is None:
+            raise InputError(
+                f"{path}: {name}: units: {stated!r} is none of K, mK and uK; calibrate it, or set scans.unit"
+            )
+        return scale
+    if name in ANGLES and stated:
+        scale = degrees_in(stated)
+        if scale is None:
+            raise InputError(f"{path}: {name}: units: {stated!r} is neither deg nor rad")
+        return scale
+    if name.startswith("weight"):
+        return (microkelvin_in(re.sub(r"^1\s*/|[*^]*-?2", "", stated)) or 1.0) ** -2
+    return 1.0
+
+
+def _scaled_row(dataset: h5py.Dataset, scale: float, pair: int) -> Array:
+    return scale * dataset[pair].astype(float)
+
+
+def read_scanset(path: str | Path, unit: Unit | None = None, check: bool = True) -> Scanset:
+    """Open a scanset file and check its layout. Not collective.
+
+    Parameters
+    ----------
+    path
+        The HDF5 file (docs/formats.md).
+    unit
+        Of the timestreams. By default their attribute `units` gives it, or else it is uK.
+    check
+        Whether to refuse datasets that look misspelt or were never written.
+
+    Returns
+    -------
+    Scanset
+        In degrees and uK. Its per-sample datasets stay on disk, and are read a pair at a time.
+    """
     with reading(path):
-        file = h5py.File(path, "r", locking=False)
+        file = open_hdf5(path)
         fields = _attributes(path, file)
+        datasets = _datasets(path, file)
+        if check:
+            _check_names(path, file, datasets)
         for name in ("az", "halfscans", "pairs"):
-            if name not in file:
+            if name not in datasets:
                 raise InputError(f"{path}: {name}: this dataset is missing")
-        for name in ("pairs", *NUMERIC):
-            if name in file:
-                fields[name] = dataset = file[name]
-                if not isinstance(dataset, h5py.Dataset) or dataset.shape is None:
-                    raise InputError(f"{path}: {name}: must be a dataset that holds an array")
-                if name != "pairs" and dataset.dtype.kind not in "fiub":
-                    raise InputError(f"{path}: {name}: holds {dataset.dtype}, where real numbers are needed")
-        if fields["pairs"].ndim != 1 or len(fields["pairs"]) > MAX_PAIRS:
-            shape = fields["pairs"].shape
-            raise InputError(f"{path}: pairs: shape {shape} must be (n_pair,), within the limit of {MAX_PAIRS} pairs")
-        fields["pairs"] = [text_attribute(name) for name in fields["pairs"][()]]
-        return Scanset(**fields, name=str(path))
+        pairs = datasets.pop("pairs")
+        if pairs.ndim != 1 or len(pairs) > MAX_PAIRS:
+            raise InputError(
+                f"{path}: pairs: shape {pairs.shape} must be (n_pair,), within the limit of {MAX_PAIRS} pairs"
+            )
+        for name, dataset in datasets.items():
+            scale = _scale(path, name, dataset, unit)
+            if scale == 1:
+                fields[name] = dataset
+            elif name in PER_SAMPLE:
+                fields[name] = Rows(dataset.shape, float, partial(_scaled_row, dataset, scale))
+            else:
+                fields[name] = scale * dataset[()].astype(float)
+        return Scanset(**fields, pairs=[text_attribute(name) for name in pairs[()]], name=str(path))
+
+
+def linked_files(path: str | Path) -> list[str]:
+    """The other files that hold values of a scanset file, through links, virtual datasets or external storage."""
+    with reading(path):
+        datasets = _datasets(path, open_hdf5(path))
+        files = {file for name, dataset in datasets.items() for file in storage_files(dataset, f"{path}: {name}")}
+    return sorted(str(file.absolute()) for file in files if file.resolve() != Path(path).resolve())
 
 
 def write_scanset(path: str | Path, scanset: Scanset, attributes: Mapping[str, Any] | None = None) -> None:
@@ -110,11 +192,30 @@ def find_files(patterns: str | Path | Sequence[str | Path]) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def open_survey(patterns: str | Path | Sequence[str | Path], comm: Comm) -> Survey:
-    """Collective: the survey in the scanset files that match glob patterns. The order of names is taken as time."""
+def open_survey(
+    patterns: str | Path | Sequence[str | Path], comm: Comm, unit: Unit | None = None, check: bool = True
+) -> Survey:
+    """Collective: the survey in a set of scanset files.
+
+    Parameters
+    ----------
+    patterns
+        One or more glob patterns. The order of the files' names is taken as time.
+    comm
+        The MPI communicator.
+    unit
+        Of the timestreams. By default their attribute `units` gives it, or else it is uK.
+    check
+        Whether to refuse scans that cannot be what they say, here and in each pass over them (docs/inputs.md).
+
+    Returns
+    -------
+    Survey
+        It opens each file when a rank needs it.
+    """
     paths = on_root(comm, lambda: find_files(patterns))
     with together(comm):
-        headers = [Header.of(read_scanset(path)) for path in paths[my_slice(comm, len(paths))]]
+        headers = [Header.of(read_scanset(path, unit, check)) for path in paths[my_slice(comm, len(paths))]]
     headers = [header for part in collect(comm, headers) for header in part]
     name = paths[0] if len(paths) == 1 else f"{paths[0]} and {len(paths) - 1} more"
-    return Survey(headers, lambda index: read_scanset(paths[index]), name)
+    return Survey(headers, lambda index: read_scanset(paths[index], unit, False), name, check, unit is not None)

@@ -5,6 +5,12 @@ import numpy as np
 from ..arrays import Array, kernel
 
 
+def degrees_in(unit: str) -> float | None:
+    """The degrees in a unit of angle, as files name it; None for any other unit."""
+    sizes = {"deg": 1.0, "\N{DEGREE SIGN}": 1.0, "rad": 180 / np.pi, "arcmin": 1 / 60, "arcsec": 1 / 3600}
+    return next((size for name, size in sizes.items() if unit.strip().lower().startswith(name)), None)
+
+
 def boresight_frames(theta: Array, phi: Array, angle: Array) -> Array:
     """Unit vectors (2, 3, n) of the focal plane's x axis and of the boresight."""
     (cos_theta, cos_phi, cos), (sin_theta, sin_phi, sin) = np.cos([theta, phi, angle]), np.sin([theta, phi, angle])

@@ -173,15 +173,17 @@ class Scanset:
         """IAU angles turn the other way from COSMO's, which mirrors the focal plane's y axis too."""
         return -1 if self.polconv == "IAU" else 1
 
-    def _row(self, name: str, pair: int) -> Array:
+    def row(self, name: str, pair: int) -> Array:
+        """One pair's values (n_t,) of a per-sample array."""
         try:
             return np.asarray(getattr(self, name)[pair])
         except OSError as error:
-            self._refuse(name, f"cannot be read; the file is truncated or damaged ({error})")
+            cause = "its compression filter failed, or the file is" if "filter" in str(error) else "the file is"
+            self._refuse(name, f"cannot be read; {cause} truncated or damaged ({error})")
 
     def _finite(self, name: str, pair: int, index: Array, values: Array | None = None) -> Array:
         if values is None:
-            row = self._row(name, pair)
+            row = self.row(name, pair)
             values = row[index].astype(float, copy=False)
             self._hidden += int(np.isnan(row).sum()) if len(index) < len(row) else 0
         if not np.isfinite(values).all():
@@ -224,7 +226,7 @@ class Scanset:
         self._hidden, memo = 0, self._memo
         weights = {name: getattr(self, f"weight_{name}") for name in ("sum", "diff")}
         weights = {name: None if value is None else float(value[pair]) for name, value in weights.items()}
-        keep = None if self.flags is None else self._row("flags", pair)[index] == 0
+        keep = None if self.flags is None else self.row("flags", pair)[index] == 0
         if weights["sum"] == weights["diff"] == 0:
             keep = np.zeros(len(index), bool)
         kept: Array | slice = slice(None)

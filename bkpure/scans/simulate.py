@@ -12,7 +12,7 @@ from ..sky.templates import MODES, LeakageTemplates
 from .instrument import BeamMismatch, NoiseSpectrum, noise_keys
 from .scanset import Rows, Scanset
 from .strategy import ScanStrategy
-from .survey import Header, Survey
+from .survey import STREAMS, Header, Survey
 
 
 @dataclass(frozen=True)
@@ -90,9 +90,10 @@ class _Recorder:
 def simulate_survey(strategy: ScanStrategy, signal: Signal | None = None) -> Survey:
     """The scansets of a strategy, each made when a rank needs it; with timestreams if a `signal` is given."""
     pairs, n_samples = tuple(strategy.pairs), strategy.halfscans * strategy.samples
+    streams, lacks = ((), STREAMS) if signal is None else (STREAMS, ())
     headers = []
     for index in range(strategy.scansets):
         phase, deck = strategy.phase(index)
-        headers.append(Header(f"simulated scanset {index}", phase, pairs, n_samples, signal is not None, deck))
+        headers.append(Header(f"simulated scanset {index}", phase, pairs, n_samples, streams, lacks, deck))
     opener = strategy.scanset if signal is None else _Recorder(strategy, signal).scanset
-    return Survey(headers, opener, "scans.simulate")
+    return Survey(headers, opener, "scans.simulate", unit_known=True)

@@ -1,39 +1,59 @@
 """A set of scansets that are opened on demand, and its division into units of work."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
+from .. import plausibility
 from ..errors import InputError
 from .scanset import Scanset
 
+log = logging.getLogger("bkpure")
+STREAMS = ("sum", "diff")
+_STOKES = {"sum": "T", "diff": "Q and U"}
 MAX_SCANSETS = 1_000_000
 OPEN_SCANSETS = 16
 
 
 @dataclass(frozen=True)
 class Header:
-    """What every rank knows of a scanset without opening it."""
+    """What every rank knows of a scanset without opening it.
+
+    `streams` are the timestreams that it holds, and `lacks` those that it does not hold and yet gives a weight.
+    """
 
     name: str
     phase: str
     pairs: tuple[str, ...]
     n_samples: int
-    has_data: bool
+    streams: tuple[str, ...] = ()
+    lacks: tuple[str, ...] = STREAMS
     deck: float | None = None
 
     @classmethod
     def of(cls, scanset: Scanset) -> "Header":
-        has_data = scanset.sum is not None or scanset.diff is not None
-        return cls(scanset.name, scanset.phase, tuple(scanset.pairs), len(scanset.az), has_data, scanset.deck)
+        streams = tuple(name for name in STREAMS if getattr(scanset, name) is not None)
+        weights = {name: getattr(scanset, f"weight_{name}") for name in STREAMS if name not in streams}
+        used = len(scanset.pairs) and np.diff(scanset.halfscans).any()
+        lacks = tuple(name for name, weight in weights.items() if used and (weight is None or weight.any()))
+        return cls(scanset.name, scanset.phase, tuple(scanset.pairs), len(scanset.az), streams, lacks, scanset.deck)
 
 
 class Survey:
-    """Scansets in time order. A unit is one pair over one phase, the span that deprojection couples."""
+    """Scansets in time order; make one with `Survey.of`, `open_survey` or `simulate_survey`.
 
-    def __init__(self, headers: Sequence[Header], opener: Callable[[int], Scanset], name: str = "scans") -> None:
+    A unit of work is one pair over one phase, the span that deprojection couples. With `check`, each pass refuses
+    scans that cannot be what they say; `unit_known` spares the timestreams' size from that.
+    """
+
+    def __init__(
+        self, headers: Sequence[Header], opener: Callable[[int], Scanset], name: str = "scans", check: bool = True,
+        unit_known: bool = False,
+    ) -> None:  # fmt: skip
+        self.check, self.unit_known = check, unit_known
         if not any(header.pairs for header in headers):
             raise InputError(f"{name}: holds no scanset with a detector pair")
         self.headers, self.name = list(headers), name
@@ -56,13 +76,35 @@ class Survey:
         self.costs = np.array(costs, float)
 
     @classmethod
-    def of(cls, scansets: Sequence[Scanset]) -> "Survey":
-        """The survey of scansets that every rank holds in memory."""
-        return cls([Header.of(scanset) for scanset in scansets], scansets.__getitem__)
+    def of(cls, scansets: Sequence[Scanset], check: bool = True) -> "Survey":
+        """The survey of scansets that every rank holds in memory.
 
-    @property
+        Parameters
+        ----------
+        scansets
+            In time order.
+        check
+            Whether passes over them refuse scans that cannot be what they say (docs/inputs.md).
+        """
+        return cls([Header.of(scanset) for scanset in scansets], scansets.__getitem__, check=check)
+
+    @cached_property
     def has_data(self) -> bool:
-        return all(header.has_data for header in self.headers)
+        """Whether there are timestreams to map. Refuses a survey that has one in some scansets and not in others."""
+        held = {name for header in self.headers for name in header.streams}
+        for header in self.headers if held else ():
+            missing = [name for name in header.lacks if name in held]
+            if missing and self.check:
+                cause = (
+                    f"{', '.join(missing)}: missing, though other scansets have it, so its weight would bias the map"
+                )
+                advice = f"leave the file out, or give it a weight_{missing[0]} of 0"
+                plausibility.refuse(header.name, f"{cause}; {advice}", plausibility.SCANS_KEY)
+            if missing and not header.streams:
+                return False
+        for name in {name for header in self.headers for name in header.lacks} - held if held else ():
+            log.warning("%s: %s: in no scanset, so the map has zeros for %s", self.name, name, _STOKES[name])
+        return bool(held)
 
     @property
     def n_pair_scansets(self) -> int:

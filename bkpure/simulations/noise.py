@@ -47,4 +47,4 @@ def flip_signs(scanset_weights: Array, seed: int, index: int) -> Array:
 def signflip_feed(scanset_weights: Array, seed: int, indices: Sequence[int]) -> Feed:
     """The recorded timestreams with whole scansets flipped, which cancels the sky and keeps correlated noise."""
     signs = np.column_stack([flip_signs(scanset_weights, seed, index) for index in indices])
-    return Feed(len(indices), recorded("sum", signs), recorded("diff", signs))
+    return Feed(1, recorded("sum"), recorded("diff"), signs=signs[:, None, :])

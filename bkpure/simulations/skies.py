@@ -5,7 +5,8 @@ from typing import Literal
 
 from ..arrays import Array
 from ..sky.realise import draw_lensed_sky, draw_sky, random_stream
-from ..sky.spectra import Spectra, fiducial_spectra
+from ..sky.spectra import Spectra
+from ..sky.tables import fiducial_spectra
 
 SkyKind = Literal["scalar", "tensor", "lensed"]
 

@@ -1,123 +1,48 @@
-"""Reading HEALPix FITS maps into one convention: RING, equatorial, COSMO, uK, NaN where unobserved."""
+"""Reading maps of the sky into one convention: HEALPix RING, equatorial, COSMO, uK, NaN where unobserved."""
 
-import logging
 import re
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import ducc0
 import healpy as hp
 import numpy as np
-from astropy.io import fits
 
+from .. import plausibility
 from ..arrays import Array
 from ..errors import InputError
+from ..io.fits import open_fits
 from .harmonics import SkyPatch
-from .spectra import MICROKELVIN
+from .images import ImageGeometry, in_frame
+from .map_files import (
+    Layer,
+    MapFile,
+    assume,
+    check_unit,
+    is_explicit,
+    layer_values,
+    map_layers,
+    merged_header,
+    stokes_layers,
+    stokes_values,
+)
 
-log = logging.getLogger("bkpure")
 MAX_FILE_NSIDE = 8192
-
-
-@dataclass(frozen=True)
-class MapFile:
-    """A FITS map. The other fields settle, or overrule, what its header says."""
-
-    file: Path
-    unit: Literal["K", "mK", "uK"] | None = None
-    coord: Literal["equatorial", "galactic", "ecliptic"] | None = None
-    polconv: Literal["COSMO", "IAU"] | None = None
-    ordering: Literal["RING", "NESTED"] | None = None
-    apodized: bool | None = None
-
-
-@contextmanager
-def open_fits(path: Path) -> Iterator[fits.HDUList]:
-    """Open a FITS file, turning whatever goes wrong while it is read into an InputError."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            with fits.open(path, memmap=False) as hdus:
-                yield hdus
-    except InputError:
-        raise
-    except FileNotFoundError:
-        raise InputError(f"{path}: no such file") from None
-    except (OSError, EOFError, TypeError, ValueError, KeyError, IndexError) as error:
-        raise InputError(f"{path}: truncated or not a FITS map ({str(error).splitlines()[0]})") from None
-
-
-def _assume(source: MapFile, card: str, key: str, value: str) -> None:
-    log.warning(
-        "%s: no %s in the header, so taken as %s; set %s (or --%s) to settle it", source.file, card, value, key, key
-    )
-
-
-def _unit_name(stated: Any) -> str:
-    text = re.sub(r"[\s_,()\[\]-]|cmb|thermodynamic|thermo|unknown|none", "", str(stated).lower())
-    return re.sub(r"^(mu|micro|\N{MICRO SIGN})", "u", text.replace("kelvin", "k").replace("milli", "m"))
-
-
-def unit_scale(source: MapFile, stated: Any, card: str) -> float:
-    """uK per unit of the file."""
-    if not (text := _unit_name(source.unit or stated)):
-        _assume(source, card, "unit", "uK")
-        return 1.0
-    for unit, scale in MICROKELVIN.items():
-        if text == unit.lower():
-            return scale
-    raise InputError(f"{source.file}: {card}: {stated!r} is not a CMB temperature; set unit (or --unit) to K, mK or uK")
-
-
-def u_sign(source: MapFile, header: Any) -> int:
-    """The factor that takes the file's U to the COSMO convention."""
-    stated = str(source.polconv or header.get("POLCCONV", header.get("POLCONV", ""))).strip().upper()
-    if not stated:
-        _assume(source, "POLCCONV", "polconv", "COSMO")
-    elif stated not in ("COSMO", "IAU"):
-        raise InputError(f"{source.file}: POLCCONV: {stated!r} is neither COSMO nor IAU; set polconv (or --polconv)")
-    return -1 if stated == "IAU" else 1
-
-
-def _stokes(path: Path, names: list[str]) -> list[int | None]:
-    """The columns that hold T, Q and U: by name where the names say, else by count."""
-    patterns = (r"(t|i|temp.*|.*stokes_?i|[ti]_.*|signal|intensity)", r"(q|.*stokes_?q|q_.*)", r"(u|.*stokes_?u|u_.*)")
-    named = [next((i for i, n in enumerate(names) if re.fullmatch(p, n.lower())), None) for p in patterns]
-    if named[1] is not None and named[2] is not None:
-        return named
-    if len(names) == 2:
-        # healpy calls any two columns TEMPERATURE and Q_POLARISATION, or Q_POLARISATION and U_POLARISATION.
-        if named[0] is not None and named[1] is None:
-            return [named[0], None, None]
-        if named[0] is not None:
-            raise InputError(f"{path}: columns: {names} are neither T, Q, U nor Q, U; name them Q and U if they are")
-        return [None, 0, 1]
-    return [0, None, None] if len(names) == 1 or (named[0] is not None and len(names) != 3) else [0, 1, 2]
-
-
-def _looks_galactic(temperature: Array) -> bool:
-    """Whether the map's own equator is much brighter than the rest, or masked while both poles are not."""
-    count = len(temperature)
-    band = np.abs(temperature[int(0.49 * count) : int(0.51 * count) + 1])
-    caps = np.abs(np.concatenate([temperature[: count // 4], temperature[-count // 4 :]]))
-    if count < 3072 or min(half.mean() for half in np.array_split(np.isfinite(caps), 2)) < 0.4:
-        return False
-    return bool(np.isfinite(band).mean() < 0.2 or np.nanmedian(band) > 8 * np.nanmedian(caps) > 0)
+MAX_RESAMPLED_NSIDE = 1024
+"""An image that must go through its a_lm is first sampled at this Nside at most, which carries l up to 3000."""
 
 
 def _frame(source: MapFile, header: Any, temperature: Array) -> str:
     stated = str(source.coord or header.get("COORDSYS", "")).strip().upper()
     if stated in ("", "UNKNOWN"):
-        if _looks_galactic(temperature):
+        if source.check and plausibility.looks_galactic(temperature):
             raise InputError(
                 f"{source.file}: COORDSYS: missing, and the map shows the Galactic plane along its equator; set coord "
                 "(or --coord) to galactic or equatorial, and check unit (--unit) and polconv (--polconv) too"
             )
-        _assume(source, "COORDSYS", "coord", "equatorial")
+        assume(source, "COORDSYS", "coord", "equatorial")
         return "C"
     for frame, pattern in (("C", "C|Q|CEL.*|EQU.*|ICRS|FK5|J2000"), ("G", "G|GAL.*"), ("E", "E|ECL.*")):
         if re.fullmatch(pattern, stated):
@@ -135,70 +60,98 @@ class HealpixMap:
     has_t: bool
     has_qu: bool
     header: Any
+    check: bool = True
 
     @property
     def nside(self) -> int:
         return int(hp.npix2nside(self.values.shape[1]))
 
 
-def _full_sky(source: MapFile, table: fits.BinTableHDU) -> tuple[list[str], list[Array]]:
-    header, names = table.header, list(table.columns.names)
-    columns = [np.asarray(table.data[name]).reshape(-1) for name in names]
-    explicit = str(header.get("INDXSCHM", "")).strip() == "EXPLICIT" or names[0].upper() == "PIXEL"
-    nside = int(header.get("NSIDE", 0 if explicit else round(np.sqrt(len(columns[0]) / 12))))
-    if not 1 <= nside <= MAX_FILE_NSIDE or not (explicit or len(columns[0]) == 12 * nside**2):
-        raise InputError(f"{source.file}: NSIDE: {nside} with {len(columns[0])} pixels is no HEALPix map up to 8192")
+def _full_sky(source: MapFile, layer: Layer, values: Array) -> Array:
+    """The whole RING map of the `values` of a HEALPix table's column."""
+    header, explicit = layer.hdu.header, is_explicit(layer.hdu)
+    nside = int(header.get("NSIDE", 0 if explicit else round(np.sqrt(len(values) / 12))))
+    if not 1 <= nside <= MAX_FILE_NSIDE or not (explicit or len(values) == 12 * nside**2):
+        raise InputError(f"{source.file}: NSIDE: {nside} with {len(values)} pixels is no HEALPix map up to 8192")
     ordering = str(source.ordering or header.get("ORDERING", "")).strip().upper()
     if ordering not in ("RING", "NESTED", "NEST"):
         raise InputError(f"{source.file}: ORDERING: missing or unknown; set ordering (or --ordering) to RING or NESTED")
-    pixels = columns[0].astype(np.int64) if explicit else np.arange(12 * nside**2)
-    if len(pixels) and (pixels.min() < 0 or pixels.max() >= 12 * nside**2):
-        raise InputError(f"{source.file}: PIXEL: holds indices outside a map of Nside {nside}")
-    pixels = pixels if ordering == "RING" else hp.nest2ring(nside, pixels)
-    maps = []
-    for column in columns[explicit : explicit + 5]:
-        full = np.full(12 * nside**2, np.nan)
-        full[pixels] = column
-        full[~(np.abs(full) < 1e29)] = np.nan
-        maps.append(full)
-    return names[explicit : explicit + 5], maps
+    if explicit:
+        pixels = np.ravel(layer.hdu.data.field(0)).astype(np.int64)
+        if len(pixels) and (pixels.min() < 0 or pixels.max() >= 12 * nside**2):
+            raise InputError(f"{source.file}: PIXEL: holds indices outside a map of Nside {nside}")
+        listed, values = values, np.full(12 * nside**2, np.nan)
+        values[pixels] = listed
+    nested = ordering != "RING"
+    if source.check and not source.ordering and plausibility.looks_misordered(values, nested):
+        raise InputError(
+            f"{source.file}: ORDERING: says {ordering}, but the map is far smoother as "
+            f"{'RING' if nested else 'NESTED'}; set ordering (or --ordering) to the true one"
+        )
+    return hp.reorder(values, n2r=True) if nested else values
 
 
-def read_healpix(source: MapFile, dimensionless: bool = False) -> HealpixMap:
-    """Read a HEALPix file. A `dimensionless` map, such as a mask, is its first column and has no unit."""
+def healpix_map(source: MapFile, hdus: Any, layers: list[Layer | None]) -> HealpixMap:
+    """The map whose T, Q and U are these columns of an open file."""
+    header = merged_header(hdus, next(filter(None, layers)))
+    values = stokes_values(source, layers, header, partial(_full_sky, source))
+    frame = _frame(source, header, values[0 if layers[0] else 1])
+    check_unit(source, layers, header, values)
+    return HealpixMap(source.file, values, frame, bool(layers[0]), bool(layers[1]), header, source.check)
+
+
+def _resampled_image(source: MapFile, hdus: Any, layers: list[Layer | None], patch: SkyPatch | None) -> HealpixMap:
+    first = next(filter(None, layers))
+    header, geometry = merged_header(hdus, first), ImageGeometry.of(source, first.hdu)
+    if geometry is None:
+        raise InputError(f"{source.file}: is a FITS image with no celestial WCS, so its place on the sky is unknown")
+    if layers[1] and not geometry.cylindrical:
+        raise InputError(
+            f"{source.file}: CTYPE: Q and U are read only from a projection such as CAR, about the equator"
+        )
+    planes = stokes_values(source, layers, header, lambda _, values: values)
+    check_unit(source, layers, header, planes)
+    if patch is not None and geometry.frame == "C":
+        nside, pixels = patch.nside, patch.pixels
+    else:
+        resolved = np.degrees(hp.nside2resol(1)) / geometry.steps.min()
+        nside = min(2 ** int(np.ceil(np.log2(max(resolved, 1)))), MAX_RESAMPLED_NSIDE)
+        pixels = np.arange(12 * nside**2)
+    values = np.full((3, 12 * nside**2), np.nan)
+    theta, phi = hp.pix2ang(nside, pixels)
+    for row, plane in enumerate(planes):
+        values[row, pixels] = geometry.sample(plane, theta, phi, order=5) if layers[row] else 0
+    if source.check and patch is not None and geometry.frame == "C":
+        # Beyond the patch the sampled map is empty, so it cannot show whether the image has data elsewhere.
+        plausibility.check_not_zero_filled(source.file, planes, values[:, pixels])
+        return HealpixMap(source.file, values, "C", bool(layers[0]), bool(layers[1]), header, check=False)
+    return HealpixMap(source.file, values, geometry.frame, bool(layers[0]), bool(layers[1]), header, source.check)
+
+
+def read_sky(source: MapFile, patch: SkyPatch | None = None) -> HealpixMap:
+    """Read a HEALPix table, or interpolate an image to HEALPix: to just the pixels of a `patch`, if that will do."""
     with open_fits(source.file) as hdus:
-        table = next((hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU)), None)
-        if table is None:
-            raise InputError(f"{source.file}: is a FITS image or is truncated, where a HEALPix table is expected")
-        header = hdus[0].header.copy()
-        header.update(table.header)
-        names, maps = _full_sky(source, table)
-        units = {name: table.columns[name].unit or header.get("BUNIT") for name in names}
-    columns = [0, None, None] if dimensionless else _stokes(source.file, names)
-    values = np.zeros((3, len(maps[0])))
-    scales = {None: 1.0} if dimensionless else {}
-    for row, column in enumerate(columns):
-        if column is not None:
-            unit = None if dimensionless else units[names[column]] or next(filter(None, units.values()), None)
-            if unit not in scales:
-                scales[unit] = unit_scale(source, unit, "TUNIT")
-            values[row] = maps[column] * scales[unit]
-    if columns[2] is not None:
-        values[2] *= u_sign(source, header)
-    frame = _frame(source, header, values[1 if columns[0] is None else 0])
-    if not (dimensionless or source.unit or any(map(_unit_name, units.values()))):
-        known = np.abs(values[0, np.isfinite(values[0])])
-        if len(known) and 0 < (typical := np.median(known)) < 0.2:
-            raise InputError(
-                f"{source.file}: TUNIT: missing, and a typical T of {typical:.2g} is too faint for uK; "
-                "set unit (or --unit) to K, mK or uK"
-            )
-    return HealpixMap(source.file, values, frame, columns[0] is not None, columns[1] is not None, header)
+        layers = stokes_layers(source, hdus)
+        if next(filter(None, layers)).hdu.is_image:
+            return _resampled_image(source, hdus, layers, patch)
+        return healpix_map(source, hdus, layers)
 
 
-def in_frame(frame: str, theta: Array, phi: Array) -> tuple[Array, Array]:
-    """Equatorial colatitudes and longitudes, in `frame`."""
-    return (theta, phi) if frame == "C" else hp.Rotator(coord=["C", frame])(theta, phi)
+def healpix_columns(source: MapFile) -> Array:
+    """Every column of a HEALPix table as a RING map with no unit: (n_column, n_pixel)."""
+    with open_fits(source.file) as hdus:
+        layers = map_layers(source, hdus)
+        if layers[0].hdu.is_image:
+            raise InputError(f"{source.file}: is a FITS image, where a HEALPix table is needed")
+        stored = [np.array(layer.read(), float).reshape(-1) for layer in layers]
+        maps = np.array([_full_sky(source, layer, values) for layer, values in zip(layers, stored, strict=True)])
+    return np.where(np.abs(maps) < 1e29, maps, np.nan)
+
+
+def healpix_weights(source: MapFile, hdus: Any, layer: Layer) -> tuple[Array, str]:
+    """The RING map of a mask or hit map in an open file, zero where it is missing; and its frame."""
+    values = np.nan_to_num(_full_sky(source, layer, layer_values(source, layer, None)))
+    return values, _frame(source, merged_header(hdus, layer), values)
 
 
 def _beneath(sky: HealpixMap, nside: int, pixels: Array) -> Array:
@@ -210,14 +163,17 @@ def _beneath(sky: HealpixMap, nside: int, pixels: Array) -> Array:
 
 
 def require_covered(sky: HealpixMap, nside: int, pixels: Array, rows: slice = slice(None)) -> None:
-    """Refuse a map that is unobserved at any of these equatorial pixels."""
-    holes = np.isnan(sky.values[rows][:, _beneath(sky, nside, pixels)]).any(axis=(0, 2))
+    """Refuse a map that is unobserved, or filled with zeros, at any of these equatorial pixels."""
+    inside = sky.values[rows][:, _beneath(sky, nside, pixels)]
+    holes = np.isnan(inside).any(axis=(0, 2))
     if holes.any():
         ra, dec = hp.pix2ang(nside, pixels[np.argmax(holes)], lonlat=True)
         raise InputError(
             f"{sky.path}: UNSEEN or NaN at {holes.sum()} pixels inside the scanned field, the first at RA {ra:.2f}, "
             f"Dec {dec:.2f}; fill the holes, since the filters spread each one over the map"
         )
+    if sky.check:
+        plausibility.check_not_zero_filled(sky.path, sky.values[rows], inside.reshape(len(inside), -1))
 
 
 def _continued(values: Array) -> Array:

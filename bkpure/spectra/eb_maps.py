@@ -19,7 +19,7 @@ def eb_maps(coverage: Coverage, tqu: Array, lmin: float, lmax: float) -> Array:
     image = np.zeros((2, grid.size))
     image[:, coverage.pixels] = tqu.T[1:]
     q, u = np.fft.rfft2(image.reshape(2, *grid.shape))
-    row, column, south, east = half_plane(grid)
+    row, column, south, east = half_plane(grid, lmax)
     ell = np.hypot(south, east)
     turn = ((south + 1j * east) / ell) ** 2 * (ell >= lmin) * (ell <= lmax) * np.where(column, 1, 2)
     q, u, modes = q[row, column], u[row, column], np.zeros((2, *q.shape), complex)

@@ -17,6 +17,8 @@ from .flat import FlatTransform
 SPECTRA = ("TT", "EE", "BB", "TE", "EB", "TB")
 BB = SPECTRA.index("BB")
 MAPS_AT_ONCE = 64
+PIXELS_AT_ONCE = 1 << 24
+"""Fewer maps are transformed at a time on a grid so large that they would have more pixels than this."""
 _PURIFIED: dict[str, Mode] = {"pure E": "E", "pure B": "B"}
 
 
@@ -56,8 +58,9 @@ class Estimators:
     def _shared(self, work: Callable[[Array], Array], columns: Array, shape: tuple[int, ...]) -> Array:
         """`work` on the last axis of `columns`, each rank taking some."""
         out, mine = np.zeros((*shape, columns.shape[-1])), my_slice(self.comm, columns.shape[-1])
+        width = min(MAPS_AT_ONCE, 1 + PIXELS_AT_ONCE // self.coverage.grid.size)
         with together(self.comm):
-            for part in batches(mine.stop - mine.start, MAPS_AT_ONCE):
+            for part in batches(mine.stop - mine.start, width):
                 out[..., mine][..., part] = work(columns[..., mine][..., part])
         return combine(self.comm, out)
 
@@ -105,6 +108,8 @@ class Estimators:
 
         The spectra are TT, EE, BB, TE, EB, TB. With `others` they are cross-spectra, the second field from those maps.
         """
+        for each in (maps,) if others is None else (maps, others):
+            self.coverage.require_complete(each, temperature=True)
         first = self.analyse(self.coverage.compact(maps))
         second = None if others is None else self.analyse(self.coverage.compact(others))
         shape = (*np.shape(maps)[:-2], len(SPECTRA), self.n_band)

@@ -1,8 +1,10 @@
 """Fourier amplitudes of T, E and B on an RA/Dec grid taken as flat."""
 
+import itertools
+from functools import partial
+
 import numpy as np
 import scipy.fft
-from scipy.ndimage import correlate1d
 
 from ..arrays import Array, ratio
 from ..grids.grid import RaDecGrid
@@ -13,14 +15,33 @@ _FIRST = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60
 _SECOND = np.array([2, -27, 270, -490, 270, -27, 2]) / 180
 
 
-def half_plane(grid: RaDecGrid) -> tuple[Array, Array, Array, Array]:
-    """Row and column in rfft2's output, and wavenumbers southward and eastward, of one of each pair of modes +-k."""
-    ny, nx = grid.shape
-    row, column = np.indices((ny, nx // 2 + 1)).reshape(2, -1)
-    up = np.where(2 * row > ny, row - ny, row)
-    keep = ((column > 0) | (up > 0)) & (2 * column != nx) & (2 * row != ny)
-    dy, dx = grid.flat_steps
-    return row[keep], column[keep], -2 * np.pi * up[keep] / (ny * dy), 2 * np.pi * column[keep] / (nx * dx)
+def half_plane(grid: RaDecGrid, lmax: float = np.inf) -> tuple[Array, Array, Array, Array]:
+    """Row and column in rfft2's output, and wavenumbers southward and eastward, of one of each pair of modes +-k.
+
+    Modes with either wavenumber above `lmax` are left out.
+    """
+    (ny, nx), (dy, dx) = grid.shape, grid.flat_steps
+    rows, columns = np.arange(ny), np.arange(nx // 2 + 1)
+    south = -2 * np.pi * np.where(2 * rows > ny, rows - ny, rows) / (ny * dy)
+    east = 2 * np.pi * columns / (nx * dx)
+    rows = rows[(np.abs(south) <= lmax) & (2 * rows != ny)]
+    columns = columns[(east <= lmax) & (2 * columns != nx)]
+    row, column = (part.ravel() for part in np.meshgrid(rows, columns, indexing="ij"))
+    keep = (column > 0) | (south[row] < 0)
+    return row[keep], column[keep], south[row[keep]], east[column[keep]]
+
+
+def _derivative(grid: RaDecGrid, pixels: Array, values: Array, down: int, across: int) -> Array:
+    """Of a map that is zero beyond its sorted `pixels`, at those: `down` times in colatitude and `across` in RA."""
+    row, column = np.divmod(pixels, grid.shape[1])
+    stencils, out = (np.ones(1), _FIRST, _SECOND), np.zeros(len(pixels))
+    for (i, a), (j, b) in itertools.product(enumerate(stencils[down]), enumerate(stencils[across])):
+        beside = column + j - len(stencils[across]) // 2
+        beside = beside % grid.shape[1] if np.ptp(grid.ra) == 360 else beside
+        neighbours = (row + i - len(stencils[down]) // 2) * grid.shape[1] + beside
+        places = np.minimum(np.searchsorted(pixels, neighbours), len(pixels) - 1)
+        out += a * b * values[places] * ((pixels[places] == neighbours) & (beside >= 0) & (beside < grid.shape[1]))
+    return out / ((-grid.steps[0]) ** down * grid.steps[1] ** across)
 
 
 class FlatTransform:
@@ -32,7 +53,7 @@ class FlatTransform:
     def __init__(self, coverage: Coverage, bins: Array) -> None:
         assert isinstance(coverage.grid, RaDecGrid)
         self.grid, self.pixels = coverage.grid, coverage.pixels
-        row, column, south, east = half_plane(self.grid)
+        row, column, south, east = half_plane(self.grid, bins[-1])
         ell = np.hypot(south, east)
         keep = np.flatnonzero((ell >= bins[0]) & (ell < bins[-1]))
         keep = keep[np.argsort(ell[keep], kind="stable")]
@@ -55,18 +76,11 @@ class FlatTransform:
 
         The derivatives that make that mode are the sphere's, so the projection leaks nothing either.
         """
-        grid, (dy, dx) = self.grid, self.grid.steps
+        grid = self.grid
         theta = grid.centres(self.pixels)[0]
         s, cot, middle = np.sin(theta), 1 / np.tan(theta), np.cos(np.radians(np.mean(grid.dec)))
-        w, image = coverage.z[:, 1] * middle / s, np.zeros(grid.size)
-        image[self.pixels] = w
-        edge = "wrap" if np.ptp(grid.ra) == 360 else "constant"
-
-        def derivative(down: int, across: int) -> Array:
-            stencils = (np.ones(1), _FIRST, _SECOND)
-            along = correlate1d(image.reshape(grid.shape), stencils[down], 0, mode="constant") / (-dy) ** down
-            return correlate1d(along, stencils[across], 1, mode=edge).ravel()[self.pixels] / dx**across
-
+        w = coverage.z[:, 1] * middle / s
+        derivative = partial(_derivative, grid, self.pixels, w)
         w_t, w_p, p, q = derivative(1, 0), derivative(0, 1), -1j * south, -1j * east * middle
         plus_and_cross = [
             (np.ones(len(p)), derivative(2, 0) - cot * w_t - derivative(0, 2) / s**2, derivative(1, 1) - cot * w_p),

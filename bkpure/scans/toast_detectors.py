@@ -1,0 +1,148 @@
+"""The detectors of a TOAST observation, and how they pair up."""
+
+import json
+import logging
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import h5py
+import numpy as np
+from astropy import units
+from astropy.table.meta import get_header_from_yaml
+from scipy.spatial import cKDTree
+from scipy.spatial.transform import Rotation
+
+from ..arrays import Array
+from ..errors import InputError
+from ..io.hdf5 import text_attribute
+
+log = logging.getLogger("bkpure")
+TABLE = "instrument/focalplane"
+CO_POINTED_ARCMIN = 3.0
+ORTHOGONAL_DEG = 10.0
+SAME_BAND = 0.1
+"""Band centres that differ by less than this fraction are one band's: no telescope has two bands so close."""
+
+
+@dataclass(frozen=True)
+class Detectors:
+    """One entry for each row of an observation's data. `gamma` is in radians, and None if the table has none.
+
+    `bands` holds the names of the frequency bands, "" where unknown, and `centres` their GHz, NaN where unknown.
+    """
+
+    path: Path
+    names: list[str]
+    offsets: Rotation
+    efficiency: Array
+    gamma: Array | None
+    bands: list[str]
+    centres: Array
+
+    @classmethod
+    def read(cls, path: Path, file: h5py.File) -> "Detectors":
+        names = json.loads(file.attrs["observation_detectors"])
+        if any(re.match(r"demod\d[ri]?_", name) for name in names):
+            raise InputError(
+                f"{path}: observation_detectors: are demodulated, as {names[0]} is, and bkpure reads only detector "
+                "pairs; save the observation before it is demodulated"
+            )
+        table = file[TABLE][()]
+        rows = {text_attribute(name): row for row, name in enumerate(table["name"])}
+        unknown = [name for name in names if name not in rows]
+        if unknown:
+            raise InputError(f"{path}: {TABLE}: does not list the detector {unknown[0]}")
+        table = table[[rows[name] for name in names]]
+
+        def column(name: str, default: float | str) -> Array:
+            return table[name] if name in table.dtype.names else np.full(len(table), default)
+
+        leakage = column("pol_leakage", 0.0)
+        efficiency = column("pol_efficiency", np.nan)
+        efficiency = np.where(np.isnan(efficiency), (1 - leakage) / (1 + leakage), efficiency)
+        gamma = None
+        if "gamma" in table.dtype.names:
+            unlabelled = "deg" if np.nanmax(np.abs(table["gamma"])) > 2 * np.pi else "rad"
+            gamma = table["gamma"] * _factor(path, file, "gamma", unlabelled, "rad")
+        centres = column("bandcenter", np.nan) * _factor(path, file, "bandcenter", "GHz", "GHz")
+        bands = [text_attribute(band) for band in column("band", "")]
+        offsets = Rotation.from_quat(table["quat"])
+        return cls(path, names, offsets, efficiency, gamma, bands, np.where(centres > 0, centres, np.nan))
+
+    def _twins(self, a: int, b: int) -> bool:
+        """Whether two names differ in just one letter, as those of a pair's A and B do."""
+        first, second = self.names[a], self.names[b]
+        changes = [x + y for x, y in zip(first, second, strict=False) if x != y]
+        return len(first) == len(second) and len(changes) == 1 and changes[0].isalpha()
+
+    def _same_band(self, a: int, b: int) -> bool | None:
+        """None if the table does not say."""
+        if self.bands[a] and self.bands[b]:
+            return self.bands[a] == self.bands[b]
+        gap = abs(np.log(self.centres[a] / self.centres[b]))
+        return None if np.isnan(gap) else bool(gap < SAME_BAND * (1 + self._twins(a, b)))
+
+    @cached_property
+    def pairs(self) -> list[tuple[int, int]]:
+        """Detectors of one band that point the same way and are polarized at right angles."""
+        axes = self.offsets.as_matrix()
+        near = cKDTree(axes[:, :, 2]).query_pairs(np.radians(CO_POINTED_ARCMIN / 60))
+        crossed = [(a, b) for a, b in near if abs(axes[a, :, 0] @ axes[b, :, 0]) < np.radians(ORTHOGONAL_DEG)]
+
+        def doubt(pair: tuple[int, int]) -> tuple[bool, bool, float]:
+            distance = float(np.linalg.norm(axes[pair[0], :, 2] - axes[pair[1], :, 2]))
+            return not self._twins(*pair), self._same_band(*pair) is None, round(distance, 9)
+
+        candidates = sorted((doubt(pair), pair) for pair in crossed if self._same_band(*pair) is not False)
+        options: dict[tuple[int, tuple[bool, bool, float]], list[int]] = {}
+        for level, (a, b) in candidates:
+            options.setdefault((a, level), []).append(b)
+            options.setdefault((b, level), []).append(a)
+        pairs, taken = [], set[int]()
+        for level, (a, b) in candidates:
+            if {a, b} & taken:
+                continue
+            if self._same_band(a, b) is None and len({*options[a, level], *options[b, level]} - taken) > 2:
+                raise InputError(
+                    f"{self.path}: {TABLE}: bandcenter: missing, and {self.names[a]} or {self.names[b]} could pair "
+                    "with several detectors; give the table a column band or bandcenter"
+                )
+            pairs.append((a, b))
+            taken |= {a, b}
+        return sorted(pairs)
+
+    def pairs_in(self, band: str | None) -> list[tuple[int, int]]:
+        """The pairs of a band, given by its name or its GHz; with None all, and a warning if their bands differ."""
+        pairs = self.pairs
+        if not pairs:
+            raise InputError(f"{self.path}: {TABLE}: no two detectors of one band point together, crossed")
+        if 2 * len(pairs) < len(self.names):
+            log.warning(
+                "%s: %d detector(s) have no partner and are left out", self.path, len(self.names) - 2 * len(pairs)
+            )
+        labels = sorted({self.bands[a] or f"{self.centres[a]:.0f}" for a, _ in pairs})
+        if band is None:
+            if any(self._same_band(pairs[0][0], a) is False for a, _ in pairs):
+                log.warning(
+                    "%s: the bands %s go into one map, under one beam; choose one with --band", self.path, labels
+                )
+            return pairs
+        ghz = float(band) if re.fullmatch(r"[1-9][\d.]*", band) and band.count(".") < 2 else np.nan
+        near = np.abs(np.log(self.centres / ghz)) < SAME_BAND
+        pairs = [(a, b) for a, b in pairs if self.bands[a] == band or near[a] or near[b]]
+        if not pairs:
+            raise InputError(f"{self.path}: --band: {band!r} is none of {labels}")
+        return pairs
+
+
+def _factor(path: Path, file: h5py.File, name: str, unlabelled: str, wanted: str) -> float:
+    """What takes a column of the table to the unit `wanted`. Astropy keeps the units in a YAML header beside it."""
+    lines = [text_attribute(line) for line in file.get(f"{TABLE}.__table_column_meta__", ())]
+    columns = get_header_from_yaml(lines)["datatype"] if lines else []
+    unit = next((column.get("unit") for column in columns if column["name"] == name), None) or unlabelled
+    try:
+        return float(units.Unit(unit).to(wanted))
+    except ValueError:
+        raise InputError(f"{path}: {TABLE}: {name}: its unit {unit!r} cannot be turned into {wanted}") from None
