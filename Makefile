@@ -16,7 +16,7 @@ demo: setup
 	$(MPIRUN) -n $(RANKS) $(BIN)/bkpure run out/demo.toml
 
 test: setup
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n 2 --dist loadfile
 
 setup: .venv/ready
 
@@ -28,6 +28,7 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 check-external: setup
 	bash scripts/setup_external.sh

@@ -16,7 +16,6 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import bkpure
 from bkpure.parallel import node
-from bkpure.pipeline.workspace import release_memory
 
 COMM = MPI.COMM_WORLD
 OUT = Path("out/benchmarks")
@@ -88,7 +87,7 @@ def clock() -> Iterator[dict[str, float]]:
 
     On a virtual machine, stolen_s is the time that its host kept from the cores of rank 0's node.
     """
-    release_memory()
+    node.release_memory()
     node.reset_peak()
     COMM.Barrier()
     wall, cpu, stolen, cost = time.perf_counter(), time.process_time(), _stolen_seconds(), dict[str, float]()

@@ -14,8 +14,7 @@ import numpy as np
 import bkpure
 from bkpure.covariance.blocks import StoredCovariance
 from bkpure.parallel.node import limit_threads
-from bkpure.pipeline.simulation_stages import realisations
-from bkpure.purification.cholesky import Cholesky
+from bkpure.pipeline.stages.ensembles import realisations
 from common import COMM, machine, report
 
 
@@ -50,20 +49,18 @@ def main() -> None:
     options = parser.parse_args()
     with bkpure.Pipeline(options.config, COMM) as job:
         limit_threads(COMM)
-        results, table = machine(), job.config.purifier
+        results = machine()
+        table: Any = job.config.purifier.method
         sets = {"scalar": "simulations", "tensor": "simulations", "noise": "noise"}
         maps = {
-            name: np.concatenate(list(realisations(job, job.product(stage), name)), axis=2)
+            name: np.concatenate(list(realisations(job.product(stage), name, job.coverage, job.comm)), axis=2)
             for name, stage in sets.items()
         }
         results |= {"interpolation": job.config.sky.interpolation, "bins": job.inputs.bins.tolist()}
-        results[f"{table.method} {table.regularization:g}"] = figures(job, job.load_purifier(("B",)), maps)
+        results[f"{table.kind} {table.regularization:g}"] = figures(job, job.load_purifier(("B",)), maps)
         e, b = (StoredCovariance(job.product("covariance"), name, COMM) for name in "eb")
-        mean = (e.trace() + b.trace()) / (2 * e.order)
         for value in options.regularizations:
-            purifier = bkpure.Purifier(
-                job.coverage, {"B": Cholesky.of(e, value * mean)}, {"sigma2": value * mean}, COMM
-            )
+            purifier = bkpure.resolvent_purifier(job.coverage, e, b, value)
             results[f"resolvent {value:g}"] = figures(job, purifier, maps)
             del purifier
     report(f"purity_{options.config.stem}", results)

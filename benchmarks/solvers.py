@@ -21,7 +21,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", choices=SIZES, default="third")
     size, results = SIZES[parser.parse_args().size], begin()
-    libraries()
+    libraries(COMM)
     matrix = size.matrix()
     e, b = (bkpure.observed_covariance(matrix, spectra) for spectra in bkpure.red_spectra(size.beam))
     coverage, results["order"] = matrix.coverage, e.order

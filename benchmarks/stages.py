@@ -11,7 +11,7 @@ from pathlib import Path
 import bkpure
 from bkpure.parallel.node import limit_threads
 from bkpure.parallel.petsc import libraries
-from bkpure.pipeline import plan, preflight
+from bkpure.pipeline import plan
 from common import COMM, machine, report
 
 
@@ -19,11 +19,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("config", type=Path)
     path, pipeline = parser.parse_args().config, bkpure.Pipeline
-    libraries()
+    libraries(COMM)
     limit_threads(COMM)
     with pipeline(path, COMM) as job:
-        _, sizes, stages = preflight.plan(job, job.machine)
-        predicted = plan.predict(stages, sizes, job.machine)
+        sizes, planned = job.sizes(), job.machine()
+        predicted = plan.predict(job.closure(*job.targets), sizes, planned)
     results = machine()
     with pipeline(path, COMM) as job:
         summary = job.run()
@@ -33,7 +33,7 @@ def main() -> None:
         results[stage] = measured | {
             "teraflop_of_dgemm_in_that_cpu_time": round(measured["cpu_s"] * rate / 1e12, 3),
             "planned_over_measured_time": round(cost.seconds(rate) / measured["wall_s"], 2),
-            "planned_over_measured_memory": round(cost.memory.max() / 1e9 / measured["rank_rss_gb"], 2),
+            "planned_over_measured_memory": round(planned.rank_bytes(cost).max() / 1e9 / measured["rank_rss_gb"], 2),
         }
     report(f"stages_{path.stem}", results | {"r_limit": summary["r_limit"]})
 

@@ -11,7 +11,7 @@ from common import COMM, SIZES, begin, clock, report
 
 
 def main() -> None:
-    results, petsc, matrix = begin(), libraries()[0], SIZES["third"].matrix()
+    results, petsc, matrix = begin(), libraries(COMM)[0], SIZES["third"].matrix()
     skies, rows = np.random.default_rng(0).standard_normal((len(matrix.tiling.sky), 2, 64)), []
     for tile, values in matrix.tiles[2].items():
         columns = (2 * matrix.tiling.columns[2][tile][:, None] + np.arange(2)).ravel()

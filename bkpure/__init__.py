@@ -34,8 +34,7 @@ _MODULES = {
     "covariance.closed_form": ["pixel_covariance"],
     "covariance.blocks": ["Covariance"],
     "covariance.observed": ["observed_covariance"],
-    "purification.purifier": ["Purifier"],
-    "purification.solve": ["eigen_purifier", "red_spectra", "resolvent_purifier"],
+    "purification.purifier": ["Purifier", "eigen_purifier", "red_spectra", "resolvent_purifier"],
     "spectra.estimators": ["Estimators"],
     "spectra.windows": ["Windows"],
     "spectra.exact": ["exact_windows"],
@@ -48,6 +47,11 @@ _MODULES = {
         "plot_tensors", "plot_windows",
     ],
     "pipeline.pipeline": ["Pipeline"],
+    "settings": ["register"],
+    "filters.step": ["FilterStep"],
+    "purification.method": ["Projector", "PurifierMethod", "StoredProjector"],
+    "spectra.estimator": ["Estimator", "Field"],
+    "parallel.resources": ["Cost"],
 }  # fmt: skip
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = ["__version__", *_HOMES]

@@ -2,7 +2,13 @@
 
 import itertools
 import math
+import os
+import stat
+import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -13,10 +19,30 @@ Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def _private_temporary_folder() -> str:
+    """A folder of this user's alone, or "" if there can be none: Numba runs what it finds in its cache."""
+    with suppress(OSError):
+        folder = Path(tempfile.gettempdir()) / f"bkpure-kernels-{os.getuid()}"
+        folder.mkdir(0o700, exist_ok=True)
+        status = folder.lstat()
+        if stat.S_ISDIR(status.st_mode) and status.st_uid == os.getuid() and not status.st_mode & 0o077:
+            return str(folder)
+    return ""
+
+
 def kernel(function: Function) -> Function:
-    """Compile with Numba, to run without the GIL. Sums may be reordered to vectorise; NaN keeps its meaning."""
-    compiler = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
-    return cast(Function, compiler(function))
+    """Compile with Numba, to run without the GIL. Sums may be reordered to vectorise; NaN keeps its meaning.
+
+    Numba keeps the compiled code beside the source or in the home folder. If it can write to neither, the code goes
+    to a temporary folder, or else is compiled in every run.
+    """
+    compiler = partial(numba.njit, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+    with suppress(RuntimeError):
+        return cast(Function, compiler(cache=True)(function))
+    numba.config.CACHE_DIR = _private_temporary_folder()
+    with suppress(RuntimeError):
+        return cast(Function, compiler(cache=True)(function))
+    return cast(Function, compiler()(function))
 
 
 def large_zeros(shape: Any) -> Array:

@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .errors import BkpureError, InputError
+from .pipeline import PRESETS
 from .version import __version__
 
-PRESETS = Path(__file__).parent / "pipeline" / "presets"
 STAGE_COMMANDS = {
     "run": "the whole chain, to summary.json and report.html",
     "simulate": "write scanset files from the built-in simulator",
@@ -90,6 +90,7 @@ def parser() -> argparse.ArgumentParser:
         sub.add_argument("--unapodized", action="store_true", help="leave out the apodization")
     export = command("export", "write products in other programs' formats")
     export.add_argument("--obsmat", type=Path, metavar="OUT.npz", help="R as TOAST writes it (HEALPix grids)")
+    export.add_argument("--petsc", type=Path, metavar="OUT.dat", help="R in PETSc's binary format")
     export.add_argument("--unapodized", action="store_true", help="leave the apodization out of R")
     export.add_argument("--cmblikes", type=Path, metavar="OUT.dataset", help="band powers for Cobaya and CosmoMC")
     convert = command("convert", "turn TOAST HDF5 observations into scanset files", config=False)

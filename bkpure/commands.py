@@ -3,20 +3,26 @@
 import logging
 from argparse import Namespace
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from .cli import PRESETS
+import numpy as np
+
+from .arrays import Array
 from .errors import InputError
+from .grids.fits import write_map
 from .io.atomic import write_text
+from .obsmat.aij import write_petsc_matrix
 from .obsmat.toast_export import healpix_nside, write_toast_matrix
-from .parallel.comm import Comm, on_root
-from .parallel.node import limit_threads
+from .parallel import node
+from .parallel.comm import Comm, on_root, private, together
 from .parallel.petsc import libraries
 from .parallel.progress import Control
-from .pipeline import outputs, preflight
+from .pipeline import PRESETS, plan, preflight
 from .pipeline.info import describe_file
+from .pipeline.observed import read_observed
 from .pipeline.pipeline import Pipeline
-from .pipeline.scan_stages import write_simulated_scans
 from .scans.toast import convert_observations
 from .sky.map_files import MapFile
 from .sky.maps import read_sky, sky_at
@@ -34,17 +40,29 @@ def _init(preset: str, folder: Path) -> None:
 
 
 def _plan(job: Pipeline, options: Namespace) -> None:
+    """Read all input, writing no product."""
     for name in ("ranks", "ranks_per_node", "memory_gb"):
-        if (value := getattr(options, name)) is not None and not 0 < value <= 1_000_000:
+        value = getattr(options, name)
+        if value is not None and not 0 < value <= 1_000_000:
             raise InputError(f"--{name.replace('_', '-')}: {value} must be above 0 and at most 1000000")
-    ranks = options.ranks or job.machine.ranks
-    per_node = min(ranks, options.ranks_per_node or options.ranks or job.machine.per_node)
-    machine = replace(job.machine, ranks=ranks, per_node=per_node)
+    scans, inputs = job.config.scans, job.inputs
+    unwritten = bool(scans.simulate and scans.files and not inputs.simulated_files.up_to_date())
+    if unwritten:
+        inputs.survey = inputs.simulated_survey
+    sizes = preflight.surveyed_sizes(inputs, job.wiring.footprint) if job.config.has_scans else job.sizes()
+    stages = job.closure(*job.targets)
+    pending = stages if unwritten else job.closure(*job.targets, pending=True)
+    rate = float(np.mean(job.comm.allgather(node.dgemm_rate(600))))
+    machine = job.machine()
+    ranks = options.ranks or machine.ranks
+    machine = replace(
+        machine, ranks=ranks, per_node=min(ranks, options.ranks_per_node or options.ranks or machine.per_node)
+    )
     if options.memory_gb:
         machine = replace(machine, memory=1e9 * options.memory_gb, limit="--memory-gb")
-    text, sizes, pending = preflight.plan(job, machine)
+    text = plan.describe(stages, [stage for stage in stages if stage not in pending], sizes, machine, rate)
     on_root(job.comm, lambda: print(text, flush=True))
-    preflight.check(job, pending, sizes, machine)
+    preflight.check(inputs, pending, sizes, machine)
     on_root(job.comm, lambda: print("\nThe input is good, and the run fits."))
 
 
@@ -61,39 +79,46 @@ def _name_or_number(text: str) -> int | str:
     return int(text) if text.strip().isdecimal() else text.strip()
 
 
+def _write_output(job: Pipeline, options: Namespace, whole: Array, apodized: bool = True) -> None:
+    on_root(job.comm, partial(write_map, options.output, job.coverage.grid, whole, apodized, job.config.map.polconv))
+
+
 def _observe(job: Pipeline, options: Namespace) -> None:
-    source, patch = _input_map(options), job.tiling.sky
-    sky = on_root(job.comm, lambda: sky_at(read_sky(source, patch), patch))
+    source, patch = _input_map(options), job.wiring.layout[1].sky
+    with together(job.comm):
+        sky = sky_at(read_sky(source, patch), patch) if job.comm.rank == 0 else None
     matrix = job.load_matrix()
     apodized = bool(job.config.map.masks) and not options.unapodized
-    outputs.write_observed(
-        job, options.output, (matrix if apodized else matrix.apodized()).observe_patch(sky), apodized
-    )
+    _write_output(job, options, (matrix if apodized else matrix.apodized()).observe_patch(sky), apodized)
 
 
 def _map(job: Pipeline, options: Namespace) -> None:
-    maps, apodized = job.product("map").arrays["tqu"][:, :, None], bool(job.config.map.masks) and not options.unapodized
-    outputs.write_observed(
-        job, options.output, job.coverage.expand(job.coverage.apodize(maps) if apodized else maps)[0], apodized
-    )
+    maps = job.product("map").arrays["tqu"][:, :, None]
+    apodized = bool(job.config.map.masks) and not options.unapodized
+    _write_output(job, options, job.coverage.expand(job.coverage.apodize(maps) if apodized else maps)[0], apodized)
 
 
 def _purify(job: Pipeline, options: Namespace) -> None:
     apodized = True if options.apodized else False if options.unapodized else None
-    maps, temperature = job.read_observed(replace(_input_map(options), apodized=apodized))
+    maps, temperature = read_observed(replace(_input_map(options), apodized=apodized), job.coverage, job.comm)
     pure = job.coverage.expand(job.load_purifier((options.mode,)).apply(maps, options.mode))[0]
     pure[0] = temperature
-    outputs.write_observed(job, options.output, pure)
+    _write_output(job, options, pure)
 
 
 def _export(job: Pipeline, options: Namespace) -> None:
-    if not options.obsmat and not options.cmblikes:
-        raise InputError("export: needs --obsmat OUT.npz or --cmblikes OUT.dataset")
+    if not (options.obsmat or options.petsc or options.cmblikes):
+        raise InputError("export: needs --obsmat OUT.npz, --petsc OUT.dat or --cmblikes OUT.dataset")
     if options.obsmat:
         healpix_nside(job.inputs.grid)
         matrix = job.load_matrix()
         write_toast_matrix(matrix.apodized() if options.unapodized else matrix, options.obsmat)
+        del matrix
         log.info("wrote %s", options.obsmat)
+    if options.petsc:
+        matrix = job.load_matrix()
+        write_petsc_matrix(matrix.apodized() if options.unapodized else matrix, options.petsc)
+        log.info("wrote %s", options.petsc)
     if options.cmblikes:
         results, path = job.results(), options.cmblikes
         path = path if path.suffix == ".dataset" else path / "bkpure.dataset"
@@ -101,7 +126,7 @@ def _export(job: Pipeline, options: Namespace) -> None:
         log.info("wrote %s", path)
 
 
-def _log_limits(job: Pipeline, summary: dict) -> None:
+def _log_limits(job: Pipeline, summary: dict[str, Any]) -> None:
     limits = ", ".join(f"{name} {value:.2g}" for name, value in summary["r_limit"].items() if value is not None)
     log.info(
         "limit on r, from %d %s simulations without noise: %s", summary["n_simulations"], summary["simulations"], limits
@@ -114,14 +139,15 @@ def _stage(job: Pipeline, options: Namespace) -> None:
     if command == "run":
         _log_limits(job, job.run())
     elif command == "simulate":
-        write_simulated_scans(job)
+        job.inputs.simulated_files.write(job.workspace, job.control)
     elif command == "spectra":
-        _log_limits(job, outputs.write_summary(job))
+        _log_limits(job, job.write_summary())
     elif command == "report":
-        outputs.write_report(job)
-        _log_limits(job, outputs.write_summary(job))
+        job.write_report()
+        _log_limits(job, job.write_summary())
     elif command == "simulations":
-        job.build(*(stage for stage in job.closure("spectra") if stage in ("simulations", "noise", "leakage")))
+        over_scans = ("simulations", "noise", "flip_simulations", "leakage")
+        job.build(*(stage for stage in job.closure("spectra") if stage in over_scans))
     else:
         job.build(command)
     log.info("%s: up to date", command)
@@ -129,6 +155,7 @@ def _stage(job: Pipeline, options: Namespace) -> None:
 
 def execute(options: Namespace, comm: Comm, control: Control) -> None:
     """Collective: run a parsed command."""
+    comm = private(comm)
     if options.command == "init":
         on_root(comm, lambda: _init(options.preset, options.dir))
     elif options.command == "info":
@@ -139,8 +166,8 @@ def execute(options: Namespace, comm: Comm, control: Control) -> None:
             options.observations, options.output, comm, options.intervals, options.signal, options.phase, options.band
         )
     else:
-        libraries()
-        threads = limit_threads(comm)
+        libraries(comm)
+        threads = node.limit_threads(comm)
         log.info("bkpure %s on %d rank(s) of %d thread(s)", options.command, comm.size, threads)
         actions = {"plan": _plan, "observe": _observe, "map": _map, "purify": _purify, "export": _export}
         with Pipeline(options.config, comm, control) as job:

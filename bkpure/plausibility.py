@@ -296,7 +296,7 @@ def check_timestreams(names: list[str], peaks: Array, unit_known: bool) -> None:
         cause = f"sum, diff: at most {peak[index]:.2g}, which is too faint for uK; {advice}, or set scans.unit"
         refuse(names[index], cause, 'scans.unit = "uK"')
     total, difference = peaks.max(axis=0)
-    if 0 < total < 1 or 1e-9 * max(total, 0) < difference < 0.03 or difference > 1e7:
+    if 0 < total < 0.5 or 1e-9 * max(total, 0) < difference < 0.03 or difference > 1e7:
         log.warning(
             "%s: sum, diff: reach %.2g and %.2g, which is unusual in uK; set scans.unit to settle their unit",
             names[0], max(total, 0), max(difference, 0),

@@ -13,6 +13,7 @@ import numpy as np
 
 import bkpure
 from bkpure.cli import main
+from bkpure.parallel.comm import my_slice
 from bkpure.sky.realise import draw_sky, random_stream
 
 GRID = bkpure.RaDecGrid((-24, 24), (-64, -48), (5, 9))
@@ -99,7 +100,8 @@ def record(scansets, sky, interpolation="nearest"):
 def dense(matrix):
     """R as (n_pixel, 3, n_sky_pixel, 3)."""
     count = len(matrix.tiling.sky)
-    return matrix.apply(np.eye(3 * count).reshape(count, 3, -1)).reshape(-1, 3, count, 3)
+    skies = np.eye(3 * count).reshape(count, 3, -1)[:, :, my_slice(matrix.comm, 3 * count)]
+    return matrix.apply(skies).reshape(-1, 3, count, 3)
 
 
 def small_matrix(comm, grid=None, nside=16, **changes):

@@ -1,5 +1,6 @@
 """The commands, as a user runs them."""
 
+import inspect
 import json
 import re
 import shutil
@@ -13,7 +14,7 @@ import pytest
 from astropy.io import fits
 
 import bkpure
-from bkpure.cli import PRESETS
+from bkpure.pipeline import PRESETS
 from bkpure.pipeline.config import Config, load_config
 from bkpure.pipeline.schema import all_keys
 from support import SMALL, call, close, mpirun, ragged_scansets, record, write_config, write_scansets, write_sky
@@ -97,6 +98,30 @@ def test_cross_spectra_of_a_users_map(finished, tmp_path, comm):
     assert results.data[1] == ("timestreams", "1: twice.fits")
     for index, factor in enumerate([1, 2, 2, 4]):
         close(results.raw[f"data {index}"]["matrix"][:, 2], factor * results.raw["data 0"]["matrix"][:, 2])
+    assert results.noise == ["subtracted", "independent", "independent", "included"]
+
+
+def test_a_map_of_unknown_noise_is_marked_and_not_exported(tmp_path):
+    call("map", write_config(tmp_path, scans=RECORDED), "-o", tmp_path / "mine.fits")
+    config = write_config(tmp_path, spectra={"maps": ["mine.fits"]}, windows={"covariances": []})
+    assert "include its noise" in call("spectra", config)
+    assert "INCLUDES NOISE" in (tmp_path / "out/bandpowers.txt").read_text()
+    assert "noise" in call("export", config, "--cmblikes", tmp_path / "mine.dataset", status=2)
+    assert not (tmp_path / "mine.dataset").exists()
+
+
+def test_the_plan_errs_upwards_in_memory(finished, comm):
+    measured = json.loads(finished.with_name("out").joinpath("summary.json").read_text())["stages"]
+    rows = re.findall(r"^(\w+) +([\d.]+) ", mpirun(2, "plan", finished), re.MULTILINE)
+    assert len(rows) > 8
+    assert [stage for stage, planned in rows if float(planned) < measured[stage]["rank_rss_gb"]] == []
+
+
+def test_export_writes_petscs_binary_format(finished, tmp_path):
+    call("export", finished, "--petsc", tmp_path / "r.dat")
+    mark, rows, _, entries = np.fromfile(tmp_path / "r.dat", ">i4", 4)
+    summary = json.loads(finished.with_name("out").joinpath("summary.json").read_text())
+    assert (mark, rows % 3, entries) == (1211216, 0, summary["matrix_entries"])
 
 
 def test_the_cmblikes_export_holds_the_band_powers(finished, tmp_path):
@@ -197,3 +222,14 @@ def test_every_public_name_and_configuration_key_is_documented():
     api, keys = (ROOT / "docs/api.md").read_text(), (ROOT / "docs/configuration.md").read_text()
     assert [name for name in bkpure.__all__ if getattr(bkpure, name) and f"`{name}" not in api] == []
     assert [key for key in all_keys(Config) if not re.search(rf"[`\[.]{key.rpartition('.')[2]}[`\]]", keys)] == []
+
+
+def test_every_public_name_describes_its_parameters():
+    internal = {"self", "control", "checkpoint", "layout"}
+    for name in set(bkpure.__all__) - {"__version__", "Survey", "ObservationMatrix", "Covariance", "Purifier"}:
+        item = getattr(bkpure, name)
+        text = inspect.getdoc(item)
+        assert text, name
+        wanted = set() if name.endswith("Error") else set(inspect.signature(item).parameters) - internal
+        described = set(re.findall(r"\w+", " ".join(re.findall(r"^[\w*][\w, ]*(?= :|$)", text, re.MULTILINE))))
+        assert wanted <= described, name

@@ -68,10 +68,10 @@ def test_any_order_of_turns_and_either_way_of_sending_rows_give_the_same_covaria
     close(as_array(bkpure.observed_covariance(matrix, spectra, "TQU")), wanted, 1e-13)
 
 
-@pytest.mark.parametrize("slowness", [(1, 1), (1, 1.3), (1.3, 1), (1, 1.2, 0.9)])
+@pytest.mark.parametrize("ranks", [2, 3, 4])
 @pytest.mark.parametrize("southwards", [False, True])
-def test_the_schedule_keeps_ranks_of_any_speed_equally_busy_on_their_own_rings(slowness, southwards):
-    ranks, count = len(slowness), 120
+def test_the_schedule_keeps_ranks_equally_busy_on_their_own_rings(ranks, southwards):
+    count = 120
     owners, spans = np.arange(count) * ranks // count, 2 * np.arange(count)[:, None] + [0, 20]
     spans = spans[::-1] if southwards else spans
     plan = schedule.Schedule(
@@ -81,8 +81,7 @@ def test_the_schedule_keeps_ranks_of_any_speed_equally_busy_on_their_own_rings(s
     order, seconds = [], []
     for band, left in plan.turns(range(count)):
         order.append(band)
-        seconds.append(plan.loads(left) * slowness)
-        plan.learn(plan.loads(left), seconds[-1])
+        seconds.append(plan.loads(left))
     assert sorted(order) == list(range(count))
     assert np.sum(seconds) > 0.96 * ranks * np.max(seconds, axis=1).sum()
 
@@ -140,11 +139,11 @@ def test_tiles_that_see_little_of_a_wide_patch_keep_their_pixels():
 def test_a_matrix_is_copied_into_arc_modes_only_if_there_is_room_and_is_kept_unless_used_up(comm, monkeypatch):
     matrix = small_matrix(comm, nside=128)
     maps = np.random.default_rng(0).standard_normal((len(matrix.coverage.pixels), 2, 1))
-    before = matrix.local_transpose(2, maps)
+    before = matrix.transposed(2, maps)
     assert band_limited.band_limited(matrix, 20).n_column < 0.8 * matrix.n_column
     monkeypatch.setattr(band_limited, "SPARE_SHARE", 0)
     assert band_limited.band_limited(matrix, 20).n_column == matrix.n_column
-    assert (matrix.local_transpose(2, maps) == before).all()
+    assert (matrix.transposed(2, maps) == before).all()
     assert band_limited.band_limited(matrix, 20, use_up=True).n_column < 0.8 * matrix.n_column
     assert not matrix.tiles
 

@@ -12,7 +12,9 @@ from bkpure.observation import observation as observation_module
 from bkpure.observation.footprint import find_footprints
 from bkpure.observation.splits import split_survey
 from bkpure.obsmat import reduction, toast_files
+from bkpure.obsmat.aij import write_petsc_matrix
 from bkpure.obsmat.build import build_matrices
+from bkpure.parallel.petsc import libraries
 from bkpure.sky.templates import MODES
 from support import GRID, SMALL, close, dense, ragged_scansets, record, sky_alm, small_matrix
 
@@ -147,8 +149,26 @@ def test_the_petsc_matrix_is_distributed_by_rows_and_has_a_true_transpose(comm):
     close(x.array, (values @ whole)[columns])
     mat.mult(x, y)
     close(y.array, (whole @ (values @ whole))[rows])
-    for item in (x, y, mat):
+    close(mat.norm(), np.linalg.norm(whole))
+    close(mat.getValues([rows.start], range(whole.shape[1]))[0], whole[rows.start])
+    places, values = mat.getRow(rows.start + 1)
+    close(np.bincount(places, values, whole.shape[1]), whole[rows.start + 1])
+    turned = mat.transpose(libraries(comm)[0].Mat())
+    close(turned.getValues([columns.start + 1], range(len(whole)))[0], whole[:, columns.start + 1])
+    for item in (x, y, mat, turned):
         item.destroy()
+
+
+def test_plain_petsc_loads_the_export(comm, folder):
+    matrix, petsc = small_matrix(comm), libraries(comm)[0]
+    whole = dense(matrix).reshape(3 * len(matrix.coverage.pixels), -1)
+    write_petsc_matrix(matrix, folder / "r.dat")
+    mat = (
+        petsc.Mat()
+        .create(petsc.COMM_SELF)
+        .load(petsc.Viewer().createBinary(str(folder / "r.dat"), comm=petsc.COMM_SELF))
+    )
+    close(mat.getValues(range(len(whole)), range(whole.shape[1])), whole)
 
 
 def test_apodizations(comm):

@@ -1,6 +1,8 @@
+import os
 import shutil
 import time
 from collections import deque
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -11,7 +13,9 @@ from bkpure.io import product, stream
 from bkpure.obsmat import build
 from bkpure.parallel import comm as collective
 from bkpure.parallel import node, petsc, progress
+from bkpure.parallel.exchange import exchange
 from bkpure.parallel.relay import Relay
+from bkpure.runner.workspace import local_lock_option
 from support import close, dense, small_matrix
 
 pytestmark = pytest.mark.mpi
@@ -20,7 +24,6 @@ pytestmark = pytest.mark.mpi
 @pytest.fixture
 def short_messages(monkeypatch):
     monkeypatch.setattr(collective, "MESSAGE_BYTES", 1000)
-    monkeypatch.setattr(collective, "SEPARATE_BYTES", 200)
     monkeypatch.setattr(stream, "IO_BYTES", 777)
 
 
@@ -31,10 +34,10 @@ def test_long_messages_go_in_chunks(comm, short_messages):
     assert max(chunk.nbytes for chunk in collective.chunks(values(0))) == 1000
     close(collective.combine(comm, values(0) * (comm.rank + 1)), values(0) * comm.size * (comm.size + 1) / 2)
     close(collective.broadcast(comm, values(0) * (comm.rank == comm.size - 1), comm.size - 1), values(0), 0)
-    for rank, received in enumerate(collective.exchange(comm, [values(comm.rank) + to for to in range(comm.size)])):
+    for rank, received in enumerate(exchange(comm, [values(comm.rank) + to for to in range(comm.size)])):
         close(received, values(rank) + comm.rank, 0)
     mixed = [{"fortran": values(comm.rank).T, "strided": values(comm.rank)[:, ::2], "short": np.ones(2)}] * comm.size
-    for rank, received in enumerate(collective.exchange(comm, mixed)):
+    for rank, received in enumerate(exchange(comm, mixed)):
         close(received["fortran"], values(rank).T, 0)
         close(received["strided"], values(rank)[:, ::2], 0)
     for rank, received in enumerate(collective.collect(comm, values(comm.rank))):
@@ -71,7 +74,7 @@ def test_blocks_past_2_to_the_31_entries_are_found(comm, folder):
 
 
 def test_sizes_past_petscs_index_type_are_refused(comm):
-    largest = np.iinfo(petsc.libraries()[0].IntType).max
+    largest = np.iinfo(petsc.libraries(comm)[0].IntType).max
     with pytest.raises(bkpure.InputError, match="with-64-bit-indices"):
         petsc.sizes(comm, largest // comm.size + 1)
 
@@ -175,3 +178,31 @@ def test_memory_limits_of_cgroups_and_slurm(tmp_path, monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_CPU", "100")
     monkeypatch.setenv("SLURM_CPUS_ON_NODE", "3")
     assert node.memory_limit(tmp_path) == (300 << 20, "Slurm's memory limit")
+
+
+def test_across_nodes_no_page_of_a_product_has_two_writers(comm, folder, monkeypatch):
+    page, pages, pwrite = 512, set(), os.pwrite
+
+    def noted(descriptor, data, start):
+        pages.update(range(start // page, (start + len(data) - 1) // page + 1))
+        return pwrite(descriptor, data, start)
+
+    monkeypatch.setattr(product, "shared_page_bytes", lambda comm: page)
+    monkeypatch.setattr(os, "pwrite", noted)
+    blocks = [np.random.default_rng(size).random((size, 1)) for size in (1, 300, 7, 64, 1000, 0, 129, 3)]
+    writer = product.ProductWriter(folder / "p.h5", "test", comm, families={"a": [block.shape for block in blocks]})
+    for index in range(comm.rank, len(blocks), comm.size):
+        writer.put("a", index, blocks[index])
+    writer.commit()
+    written = comm.allgather(pages)
+    assert sum(map(len, written)) == len(set().union(*written))
+    assert all(written)
+    stored = product.Product(folder / "p.h5")
+    assert all((stored.block("a", index) == block).all() for index, block in enumerate(blocks))
+
+
+def test_a_mount_with_local_locks_is_recognised(tmp_path):
+    mounts = tmp_path / "mounts"
+    mounts.write_text("a / ext4 rw 0 0\nb /lustre lustre rw,localflock 0 0\nc /lustre/good lustre rw,flock 0 0\n")
+    found = [local_lock_option(Path(folder), mounts) for folder in ("/home/x", "/lustre/x", "/lustre/good/x")]
+    assert found == [None, "localflock", None]

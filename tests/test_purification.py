@@ -1,10 +1,12 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import scipy.linalg
 from mpi4py import MPI
 
 import bkpure
-from bkpure.purification import band, bulges, lapack, modes, slepc
+from bkpure.purification import band, bulges, fortran, lapack, modes, slepc
 from support import close, sky_alm, small_matrix
 
 pytestmark = pytest.mark.mpi
@@ -24,12 +26,14 @@ def regularized(dense, regularization):
     return shift, [c + shift * np.eye(len(c)) for c in dense]
 
 
-@pytest.mark.parametrize("method", ["dstemr", "krylovschur", "lapack", "elpa"])
+@pytest.mark.parametrize("method", ["dstemr", "krylovschur", "shift and invert", "lapack", "elpa"])
 def test_eigen_purifier_equals_the_dense_definition(problem, method, monkeypatch):
     if method == "elpa" and not slepc.uses_elpa(problem[1].order, problem[1].comm.size):
         pytest.skip("needs the SLEPc of scripts/build_elpa.sh, and at most 2 ranks")
     solver = "lapack" if method == "dstemr" else "slepc"
     options = "" if method in ("dstemr", "elpa") else f"-eps_type {method}"
+    if method == "shift and invert":
+        method, options = "krylovschur", "-eps_type krylovschur -st_type sinvert -eps_target 0"
     monkeypatch.setattr(modes, "MODES_PER_BLOCK", 7)
     monkeypatch.setattr(band, "REFLECTORS_AT_ONCE", 13)
     monkeypatch.setattr(lapack, "PANEL_COLUMNS", 30)
@@ -111,8 +115,8 @@ def test_a_solve_that_falls_short_is_refused(problem, options, message):
 
 def test_lapack_refuses_an_order_that_would_overflow_its_integers(problem, monkeypatch):
     matrix, e, b, _ = problem
-    assert lapack.MAX_ORDER**2 < 2**31
-    monkeypatch.setattr(lapack, "MAX_ORDER", e.order - 1)
+    assert lapack.max_order() == (46340 if fortran.integer() is np.int32 else 3037000499)
+    monkeypatch.setattr(lapack, "max_order", lambda: e.order - 1)
     with pytest.raises(bkpure.InputError, match='use "slepc"'):
         bkpure.eigen_purifier(matrix.coverage, e, b, solver="lapack")
 
@@ -131,3 +135,25 @@ def test_more_ranks_than_block_rows(comm, solver):
         )
         results.append(purifier.project(np.eye(each.coverage.n_observed)))
     close(*results, 1e-9)
+
+
+def test_slepc_is_given_the_generalized_problem(problem, capfd):
+    matrix, e, b, _ = problem
+    bkpure.eigen_purifier(matrix.coverage, e, b, petsc_options="-eps_view")
+    assert e.comm.rank or "generalized symmetric eigenvalue problem" in capfd.readouterr().out
+    with pytest.raises(bkpure.InputError, match="at the ends"):
+        bkpure.eigen_purifier(matrix.coverage, e, b, petsc_options="-eps_type krylovschur -eps_target 1")
+
+
+@pytest.mark.parametrize(
+    ("order", "ranks", "options", "message"),
+    [
+        (41_448, 8, "", None),
+        (41_452, 8, "", "Krylov basis"),
+        (41_452, 8, "-eps_ncv 15000", None),
+        (50_000, 1, "-eps_ncv 15000", "ScaLAPACK"),
+    ],
+)
+def test_orders_that_would_overflow_in_slepc_are_refused(comm, order, ranks, options, message):
+    with pytest.raises(bkpure.InputError, match=message) if message else nullcontext():
+        slepc.require_order(order, order // 4, ranks, f"-eps_type krylovschur {options}", comm)

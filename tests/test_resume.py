@@ -1,6 +1,7 @@
 """Finished work is never lost, and a result is never stale."""
 
 import errno
+import fcntl
 import json
 import os
 import re
@@ -142,6 +143,7 @@ def test_the_chain_on_3_ranks_over_tcp_with_slepc_equals_that_on_1(tmp_path, und
     assert (summary["ranks"], summary["solver"]) == (3, "slepc")
 
 
+LENSING = "lensing_simulations"
 AFTER_R = ["covariance", "purifier", "spectra", "windows"]
 
 
@@ -154,10 +156,10 @@ AFTER_R = ["covariance", "purifier", "spectra", "windows"]
         ({"noise": {"depth_nk_deg": 50}}, ["noise", "spectra"]),
         ({"purifier": {"fraction": 0.12}}, AFTER_R[1:]),
         ({"map": {"apodization": "none"}}, AFTER_R),
-        ({"simulations": {"count": 7}}, ["simulations", "noise", "matrix_simulations", "spectra"]),
+        ({"simulations": {"count": 7}}, ["simulations", "noise", "matrix_simulations", LENSING, "spectra"]),
         (
             {"sky": {"interpolation": "bilinear"}},
-            ["footprint", "obsmat", *AFTER_R[:2], "matrix_simulations", *AFTER_R[2:]],
+            ["footprint", "obsmat", *AFTER_R[:2], "matrix_simulations", LENSING, *AFTER_R[2:]],
         ),
     ],
 )
@@ -211,6 +213,8 @@ def test_a_second_job_on_one_folder_is_refused_but_may_read(again, comm):
         first.workspace.lock()
         second = start(2, "windows", again)
         assert "up to date" in call("purifier", again)
+        with open(again.parent / "out/.lock", "a") as file, pytest.raises(BlockingIOError):
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         assert "in use by another job" in finish(second, status=2, timeout=90)
     assert started(call("windows", again)) == ["windows"]
 

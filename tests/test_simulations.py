@@ -16,7 +16,6 @@ from bkpure.simulations.signal import Leak, sky_feed, through_matrix
 from bkpure.sky.templates import MODES, LeakageTemplates
 from bkpure.spectra.estimators import BB
 from bkpure.spectra.sampling import sampling_window
-from bkpure.spectra.statistics import debias
 from support import SMALL, close, sky_alm
 
 LMAX, COUNT, R = 110, 150, 0.01
@@ -82,7 +81,9 @@ def test_a_known_r_and_the_lensing_bb_come_back_unbiased(chain, noisy):
         windows.suppression("matrix"),
         {n: bkpure.fiducial_spectra(n) for n in ("unlensed", "lensed", "tensor")},
     )
-    found = debias(powers(estimators, sky)["matrix"], suppression, noise.mean(axis=0), leakage)
+    found = powers(estimators, sky)["matrix"] - noise.mean(axis=0)
+    found[:, 2] -= leakage
+    found /= suppression
     error = np.hypot(found.std(axis=0), noise.std(axis=0) / suppression) / np.sqrt(COUNT)
     tensor, lensing = (
         windows.expected("matrix", bkpure.Spectra(bb=theory[n].bb)) / suppression for n in ("tensor", "lensed")

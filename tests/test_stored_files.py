@@ -1,7 +1,7 @@
 """Files that users stored with a released version must open, whole, in every later one.
 
 tests/data/version_1 was written by format version 1, from the simulated survey in its run.toml. Never regenerate it:
-add a folder for each new version.
+add a folder for each new version. tests/data/release_8f48a3a was written by that commit, with other settings.
 """
 
 import json
@@ -10,12 +10,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 import bkpure
 from bkpure.io.product import Product
 from support import call, close
 
 FOLDERS = sorted(Path(__file__).with_name("data").glob("version_*"))
+RELEASE = Path(__file__).with_name("data") / "release_8f48a3a"
 
 
 @pytest.mark.mpi
@@ -37,10 +39,14 @@ def test_stored_products_mean_what_they_did(comm, stored):
         Product(path, path.stem).verify(comm)
 
 
-@pytest.mark.parametrize("stored", FOLDERS, ids=lambda path: path.name)
-def test_a_stored_run_is_still_up_to_date(stored, tmp_path):
+@pytest.mark.parametrize("stored", [*FOLDERS, RELEASE], ids=lambda path: path.name)
+def test_a_stored_run_is_built_again_only_where_it_was_wrong(stored, tmp_path):
+    """Its band powers were: their noise and errors have since been corrected, which takes further simulations."""
     shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
-    assert "starting" not in call("spectra", tmp_path / "run.toml")
+    with bkpure.Pipeline(tmp_path / "run.toml", MPI.COMM_WORLD) as job:
+        pending = job.closure(*job.targets, pending=True)
+    assert set(pending) - {"flip_simulations"} == {"lensing_simulations", "spectra"}
+    call("spectra", tmp_path / "run.toml")
     found, wanted = (json.loads((folder / "out/summary.json").read_text()) for folder in (tmp_path, stored))
     assert found["r_limit"] == pytest.approx(wanted["r_limit"])
     assert set(found) >= set(wanted)

@@ -10,7 +10,8 @@ from ..arrays import Array
 from ..errors import InputError
 from ..io.product import Product, ProductWriter, open_product
 from ..parallel import petsc
-from ..parallel.comm import Comm, balance, combine, exchange, together
+from ..parallel.comm import Comm, balance, combine, private, together
+from ..parallel.exchange import exchange
 
 
 def block_index(i: int, j: int) -> int:
@@ -24,9 +25,10 @@ def block_shapes(bounds: Array) -> Array:
 
 
 class Covariance:
-    """Block (i, j), j <= i, has rows bounds[i]:bounds[i + 1] and columns bounds[j]:bounds[j + 1].
+    """An observed covariance R C R^T in uK^2 (paper, section 5.2). `observed_covariance` makes one.
 
-    Each block is on just one rank. Methods are collective.
+    Block (i, j), j <= i, has rows bounds[i]:bounds[i + 1] and columns bounds[j]:bounds[j + 1], and is on just one
+    rank. Methods are collective.
     """
 
     def __init__(self, bounds: Array, blocks: Mapping[tuple[int, int], Array], comm: Comm) -> None:
@@ -51,21 +53,35 @@ class Covariance:
     def _panel(self, i: int, blocks: Mapping[tuple[int, int], Array], last: int) -> Array:
         return np.hstack([blocks[i, j] if j <= i else blocks[j, i].T for j in range(last)])
 
-    def panels(self, owners: Array, lower: bool) -> Iterator[tuple[int, Array]]:
-        """Yield block row i on rank owners[i]: up to the diagonal block if `lower`, else whole. Run it to its end."""
-        for i in range(self.count):
+    def panels(self, owners: Array, lower: bool, rows: range | None = None) -> Iterator[tuple[int, Array]]:
+        """Yield each block row i, or each of `rows`, on rank owners[i]. Run it to its end.
+
+        A row reaches the diagonal block if `lower`, and else is whole.
+        """
+        for i in range(self.count) if rows is None else rows:
             last = i + 1 if lower else self.count
             blocks = self._fetch([(max(i, j), min(i, j)) for j in range(last)], owners[i])
             if owners[i] == self.comm.rank:
                 yield i, self._panel(i, blocks, last)
 
     def trace(self) -> float:
+        """The sum of the diagonal, in uK^2."""
         with together(self.comm):
             total = sum(np.trace(self._block(i, j)) for i, j in self._own() if i == j)
         return float(self.comm.allreduce(total))
 
     def multiply(self, vectors: Array) -> Array:
-        """The matrix times (order, k), given and returned on every rank."""
+        """The matrix times vectors that every rank holds.
+
+        Parameters
+        ----------
+        vectors : ndarray, shape (order, k)
+
+        Returns
+        -------
+        ndarray, shape (order, k)
+            The same on every rank.
+        """
         out = np.zeros(vectors.shape)
         with together(self.comm):
             for i, j in self._own():
@@ -79,10 +95,10 @@ class Covariance:
         return balance(np.diff(self.bounds), self.comm.size)
 
     def petsc(self) -> Any:
-        """A copy as a dense PETSc Mat, distributed by whole block rows as `row_owners` says; the caller destroys it."""
+        """A copy as a dense PETSc Mat of shape (order, order), distributed by rows. The caller destroys it."""
         owners = self.row_owners()
         sizes = petsc.sizes(self.comm, np.diff(self.bounds)[owners == self.comm.rank].sum())
-        mat = petsc.libraries()[0].Mat().createDense((sizes, sizes), comm=self.comm)
+        mat = petsc.libraries(self.comm)[0].Mat().createDense((sizes, sizes), comm=self.comm)
         mat.setUp()
         mat.assemble()
         local, start = mat.getDenseArray(), mat.getOwnershipRange()[0]
@@ -91,6 +107,13 @@ class Covariance:
         return mat
 
     def save(self, path: str | Path) -> None:
+        """Write the lower triangle as a product (docs/formats.md).
+
+        Parameters
+        ----------
+        path
+            The HDF5 file, which appears whole or not at all.
+        """
         arrays, families = {"bounds": self.bounds}, {"total": block_shapes(self.bounds)}
         writer = ProductWriter(path, "covariance", self.comm, {}, arrays, families)
         with together(self.comm):
@@ -100,7 +123,18 @@ class Covariance:
 
     @staticmethod
     def load(path: str | Path, comm: Comm, name: str = "total") -> "Covariance":
-        """Open a saved covariance on any number of ranks; the pipeline's file holds "e" and "b"."""
+        """Open a saved covariance on any number of ranks. Its blocks are read when they are needed.
+
+        Parameters
+        ----------
+        path
+            A file that `save` wrote, or a run's covariance.h5.
+        comm
+            The MPI communicator.
+        name
+            In a run's file, "e" or "b".
+        """
+        comm = private(comm)
         return StoredCovariance(open_product(path, "covariance", comm), name, comm)
 
 

@@ -26,9 +26,21 @@ def _correlation(weights: Array, m: int, n: int, cosine: Array) -> Array:
 
 
 def pixel_covariance(spectra: Spectra, theta: Array, phi: Array) -> Array:
-    """The covariance (3, n, 3, n) of COSMO T, Q, U in uK^2 at n directions, given in radians.
+    """The covariance of the sky itself between directions, in closed form (paper, section 5.1). Not collective.
 
     Each pair of points is taken in the frame of the great circle through them, then turned to the meridians.
+
+    Parameters
+    ----------
+    spectra
+        In uK^2.
+    theta, phi : ndarray, shape (n,)
+        Colatitude and longitude in radians.
+
+    Returns
+    -------
+    ndarray, shape (3, n, 3, n)
+        Of COSMO T, Q and U, in uK^2.
     """
     if len(theta) > MAX_POINTS:
         raise InputError(f"pixel_covariance: {len(theta)} points exceed the limit of {MAX_POINTS}")

@@ -51,9 +51,21 @@ def _compute(
 def observed_covariance(
     matrix: ObservationMatrix, spectra: Spectra, stokes: Literal["QU", "TQU", "T"] = "QU"
 ) -> Covariance:
-    """Collective: R C R^T for spectra that include the beam, in the ranks' memory.
+    """Collective: the observed covariance R C R^T, in the ranks' memory (paper, section 5.2).
 
-    Its rows are T of the pixels where `coverage.z[:, 0] > 0`, then Q, U of each pixel in `coverage.polarized`.
+    Parameters
+    ----------
+    matrix
+        R, with the apodization wanted.
+    spectra
+        Of the sky, with the beam, in uK^2.
+    stokes
+        The rows: T of the pixels where `coverage.z[:, 0] > 0`, then Q and U of each pixel in `coverage.polarized`.
+
+    Returns
+    -------
+    Covariance
+        In uK^2.
     """
     bands = observed_bands(matrix, {"T": [1], "QU": [2], "TQU": [1, 2]}[stokes])
     blocks: dict[tuple[int, int], Array] = {}

@@ -107,7 +107,7 @@ class BandProducts:
         A rank multiplies the bands that lie on its own rings first, while the other rings and the next rows arrive.
         """
         relay, (start, stop), steps = self._relay, self._shares[self.comm.rank], self._steps(todo)
-        inside, work = (start <= self._ends[:, 0]) & (self._ends[:, 1] < stop), None
+        inside = (start <= self._ends[:, 0]) & (self._ends[:, 1] < stop)
         if step := next(steps, None):
             self._send_rows(step[0])
             relay.start()
@@ -123,9 +123,6 @@ class BandProducts:
             due = relay.finish()
             for j in (j for j in group if j in self._values and not inside[j]):
                 relay.attempt(self._multiply, i, j, columns, product, keep)
-            if work is not None:
-                self._schedule.learn(work, relay.seconds)
-            work = self.bands[i].size * self._schedule.loads(group)
             progress.count(self.bands[i].size * sum(self.bands[j].size for j in group))
             if due:
                 relay.settle()

@@ -9,10 +9,6 @@ from ..parallel.comm import balance
 
 RING_SLOWNESS = 1.3
 """The time of an operation in applying C, whose GEMMs are small, over that in a product with a tile."""
-MEMORY = 0.7
-"""The weight that a rank's past speed keeps from one turn to the next."""
-TELLING_SECONDS = 0.5
-"""Shorter work says nothing of a rank's speed."""
 
 
 def ring_costs(modes: Array, orders: Array, spans: Array) -> Array:
@@ -37,7 +33,6 @@ class Schedule:
         self.costs, self.widths, self.spans = sizes * widths, widths, spans
         self.owners, self.on_ring, self.ranks = owners, on_ring, ranks
         self.ring_owners = ring_owners(on_ring, spans, owners, ranks)
-        self._work, self._seconds = np.zeros((2, ranks))
 
     def loads(self, bands: Sequence[int]) -> Array:
         """Each rank's cost for one row times C and these bands."""
@@ -46,10 +41,6 @@ class Schedule:
         products = np.bincount(self.owners[bands], self.costs[bands], self.ranks)
         return products + np.bincount(self.ring_owners, self.on_ring * used, self.ranks)
 
-    def learn(self, work: Array, seconds: Array) -> None:
-        """Note how long each rank took for some work: cores differ, and so do their neighbours."""
-        self._work, self._seconds = MEMORY * self._work + work, MEMORY * self._seconds + seconds
-
     def turns(self, bands: Sequence[int]) -> Iterator[tuple[int, list[int]]]:
         """Yield each band, with those whose turn has not ended. It then costs no more, so the busiest rank gives one.
 
@@ -57,11 +48,8 @@ class Schedule:
         """
         left = list(bands)
         while left:
-            known = self._seconds > TELLING_SECONDS
-            slowness = ratio(self._seconds, self._work)
-            slowness[~known] = slowness[known].mean() if known.any() else 1
             ranks = np.unique(self.owners[left])
-            rank = ranks[np.argmax((slowness * self.loads(left))[ranks])]
+            rank = ranks[np.argmax(self.loads(left)[ranks])]
             own = [band for band in left if self.owners[band] == rank]
             band = max(own[0], own[-1], key=self.widths.__getitem__)
             yield band, list(left)

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..arrays import Array, kernel, relabel
 from ..scans.scanset import Samples
-from .settings import Filters
 
 
 @kernel
@@ -66,15 +65,23 @@ class FilterBasis:
     counts: Array
 
     @classmethod
-    def of(cls, samples: Samples, filters: Filters) -> "FilterBasis":
-        poly = _polynomials(samples.az, samples.bounds, 0 if filters.poly_order is None else filters.poly_order + 1)
-        if not filters.ground or not len(samples.az):
+    def of(cls, samples: Samples, order: int | None, ground: bool, bin_deg: float | None) -> "FilterBasis":
+        """The modes of a polynomial of this `order`, if any, and of the ground filter. They are kept in the memo."""
+        key = cls, order, ground, bin_deg
+        if key not in samples.memo:
+            samples.memo[key] = cls._made(samples, order, ground, bin_deg)
+        return samples.memo[key]
+
+    @classmethod
+    def _made(cls, samples: Samples, order: int | None, ground: bool, bin_deg: float | None) -> "FilterBasis":
+        poly = _polynomials(samples.az, samples.bounds, 0 if order is None else order + 1)
+        if not ground or not len(samples.az):
             return cls(samples.bounds, poly, np.zeros(len(samples.az), np.int64), np.zeros(0, np.int64))
-        if filters.ground_bin_deg is None:
+        if bin_deg is None:
             labels = samples.position.copy()
         else:
-            labels = np.floor(samples.az / filters.ground_bin_deg).astype(np.int64)
-            turn = 360 / filters.ground_bin_deg
+            labels = np.floor(samples.az / bin_deg).astype(np.int64)
+            turn = 360 / bin_deg
             labels = (
                 labels % round(turn) if abs(turn - round(turn)) < 1e-9 else np.unique(labels, return_inverse=True)[1]
             )

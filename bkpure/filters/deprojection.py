@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array, ratio
 from ..sky.templates import LeakageTemplates
-from .timestream import filter_timestreams
+from .settings import Filters
 from .track import Track
 
 RANK_TOLERANCE = 1e-7
@@ -24,10 +24,13 @@ def merge(pieces: Iterable[tuple[Array, Array]]) -> tuple[Array, Array]:
 
 
 class Regression:
-    """Gathers a unit's templates track by track; `solve` then gives D = I - left right^T."""
+    """Gathers a unit's templates track by track; `solve` then gives D = I - left right^T.
 
-    def __init__(self, templates: LeakageTemplates, poly: bool = True, ground: bool = True) -> None:
-        self.templates, self.poly, self.ground = templates, poly, ground
+    The templates pass through the tracks' own filters, unless other `filters` are given.
+    """
+
+    def __init__(self, templates: LeakageTemplates, filters: Filters | None = None) -> None:
+        self.templates, self.filters = templates, filters
         self._pieces: list[tuple[Array, Array]] = []
         self._power = np.zeros(len(templates.modes))
 
@@ -42,7 +45,7 @@ class Regression:
         # The floor keeps the derivatives of a constant map, which are rounding noise, out of the fit.
         floor = len(streams) * (1e-3 * self.templates.rms) ** 2
         self._power += track.weight_diff * (np.einsum("tk,tk->k", streams, streams) + floor)
-        binned = track.bin_diff(filter_timestreams(streams, track.basis, self.poly, self.ground))
+        binned = track.bin_diff(track.filtered(streams, "diff", self.filters))
         self._pieces.append((track.pixels, np.concatenate([track.weight_maps[:, 1::2, None], binned], axis=2)))
 
     def solve(self) -> tuple[Array, Array, Array]:

@@ -52,10 +52,10 @@ def _filter_few(data: Array, bounds: Array, poly: Array, bins: Array, counts: Ar
             data[t, k] = stream[t] - (sums[bins[t]] if len(counts) else 0.0)
 
 
-def filter_timestreams(data: Array, basis: FilterBasis, poly: bool = True, ground: bool = True) -> Array:
-    """Replace `data` by G F data, or by just one of the two filters."""
+def filter_timestreams(data: Array, basis: FilterBasis) -> Array:
+    """Replace `data` by G F data."""
     apply = _filter_many if data.shape[1] > 8 else _filter_few
-    apply(data, basis.bounds, basis.poly[: None if poly else 0], basis.bins, basis.counts[: None if ground else 0])
+    apply(data, basis.bounds, basis.poly, basis.bins, basis.counts)
     return data
 
 

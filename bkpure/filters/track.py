@@ -8,9 +8,9 @@ import numpy as np
 from ..arrays import Array, kernel, relabel
 from ..grids.grid import Grid
 from ..scans.scanset import Samples
-from .basis import FilterBasis
 from .settings import Filters
-from .timestream import bin_timestreams, filter_timestreams
+from .step import Stream
+from .timestream import bin_timestreams
 
 
 @kernel
@@ -40,29 +40,26 @@ class Track:
     def of(cls, scanset: int, pair: str, samples: Samples, filters: Filters, grid: Grid) -> "Track":
         return cls(scanset, pair, samples, filters, *relabel(grid.pixels(samples.theta, samples.phi)))
 
-    @cached_property
-    def basis(self) -> FilterBasis:
-        memo = self.samples.memo
-        if self.filters not in memo:
-            memo[self.filters] = FilterBasis.of(self.samples, self.filters)
-        return memo[self.filters]
+    def filtered(self, data: Array, stream: Stream, filters: Filters | None = None) -> Array:
+        """Timestreams (n, k), which may be overwritten, through the track's own filters or through others."""
+        return (filters or self.filters).chains[stream].apply(data, self.samples)
 
-    def _weight(self, given: float | None, stream: Array | None) -> float:
+    def _weight(self, given: float | None, values: Array | None, stream: Stream) -> float:
         """As given; else the inverse variance of the filtered timestream, 0 if nothing is left of it; else 1."""
         if not len(self.rows):
             return 0.0
-        if given is not None or stream is None:
+        if given is not None or values is None:
             return 1.0 if given is None else given
-        variance = filter_timestreams(stream[:, None].copy(), self.basis).var()
-        return float(1 / variance) if variance > 1e-24 * np.mean(stream**2) else 0.0
+        variance = self.filtered(values[:, None].copy(), stream).var()
+        return float(1 / variance) if variance > 1e-24 * np.mean(values**2) else 0.0
 
     @cached_property
     def weight_sum(self) -> float:
-        return self._weight(self.samples.weight_sum, self.samples.sum)
+        return self._weight(self.samples.weight_sum, self.samples.sum, "sum")
 
     @cached_property
     def weight_diff(self) -> float:
-        return self._weight(self.samples.weight_diff, self.samples.diff)
+        return self._weight(self.samples.weight_diff, self.samples.diff, "diff")
 
     @property
     def alive(self) -> bool:

@@ -49,7 +49,17 @@ def _rectangle(theta: Array, phi: Array, top: float, left: float, dy: float, dx:
 
 @dataclass(frozen=True)
 class RaDecGrid:
-    """A rectangle in RA and Dec, in degrees. Pixel = row * columns + column; both rise with the coordinate."""
+    """A rectangle of pixels in RA and Dec; by default the paper's (section 4.9).
+
+    Pixel = row * columns + column, and both rise with their coordinate.
+
+    Parameters
+    ----------
+    ra, dec
+        The edges in degrees. RA may wrap through 0, as in (305, 55).
+    shape
+        The numbers of rows, in Dec, and of columns, in RA.
+    """
 
     ra: tuple[float, float] = (-55.0, 55.0)
     dec: tuple[float, float] = (-70.0, -45.0)
@@ -129,7 +139,13 @@ class RaDecGrid:
 
 @dataclass(frozen=True)
 class HealpixGrid:
-    """The whole sphere in HEALPix RING order."""
+    """The whole sphere in HEALPix RING order, in place of the rectangle of the paper's section 4.9.
+
+    Parameters
+    ----------
+    nside
+        A power of 2. A map has 12 nside^2 pixels.
+    """
 
     nside: int
 

@@ -2,9 +2,13 @@
 
 Rank 0 lays the file out with serial HDF5. Large data are families of float64 blocks in one contiguous dataset each,
 so every rank can write its own blocks at known byte offsets without parallel HDF5.
+
+An NFS client writes whole pages, so two nodes that wrote neighbouring bytes could undo each other. Where the ranks span
+nodes, each therefore writes only the pages that lie inside its blocks, and rank 0 writes the ends and the checksums.
 """
 
 import json
+import mmap
 import os
 import time
 import zlib
@@ -18,7 +22,8 @@ import numpy as np
 
 from ..arrays import Array, offsets
 from ..errors import DamagedProduct, InputError
-from ..parallel.comm import Comm, combine, on_root, together
+from ..parallel import node
+from ..parallel.comm import Comm, combine, on_root, send_to_root, together
 from ..version import __version__
 from .atomic import publish, require_space
 from .hdf5 import text_attribute
@@ -130,6 +135,11 @@ def _lay_out(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Ar
             h5py.h5d.create(file[name].id, b"data", h5py.h5t.IEEE_F64LE, h5py.h5s.create_simple((count,)), plist)
 
 
+def shared_page_bytes(comm: Comm) -> int:
+    """Collective: the largest page of the nodes' caches; or 1 on a single node, whose ranks share one cache."""
+    return 1 if len(node.neighbours(comm)) == comm.size else max(comm.allgather(mmap.PAGESIZE))
+
+
 class ProductWriter:
     """Collective: write `path` by way of `path.partial`, so that it appears whole or not at all.
 
@@ -168,23 +178,42 @@ class ProductWriter:
             self._layout = Product(self.partial, kind)
             self._stream = Stream(self.partial, "r+b")
         self.done = self._layout.intact(comm)
+        self._page = shared_page_bytes(comm)
+        self._for_root: list[tuple[int, bytes]] = []
+
+    def _write(self, data: Array, start: int) -> None:
+        """Write the whole pages among these bytes, and keep the rest for rank 0."""
+        first = min(-start % self._page, len(data))
+        last = max(first, len(data) - (start + len(data)) % self._page)
+        self._stream.write(data[first:last], start + first)
+        ends = [(start, data[:first].tobytes()), (start + last, data[last:].tobytes())]
+        self._for_root += [(place, end) for place, end in ends if end]
 
     def put(self, family: str, index: int, block: Array) -> None:
         """Write one block. Not collective: call it inside `together`."""
         if block.shape != tuple(self._layout.shapes[family][index]):
             raise ValueError(f"block {index} of {family} has the wrong shape {block.shape}")
         block = np.ascontiguousarray(block, "<f8")
-        self._stream.write(_bytes(block), int(self._layout.block_at[family][index]))
-        self._stream.write(_bytes(np.array([_checksum(block)], "<u8")), self._layout.table_at[family] + 8 * int(index))
+        self._write(_bytes(block), int(self._layout.block_at[family][index]))
+        self._write(_bytes(np.array([_checksum(block)], "<u8")), self._layout.table_at[family] + 8 * int(index))
 
     def sync(self) -> None:
         """Collective: make the blocks written so far survive the loss of a node."""
-        with together(self.comm):
+        comm = self.comm
+        for rank in np.flatnonzero(comm.allgather(len(self._for_root))):
+            ends = send_to_root(comm, self._for_root, int(rank))
+            with together(comm):
+                for place, end in ends or ():
+                    self._stream.write(np.frombuffer(end, np.uint8), place)
+        self._for_root = []
+        with together(comm):
             os.fsync(self._stream.file.fileno())
 
     def commit(self) -> None:
         """Collective: give the finished file its name."""
         self.sync()
+        with together(self.comm):
+            self._stream.file.close()
         on_root(self.comm, lambda: publish(self.partial, self.path))
 
 

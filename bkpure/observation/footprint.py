@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from ..arrays import Array, offsets, relabel
 from ..errors import InputError
+from ..filters.fits import Polynomial
 from ..filters.track import Track
 from ..parallel.comm import Comm, balance, collect, combine
 from ..parallel.progress import Control, Progress
@@ -214,14 +215,13 @@ def _blemishes(observation: Observation, track: Track) -> dict[str, int]:
     if not len(track.rows) or not (track.weight_sum or track.weight_diff):
         return {"dead pair-scansets": 1}
     scanset, lengths = observation.survey.open(track.scanset), np.diff(track.samples.bounds)
+    order = max((step.order for step in track.filters.steps if isinstance(step, Polynomial)), default=0)
     return {
         "samples": len(track.rows),
         "flagged samples": int(np.diff(scanset.halfscans).sum()) - len(track.rows),
         "NaN values under a flag": track.samples.hidden,
         "halfscans with every sample flagged": int((lengths == 0).sum()),
-        "halfscans too short for the polynomial": int(
-            ((lengths > 0) & (lengths <= (track.filters.poly_order or 0))).sum()
-        ),
+        "halfscans too short for the polynomial": int(((lengths > 0) & (lengths <= order)).sum()),
         "samples off the map": int((track.rows < 0).sum()),
     }
 
@@ -241,6 +241,7 @@ def find_footprints(
 
     def visit(unit: int) -> float:
         for track in observation.read(unit, data):
+            inspector.check_steps(track)
             counts.update(_blemishes(observation, track))
             inspector.add_pointing(track)
             inspector.add_timestreams(track)

@@ -4,8 +4,9 @@ import numpy as np
 from mpi4py import MPI
 
 from .. import plausibility
+from ..filters.fits import Ground
 from ..filters.settings import Filters
-from ..filters.timestream import filter_timestreams
+from ..filters.step import check_step
 from ..filters.track import Track
 from ..parallel.comm import Comm, combine
 from ..scans.survey import Survey
@@ -22,6 +23,14 @@ class Inspector:
         self._extremes = np.full((len(survey.headers), 8), -1.0)
         self._peaks = np.full((len(survey.headers), 2), -1.0)
         self._weights = np.zeros(3)
+        self._steps_checked = False
+
+    def check_steps(self, track: Track) -> None:
+        """Not collective: try the filter steps on the first track that has samples, before they are relied on."""
+        if len(track.rows) and not self._steps_checked:
+            for step in track.filters.chain or ():
+                check_step(step, track.samples)
+            self._steps_checked = True
 
     def add_pointing(self, track: Track) -> None:
         samples, known = track.samples, self._extremes[track.scanset]
@@ -45,7 +54,7 @@ class Inspector:
         kept = known[-1]
         if kept < 1e-9:
             probe = np.random.default_rng(0).standard_normal((len(track.rows), 1))
-            kept = np.mean(filter_timestreams(probe, track.basis) ** 2)
+            kept = np.mean(track.filtered(probe, "diff") ** 2)
         np.maximum(known, [ra, dec, np.abs(samples.az[some]).max(), psi, throw, sweep, gain, kept], out=known)
 
     def add_timestreams(self, track: Track) -> None:
@@ -60,7 +69,8 @@ class Inspector:
     def check_pointing(self, filters: Filters, comm: Comm) -> None:
         if self.survey.check:
             found = plausibility.ScanExtremes(*combine(comm, self._extremes, MPI.MAX).T)
-            plausibility.check_pointing(self._names, found, filters.ground_bin_deg is not None)
+            ground_bins = any(isinstance(step, Ground) and step.bin_deg for step in filters.steps)
+            plausibility.check_pointing(self._names, found, ground_bins)
             plausibility.check_angles(self.survey.name, found, combine(comm, self._weights))
 
     def check_timestreams(self, comm: Comm) -> None:

@@ -9,11 +9,11 @@ import numpy as np
 from ..arrays import Array, offsets
 from ..errors import InputError
 from ..filters.deprojection import Regression, merge
-from ..filters.timestream import filter_timestreams
+from ..filters.settings import Filters
 from ..filters.track import Track
 from ..io.checkpoint import Checkpoint
 from ..io.product import save_arrays
-from ..parallel.comm import Comm, combine, together
+from ..parallel.comm import Comm, combine, private, together
 from ..parallel.progress import Control, Progress
 from ..sky.templates import LeakageTemplates
 from .footprint import Footprint, deal_units, find_footprints
@@ -27,7 +27,7 @@ Source = Callable[[Track], Array | None]
 class Feed:
     """`count` realisations to be mapped. `sum` and `diff` give a track's fresh timestreams (n, count), or None.
 
-    A `sum` of one column serves every realisation. The flags can turn off filters that the observation has on;
+    A `sum` of one column serves every realisation. Other `filters` can stand in for the observation's;
     `by_direction` deprojects each scan direction apart. With `signs` (n_scanset, count, n_flip) each realisation is
     mapped n_flip times, with every scanset multiplied by its sign; its maps are then adjacent.
     """
@@ -35,9 +35,7 @@ class Feed:
     count: int
     sum: Source | None
     diff: Source | None
-    poly: bool = True
-    ground: bool = True
-    deproject: bool = True
+    filters: Filters | None = None
     by_direction: bool = False
     signs: Array | None = None
 
@@ -52,8 +50,8 @@ class Feed:
         return (binned[..., None] * self.signs[scanset]).reshape(*binned.shape[:2], self.n_map)
 
     @property
-    def recipe(self) -> tuple[bool, bool, bool]:
-        return self.poly, self.ground, self.by_direction
+    def deprojected(self) -> bool:
+        return self.filters is None or bool(self.filters.deproject)
 
 
 def recorded(stream: str) -> Source:
@@ -77,7 +75,7 @@ class _Mapper:
         self.inspector = Inspector(observation.survey)
 
     def add_unit(self, unit: int) -> float:
-        fits: dict[tuple[bool, ...], Regression] = {}
+        fits: dict[tuple[Filters | None, bool, int], Regression] = {}
         pieces: dict[tuple[int, int], list[tuple[Array, Array]]] = {}
         for track in self.observation.read(unit, self.data):
             if not track.alive:
@@ -87,26 +85,26 @@ class _Mapper:
             fitted = set()
             for index, feed in enumerate(self.feeds):
                 if feed.sum and track.weight_sum and (streams := feed.sum(track)) is not None:
-                    binned = track.bin_sum(filter_timestreams(streams, track.basis, feed.poly, feed.ground))
+                    binned = track.bin_sum(track.filtered(streams, "sum", feed.filters))
                     rows = np.searchsorted(self.pixels, track.pixels)
                     self.sums[rows, :1, self.columns[index]] += feed.flipped(binned, track.scanset)
                 if not (feed.diff and track.weight_diff) or (streams := feed.diff(track)) is None:
                     continue
-                filter_timestreams(streams, track.basis, feed.poly, feed.ground)
+                streams = track.filtered(streams, "diff", feed.filters)
                 start = 0
                 for side, part in enumerate(halves if feed.by_direction else [track]):
                     binned = part.bin_diff(streams[start : start + len(part.rows)])
                     pieces.setdefault((index, side), []).append((part.pixels, feed.flipped(binned, track.scanset)))
                     start += len(part.rows)
-                    key = (*feed.recipe, bool(side))
-                    if self.templates and feed.deproject and key not in fitted:
-                        fits.setdefault(key, Regression(self.templates, feed.poly, feed.ground)).add(part)
+                    key = feed.filters, feed.by_direction, side
+                    if self.templates and feed.deprojected and key not in fitted:
+                        fits.setdefault(key, Regression(self.templates, feed.filters)).add(part)
                         fitted.add(key)
         solved = {key: fit.solve() for key, fit in fits.items() if fit}
         for (index, side), parts in pieces.items():
             pixels, pairmap = merge(parts)
-            key = (*self.feeds[index].recipe, bool(side))
-            if self.feeds[index].deproject and key in solved:
+            key = self.feeds[index].filters, self.feeds[index].by_direction, side
+            if key in solved:
                 fit_pixels, left, right = solved[key]
                 pixels, pairmap = merge([(pixels, pairmap), (fit_pixels, np.zeros((1, *pairmap.shape[1:])))])
                 pairmap -= np.tensordot(left, np.tensordot(right, pairmap, axes=([0, 1], [0, 1])), axes=1)
@@ -169,6 +167,20 @@ def map_recorded(
 
 
 def make_map(observation: Observation, comm: Comm) -> Array:
-    """Collective: the unapodized T, Q, U (3, n_grid_pixel) of the survey's timestreams, NaN where unobserved."""
+    """Collective: filter, bin and deproject a survey's own timestreams (paper, section 4.15).
+
+    Parameters
+    ----------
+    observation
+        The scans, which must hold timestreams, with the filters and the grid.
+    comm
+        The MPI communicator.
+
+    Returns
+    -------
+    ndarray, shape (3, n_grid_pixel)
+        Unapodized T, Q and U in uK and COSMO, NaN where unobserved.
+    """
+    comm = private(comm)
     (footprint,) = find_footprints(observation, comm)
     return footprint.coverage.expand(map_recorded(observation, footprint, comm))[0]

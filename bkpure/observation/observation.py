@@ -41,9 +41,22 @@ class Selection:
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """A survey, filtered and binned on a grid. R takes the sky as HEALPix maps of `nside`.
+    """Everything that defines R: a survey, filtered and binned on a grid (paper, section 4).
 
-    `template` holds the a_lm, in healpy's order, of the beam-smoothed temperature sky that deprojection fits.
+    Parameters
+    ----------
+    survey
+        The scans.
+    grid
+        The pixels of observed maps.
+    filters
+        The timestream filters and the deprojection.
+    nside
+        Of the HEALPix skies that R takes (section 4.1).
+    interpolation
+        How a sample reads such a sky (section 4.4).
+    template : complex ndarray, shape (n_lm,), optional
+        The a_lm in uK, in healpy's order, of the beam-smoothed temperature sky that deprojection fits.
     """
 
     survey: Survey

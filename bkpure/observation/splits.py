@@ -2,6 +2,7 @@
 
 import fnmatch
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Literal
 
 from ..errors import InputError
@@ -47,3 +48,20 @@ def split_survey(
     if not all(half.scansets or half.pairs for half in halves):
         raise InputError(f"splits.by: the split by {by} leaves one half empty")
     return halves
+
+
+@dataclass(frozen=True)
+class Splits:
+    """The table [splits]: the kinds of split, with the arguments of `split_survey`."""
+
+    by: tuple[Literal["deck", "direction", "pairs", "time"], ...] = ()
+    decks: tuple[float, ...] | None = None
+    pairs: tuple[str, ...] | None = None
+
+    @property
+    def names(self) -> list[str]:
+        """Of the halves."""
+        return [f"{by}_{half}" for by in dict.fromkeys(self.by) for half in "ab"]
+
+    def halves(self, survey: Survey) -> list[Selection]:
+        return [half for by in dict.fromkeys(self.by) for half in split_survey(survey, by, self.decks, self.pairs)]

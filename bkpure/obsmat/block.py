@@ -4,19 +4,24 @@ With L the binning, A the sampling of the sky, F = I - V V^T and G = I - X X^T,
 
     L G F A = [L A - (L X)(X^T A)] - [L V - (L X)(X^T V)] (V^T A).
 
-Compiled passes fill the first bracket and both factors of the second, whose product is one GEMM.
+Compiled passes fill the first bracket and both factors of the second, whose product is one GEMM. Any other chain of
+filters H is applied, transposed, to the rows of L: L H A = (H^T L^T)^T A.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
 from scipy.linalg.blas import dgemm
 
-from ..arrays import Array, kernel, relabel
+from ..arrays import Array, batches, kernel, relabel
+from ..filters.chain import Chain
 from ..filters.track import Track
+from ..scans.scanset import Samples
 from .scatter import scatter, stretches
 
 BINS_AT_ONCE = 32
+ENTRIES_AT_ONCE = 1 << 21
 Entries = tuple[Array, Array]
 
 
@@ -142,13 +147,28 @@ def _ground_terms(
             scatter(lv, rows, stretches(modes), lx @ vx.reshape(-1, BINS_AT_ONCE).T, minus)
 
 
-def _filtered_block(track: Track, columns: Array, n_column: int, weights: Array, gains: Array) -> Array:
-    """L G F A, with `gains` (n, c) in both L and A: (c n_pixel, c n_column)."""
-    basis, c = track.basis, gains.shape[1]
-    n_mode = (len(basis.bounds) - 1) * len(basis.poly)
+def _chain_block(chain: Chain, samples: Samples, binning: Entries, sampling: Entries, block: Array) -> Array:
+    """Fill `block` with L H A."""
+    times = np.arange(len(samples.index))
+    l_rows, a_columns = (
+        scipy.sparse.csr_matrix((values.ravel(), (places.ravel(), np.tile(times, len(places)))), (size, len(times)))
+        for (places, values), size in zip((binning, sampling), block.shape, strict=True)
+    )
+    for rows in batches(len(block), 1 + ENTRIES_AT_ONCE // len(times)):
+        block[rows] = (a_columns @ chain.transpose(l_rows[rows].T.toarray("C"), samples)).T
+    return block
+
+
+def _filtered_block(track: Track, chain: Chain, columns: Array, n_column: int, weights: Array, gains: Array) -> Array:
+    """L H A for the filters H of `chain`, with `gains` (n, c) in both L and A: (c n_pixel, c n_column)."""
+    c = gains.shape[1]
     binning = _entries(track.rows.reshape(-1, 1), np.ones((len(gains), 1)), gains)
     sampling = _entries(columns, weights, gains)
     block = np.zeros((c * len(track.pixels), c * n_column))
+    if not chain.low_rank:
+        return _chain_block(chain, track.samples, binning, sampling, block)
+    basis = chain.basis(track.samples)
+    n_mode = (len(basis.bounds) - 1) * len(basis.poly)
     lv, va = np.zeros((block.shape[0], n_mode)), np.zeros((n_mode, block.shape[1]))
     _add_modes(binning, basis.bounds, basis.poly, lv.T)
     _add_modes(sampling, basis.bounds, basis.poly, va)
@@ -171,16 +191,17 @@ def track_patches(track: Track, sky_pixels: Array, weights: Array) -> list[Patch
     """A track's patches, given its sampling of the sky. At a steady angle one scalar block serves T, Q and U."""
     distinct, columns = relabel(sky_pixels.ravel())
     columns, gains = columns.reshape(sky_pixels.shape), track.samples.gains
-    patches, mix = [], {}
+    chains, patches = track.filters.chains, []
+    mixes: dict[Chain, dict[int, Array]] = {}
     if track.weight_sum:
-        mix[1] = np.full((1, 1), track.weight_sum)
+        mixes[chains["sum"]] = {1: np.full((1, 1), track.weight_sum)}
     if track.weight_diff and _steady(gains):
-        mix[2] = track.weight_diff * np.outer(gains[0], gains[0])
+        mixes.setdefault(chains["diff"], {})[2] = track.weight_diff * np.outer(gains[0], gains[0])
     elif track.weight_diff:
-        values = _filtered_block(track, columns, len(distinct), weights, gains)
+        values = _filtered_block(track, chains["diff"], columns, len(distinct), weights, gains)
         patches.append(Patch(track.pixels, distinct, values, {2: np.full((1, 1), track.weight_diff)}))
-    if mix:
-        values = _filtered_block(track, columns, len(distinct), weights, np.ones((len(gains), 1)))
+    for chain, mix in mixes.items():
+        values = _filtered_block(track, chain, columns, len(distinct), weights, np.ones((len(gains), 1)))
         patches.append(Patch(track.pixels, distinct, values, mix))
     return patches
 

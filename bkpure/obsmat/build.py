@@ -10,7 +10,7 @@ from ..filters.deprojection import Regression, merge
 from ..io.checkpoint import Checkpoint
 from ..observation.footprint import Footprint, deal_units, find_footprints
 from ..observation.observation import Observation, Selection, UnitTracks
-from ..parallel.comm import Comm, combine, together
+from ..parallel.comm import Comm, combine, private, together
 from ..parallel.progress import Control, Progress
 from ..sky.fine import Region
 from ..sky.templates import LeakageTemplates
@@ -100,5 +100,19 @@ def build_matrices(
 
 
 def build_matrix(observation: Observation, comm: Comm) -> ObservationMatrix:
-    """Collective: the unapodized observation matrix."""
+    """Collective: build the observation matrix (paper, section 4).
+
+    Parameters
+    ----------
+    observation
+        The scans, filters, grid and sampling of the sky.
+    comm
+        The MPI communicator. Its ranks share the scans, and then the matrix's rows.
+
+    Returns
+    -------
+    ObservationMatrix
+        Unapodized (section 4.12).
+    """
+    comm = private(comm)
     return build_matrices(observation, find_footprints(observation, comm), comm)[0]

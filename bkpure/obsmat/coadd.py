@@ -11,7 +11,7 @@ from ..filters.deprojection import merge
 from ..io.product import open_product
 from ..observation.coverage import Coverage
 from ..observation.footprint import Tiling
-from ..parallel.comm import Comm, together
+from ..parallel.comm import Comm, private, together
 from .block import Patch
 from .matrix import FAMILIES, ObservationMatrix
 from .reduction import Reducer
@@ -40,7 +40,21 @@ def coadded_layout(paths: Sequence[str | Path], comm: Comm) -> tuple[Coverage, T
 
 
 def coadd_matrices(paths: Sequence[str | Path], comm: Comm) -> ObservationMatrix:
-    """Collective: the unapodized matrix of all the data behind saved matrices. Each rank reads just its own rows."""
+    """Collective: the matrix of all the data behind saved matrices (paper, section 4.11). Each rank reads its own rows.
+
+    Parameters
+    ----------
+    paths
+        Saved matrices, on one grid and of one Nside.
+    comm
+        The MPI communicator.
+
+    Returns
+    -------
+    ObservationMatrix
+        Unapodized.
+    """
+    comm = private(comm)
     matrix = ObservationMatrix.zeros(*coadded_layout(paths, comm), comm)
     reducer, grid = Reducer(matrix), matrix.coverage.grid
     mine = set(grid.tiles(matrix.coverage.pixels[matrix.tiling.bounds[list(matrix.tiles[1])]]))

@@ -1,8 +1,7 @@
-"""The observation matrix: dense tiles of rows, distributed over ranks, behind a PETSc Mat."""
+"""The observation matrix: dense tiles of rows, distributed over ranks."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +13,8 @@ from ..errors import InputError
 from ..io.product import Product, ProductWriter, open_product
 from ..observation.coverage import SMOOTHING_DEG, STOKES, Coverage
 from ..observation.footprint import Tiling
-from ..parallel import petsc
-from ..parallel.comm import Comm, combine, together
+from ..parallel.comm import Comm, private, together
+from .aij import as_petsc
 from .tiles import TiledRows
 
 FAMILIES = {1: "t", 2: "qu"}
@@ -23,10 +22,10 @@ FAMILIES = {1: "t", 2: "qu"}
 
 @dataclass(frozen=True, eq=False)
 class ObservationMatrix(TiledRows):
-    """R = Z W^-1 S. This rank holds `tiles[c][i]` of the noise-weighted sum S, for its own tiles i.
+    """The observation matrix R = Z W^-1 S (paper, section 4). `build_matrix` makes one.
 
-    The weights W and the apodization Z are in `coverage`, and are applied on the fly, so changing Z copies nothing.
-    Methods are collective, and take and return the same arrays on every rank.
+    This rank holds `tiles[c][i]` of the noise-weighted sum S, for its own tiles i. The weights W and the apodization Z
+    are in `coverage`, and are applied on the fly, so changing Z copies nothing. Methods are collective.
     """
 
     @classmethod
@@ -38,7 +37,15 @@ class ObservationMatrix(TiledRows):
         return cls(coverage, tiling, tiles, comm)
 
     def apodized(self, *masks: Array | str, smoothing_deg: float = SMOOTHING_DEG) -> "ObservationMatrix":
-        """The same tiles under the geometric mean of `masks`: maps, or "inverse-variance". None gives Z = 1."""
+        """The same tiles under another apodization Z (paper, section 4).
+
+        Parameters
+        ----------
+        *masks
+            Maps of shape (n_grid_pixel,), or "inverse-variance". Z is their geometric mean, or 1 without any.
+        smoothing_deg
+            The sigma of the Gaussian that smooths the inverse variance.
+        """
         return replace(self, coverage=self.coverage.apodized(*masks, smoothing_deg=smoothing_deg))
 
     @property
@@ -49,37 +56,32 @@ class ObservationMatrix(TiledRows):
     def n_column(self) -> int:
         return len(self.tiling.sky)
 
-    def apply(self, sky: Array) -> Array:
-        """R times T, Q, U on the sky patch (n_sky_pixel, 3, k): compact maps."""
-        return np.concatenate([self.forward(c, sky[:, part]) for c, part in STOKES.items()], axis=1)
+    def apply(self, skies: Array) -> Array:
+        """R times each rank's own skies (n_sky_pixel, 3, k_rank) on the sky patch: the compact maps of all, on all."""
+        return np.concatenate([self.forward(c, skies[:, part]) for c, part in STOKES.items()], axis=1)
 
-    @cached_property
-    def _own_pixels(self) -> slice:
-        first, last = np.searchsorted(self.tiling.owners(self.comm.size), [self.comm.rank, self.comm.rank + 1])
-        return slice(int(self.tiling.bounds[first]), int(self.tiling.bounds[last]))
+    def petsc(self, use_up: bool = False) -> Any:
+        """A copy of R as a PETSc AIJ matrix, distributed by rows, on which all of PETSc's methods work.
 
-    def petsc(self) -> Any:
-        """R as a new PETSc Mat distributed by rows, which shares these tiles; the caller destroys it.
+        It takes 1.5 times the memory of the tiles, and its products are several times slower than theirs.
 
-        Row 3 i + s is Stokes s of grid pixel `coverage.pixels[i]`; column 3 j + s is that of `tiling.sky.pixels[j]`.
+        Parameters
+        ----------
+        use_up
+            Free each tile once it is copied. This matrix is then empty.
+
+        Returns
+        -------
+        petsc4py.PETSc.Mat
+            Row 3 i + s is Stokes s of grid pixel `coverage.pixels[i]`; column 3 j + s is that of the RING pixel
+            `tiling.sky.pixels[j]`. The caller destroys it.
         """
-        columns = np.array_split(self.tiling.sky.pixels, self.comm.size)[self.comm.rank]
-        rows = self._own_pixels.stop - self._own_pixels.start
-        sizes = petsc.sizes(self.comm, 3 * rows), petsc.sizes(self.comm, 3 * len(columns))
-        mat = petsc.libraries()[0].Mat().createPython(sizes, _Shell(self), comm=self.comm)
-        mat.setUp()
-        return mat
+        return as_petsc(self, use_up)
 
-    def observe_patch(self, sky: Array) -> Array:
-        """The whole map (3, n_grid_pixel), NaN where unobserved, of T, Q, U (3, n_sky_pixel) on the sky patch."""
-        mat = self.petsc()
-        x, y = mat.createVecs()
-        x.array[:] = sky.T.ravel()[slice(*x.getOwnershipRange())]
-        mat.mult(x, y)
-        observed = _gathered(self.comm, y)
-        for item in (x, y, mat):
-            item.destroy()
-        return self.coverage.expand(observed)[0]
+    def observe_patch(self, sky: Array | None) -> Array:
+        """The whole map (3, n_grid_pixel), NaN where unobserved, of rank 0's T, Q, U (3, n_sky_pixel) on the patch."""
+        own = sky.T[:, :, None] if sky is not None and self.comm.rank == 0 else np.zeros((self.n_column, 3, 0))
+        return self.coverage.expand(self.apply(own))[0]
 
     def observe(self, sky: Array, check: bool = True) -> Array:
         """Observe a sky (paper, section 4).
@@ -115,7 +117,15 @@ class ObservationMatrix(TiledRows):
         return self.observe_patch(inside)
 
     def save(self, path: str | Path, header: Mapping[str, Any] | None = None, done: Array | None = None) -> None:
-        """Write S, W and Z. `header` is added to the provenance; `done` marks a checkpoint's finished units."""
+        """Write the matrix, with its weights and apodization, as a product (docs/formats.md).
+
+        Parameters
+        ----------
+        path
+            The HDF5 file, which appears whole or not at all.
+        header
+            Entries to add to its record of provenance.
+        """
         (first, arrays), (second, more) = self.coverage.stored(), self.tiling.stored()
         arrays |= more | ({} if done is None else {"done": done})
         families = {name: self.tiling.shapes(c) for c, name in FAMILIES.items()}
@@ -136,28 +146,14 @@ class ObservationMatrix(TiledRows):
 
     @classmethod
     def load(cls, path: str | Path, comm: Comm) -> "ObservationMatrix":
-        """Read a saved matrix, on any number of ranks."""
+        """Read a saved matrix, on any number of ranks.
+
+        Parameters
+        ----------
+        path
+            A file that `save` wrote, or a run's obsmat.h5, which holds R without its apodization.
+        comm
+            The MPI communicator.
+        """
+        comm = private(comm)
         return cls.restored(open_product(path, "obsmat", comm), comm)
-
-
-def _gathered(comm: Comm, vector: Any) -> Array:
-    whole = np.zeros(vector.getSize())
-    whole[slice(*vector.getOwnershipRange())] = vector.array_r
-    return combine(comm, whole).reshape(-1, 3, 1)
-
-
-class _Shell:
-    """The operations of the PETSc Mat."""
-
-    def __init__(self, matrix: ObservationMatrix) -> None:
-        self.matrix = matrix
-
-    def mult(self, _: Any, x: Any, y: Any) -> None:
-        sky = _gathered(self.matrix.comm, x)
-        parts = [self.matrix.local_forward(c, sky[:, part]) for c, part in STOKES.items()]
-        y.array[:] = np.concatenate(parts, axis=1)[self.matrix._own_pixels].ravel()
-
-    def multTranspose(self, _: Any, x: Any, y: Any) -> None:
-        maps = _gathered(self.matrix.comm, x)
-        parts = [self.matrix.local_transpose(c, maps[:, part]) for c, part in STOKES.items()]
-        y.array[:] = combine(self.matrix.comm, np.concatenate(parts, axis=1)).ravel()[slice(*y.getOwnershipRange())]

@@ -1,11 +1,17 @@
-"""The reduction of pieces, computed on any rank, into the tiles of the ranks that own their rows."""
+"""The reduction of pieces, computed on any rank, into the tiles of the ranks that own their rows.
+
+A piece for another rank travels in its compact form, by PetscSF, and its owner expands it into the tiles. For PETSc to
+do the sums too, each piece would first have to be expanded and given an index for every entry: five entries for each
+of a steady track's, and thousands for each of a low-rank update's. benchmarks/own_code.py measures what that costs.
+"""
 
 import numpy as np
 from scipy.linalg.blas import dgemm
 
 from ..arrays import Array, Scratch, runs
 from ..errors import InputError
-from ..parallel.comm import exchange, together
+from ..parallel.comm import together
+from ..parallel.exchange import exchange
 from .block import Patch, Update
 from .matrix import ObservationMatrix
 from .scatter import scatter, stretches

@@ -1,15 +1,18 @@
 """Products with a matrix that is held as dense tiles of rows, each on its own list of columns."""
 
+import itertools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.blas import dgemm
 
-from ..arrays import Array, batches, kernel
+from ..arrays import Array, batches, kernel, relabel
 from ..observation.coverage import Coverage
 from ..observation.footprint import Tiling
-from ..parallel.comm import Comm, combine
+from ..parallel.comm import Comm, combine, my_slice
+from ..parallel.exchange import exchange
 
 GATHERED_COLUMNS = 768
 """Products with a tile take this many sky pixels at a time, which stay in cache."""
@@ -25,6 +28,10 @@ def _add_rows(target: Array, rows: Array, values: Array) -> None:
 def _stretch(columns: Array) -> slice | None:
     """Sorted columns as a slice, if they have no gap."""
     return slice(columns[0], columns[-1] + 1) if len(columns) and columns[-1] - columns[0] < len(columns) else None
+
+
+def _rows(array: Array, rows: Array) -> Array:
+    return np.ascontiguousarray(array[_stretch(rows) or rows])
 
 
 def tile_product(values: Array, sky: Array, where: Array) -> Array:
@@ -57,31 +64,55 @@ class TiledRows(ABC):
     def n_column(self) -> int:
         """The number of the sky's coordinates."""
 
-    def local_forward(self, c: int, sky: Array) -> Array:
-        """This rank's rows of `forward`, the others being zero. Not collective."""
-        out, sky = np.zeros((len(self.coverage.pixels), c, sky.shape[2])), np.ascontiguousarray(sky)
-        for tile, values in self.tiles[c].items():
-            sums, rows = tile_product(values, sky, self.columns[c][tile]), self.tiling.rows(tile)
-            out[rows] = self.coverage.normaliser[c][rows] @ sums.reshape(-1, *sky.shape[1:])
-        return out
+    @cached_property
+    def _needed(self) -> dict[int, list[Array]]:
+        """For each block and rank, the sorted coordinates of the sky that its tiles act on."""
+        owners = self.tiling.owners(self.comm.size)
+        needed: dict[int, list[Array]] = {c: [] for c in self.tiles}
+        for c, rank in itertools.product(needed, range(self.comm.size)):
+            own = [self.columns[c][tile] for tile in np.flatnonzero(owners == rank)]
+            needed[c].append(relabel(np.concatenate([np.zeros(0, np.int64), *own]))[0])
+        return needed
 
-    def forward(self, c: int, sky: Array) -> Array:
-        """The block of c components times (n_column, c, k): compact maps (n_pixel, c, k)."""
-        return combine(self.comm, self.local_forward(c, sky))
+    def _places(self, c: int, tile: int) -> Array:
+        return np.searchsorted(self._needed[c][self.comm.rank], self.columns[c][tile])
 
-    def local_transpose(self, c: int, maps: Array) -> Array:
-        """This rank's term of the transposed block times (n_pixel, c, k): (n_column, c, k). Not collective."""
-        width = maps.shape[2]
-        out = np.zeros((self.n_column, c * width))
+    def forward(self, c: int, skies: Array) -> Array:
+        """Collective: the block of c components times the skies of all ranks, as compact maps (n_pixel, c, k) on all.
+
+        Each rank gives its own `skies` (n_column, c, k_rank), which may be none, and is sent just the parts of the
+        others' that its tiles act on. The maps are in the order of the ranks.
+        """
+        parts = exchange(self.comm, [_rows(skies, needed) for needed in self._needed[c]])
+        sky = np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.concatenate(parts, axis=2)
+        del parts
+        out = np.zeros((len(self.coverage.pixels), c, sky.shape[2]))
         for tile, values in self.tiles[c].items():
             rows = self.tiling.rows(tile)
+            sums = tile_product(values, sky, self._places(c, tile))
+            out[rows] = self.coverage.normaliser[c][rows] @ sums.reshape(-1, *sky.shape[1:])
+        return combine(self.comm, out)
+
+    def transposed(self, c: int, maps: Array) -> Array:
+        """Collective: the transposed block times compact maps (n_pixel, c, k) that every rank holds.
+
+        Each rank gets the skies (n_column, c, k_rank) of its own share of the maps, which `my_slice` gives.
+        """
+        comm, width = self.comm, maps.shape[2]
+        terms = np.zeros((len(self._needed[c][comm.rank]), c * width))
+        for tile, values in self.tiles[c].items():
+            rows, places = self.tiling.rows(tile), self._places(c, tile)
             weighted = (self.coverage.normaliser[c][rows] @ maps[rows]).reshape(-1, width)
-            columns = self.columns[c][tile]
-            if stretch := _stretch(columns):
-                target = out[stretch].reshape(-1, width)
+            if stretch := _stretch(places):
+                target = terms[stretch].reshape(-1, width)
                 dgemm(1.0, weighted.T, values.T, 1.0, target.T, trans_b=True, overwrite_c=True)
                 continue
-            for part in batches(len(columns), GATHERED_COLUMNS):
+            for part in batches(len(places), GATHERED_COLUMNS):
                 product = values[:, c * part.start : c * part.stop].T @ weighted
-                _add_rows(out, columns[part], product.reshape(-1, c * width))
-        return out.reshape(-1, c, width)
+                _add_rows(terms, places[part], product.reshape(-1, c * width))
+        terms = terms.reshape(len(terms), c, width)
+        shares = [np.ascontiguousarray(terms[:, :, my_slice(comm, width, rank)]) for rank in range(comm.size)]
+        out = np.zeros((self.n_column, *shares[comm.rank].shape[1:]))
+        for needed, part in zip(self._needed[c], exchange(comm, shares), strict=True):
+            out[_stretch(needed) or needed] += part
+        return out

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..grids.grid import HealpixGrid
 from ..observation.coverage import Coverage
 from ..observation.footprint import Tiling
-from ..parallel.comm import Comm, on_root, together
+from ..parallel.comm import Comm, on_root, private, together
 from .matrix import FAMILIES, ObservationMatrix
 from .toast_files import NoiseWeights, ToastMatrix, plain_entries, stored_entries, toast_shape
 
@@ -126,7 +126,7 @@ def read_toast_matrix(
     ObservationMatrix
         Unapodized, and without the blocks that couple I with Q and U.
     """
-    parts = toast_parts(path)
+    parts, comm = toast_parts(path), private(comm)
     coverage, tiling = layout or toast_layout(parts, comm)
     weights = on_root(comm, lambda: NoiseWeights.of(parts)) if parts[0].invcov else None
     matrix = ObservationMatrix.zeros(coverage, tiling, comm)

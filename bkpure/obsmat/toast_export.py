@@ -14,7 +14,7 @@ from ..arrays import Array, offsets
 from ..errors import InputError
 from ..grids.grid import Grid, HealpixGrid
 from ..io.atomic import publish, require_space
-from ..parallel.comm import combine, exchange, on_root, together
+from ..parallel.comm import combine, on_root, send_to_root, together
 from .matrix import FAMILIES, ObservationMatrix
 
 
@@ -44,7 +44,15 @@ def _csr_rows(matrix: ObservationMatrix, c: int, tile: int) -> tuple[Array, Any]
 
 
 def write_toast_matrix(matrix: ObservationMatrix, path: str | Path) -> None:
-    """Collective: write R, with its apodization, as TOAST does. Rows pass through rank 0 a tile at a time."""
+    """Collective: write R, with its apodization, as TOAST does. Rows pass through rank 0 a tile at a time.
+
+    Parameters
+    ----------
+    matrix
+        On a HEALPix grid.
+    path
+        The .npz file: SciPy CSR over the whole sky, NESTED and COSMO, with index = stokes * npix + pixel.
+    """
     comm, path = matrix.comm, Path(path)
     shape = 36 * healpix_nside(matrix.coverage.grid) ** 2, 36 * matrix.tiling.sky.nside**2
     lengths = np.zeros(shape[0], np.int64)
@@ -70,7 +78,7 @@ def write_toast_matrix(matrix: ObservationMatrix, path: str | Path) -> None:
         for tile, owner in enumerate(matrix.tiling.owners(comm.size)):
             with together(comm):
                 parts = [_csr_rows(matrix, c, tile) for c in FAMILIES] if owner == comm.rank else None
-            for rows, (pointers, columns, values) in exchange(comm, [parts, *[None] * (comm.size - 1)])[owner] or ():
+            for rows, (pointers, columns, values) in send_to_root(comm, parts, int(owner)) or ():
                 slots = np.repeat(starts[rows] - pointers[:-1], np.diff(pointers)) + np.arange(len(values))
                 indices[slots], data[slots] = columns, values
 

@@ -20,7 +20,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..io.hdf5 import open_hdf5, reading, text_attribute
-from ..settings import added
+from ..settings import added, unkeyed
 from ..sky.map_files import MapFile
 from ..sky.maps import healpix_columns
 
@@ -52,7 +52,7 @@ class ToastMatrix:
     polconv: Literal["COSMO", "IAU"] = added("COSMO")
     invcov: Path | None = added(None)
     rcond: float = added(1e-3)
-    check: bool = added(True, affects_result=False)
+    check: bool = unkeyed(True)
 
     def __post_init__(self) -> None:
         if self.ordering not in (None, "RING", "NESTED") or self.polconv not in ("COSMO", "IAU"):

@@ -3,12 +3,14 @@
 import pickle
 import time
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 from ..arrays import Array
 
@@ -17,8 +19,31 @@ Value = TypeVar("Value")
 
 MESSAGE_BYTES = 1 << 27
 """No single MPI message is longer. Also bounds the scratch memory that MPI takes for a reduction."""
-SEPARATE_BYTES = 1 << 15
-"""An array this long is worth a message of its own."""
+
+
+@cache
+def _duplicate_key() -> int:
+    def free(comm: Comm, _: int, duplicate: Comm) -> None:
+        if duplicate is not None and not MPI.Is_finalized():
+            duplicate.Free()
+
+    return MPI.Comm.Create_keyval(delete_fn=free)
+
+
+def private(comm: Comm) -> Comm:
+    """Collective: bkpure's own duplicate of a caller's communicator, so that their messages and ours never meet.
+
+    It is made once, and kept as an attribute of the original until that is freed. Every public function that takes a
+    communicator starts with this.
+    """
+    key = _duplicate_key()
+    if comm.Get_name() == "bkpure":
+        return comm
+    if comm.Get_attr(key) is None:
+        duplicate = comm.Dup()
+        duplicate.Set_name("bkpure")
+        comm.Set_attr(key, duplicate)
+    return comm.Get_attr(key)
 
 
 def chunks(array: Array) -> list[Array]:
@@ -57,30 +82,13 @@ def share(comm: Comm, value: Any, root: int = 0) -> Any:
     return pickle.loads(broadcast(comm, np.empty(comm.bcast(None, root=int(root)), np.uint8), root).data)
 
 
-def _parts(value: Any) -> list[Array]:
-    """A pickle, and then the large arrays that it leaves out, which are sent from where they lie."""
-    large: list[Array] = []
-
-    def is_small(buffer: pickle.PickleBuffer) -> bool:
-        if not (small := buffer.raw().nbytes < SEPARATE_BYTES):
-            large.append(np.frombuffer(buffer.raw(), np.uint8))
-        return small
-
-    return [np.frombuffer(pickle.dumps(value, protocol=5, buffer_callback=is_small), np.uint8), *large]
-
-
-def exchange(comm: Comm, outgoing: Sequence[Any]) -> list[Any]:
-    """Send outgoing[r] to rank r; return what each rank sent here. None costs no message."""
-    outbox = [[] if value is None or rank == comm.rank else _parts(value) for rank, value in enumerate(outgoing)]
-    sizes = comm.alltoall([[part.size for part in parts] for parts in outbox])
-    inbox = [[np.empty(size, np.uint8) for size in own] for own in sizes]
-    requests = [comm.Irecv(chunk, rank) for rank, parts in enumerate(inbox) for part in parts for chunk in chunks(part)]
-    for rank, parts in enumerate(outbox):
-        requests += [comm.Isend(chunk, rank) for part in parts for chunk in chunks(part)]
-    MPI.Request.Waitall(requests)
-    incoming = [pickle.loads(parts[0].data, buffers=parts[1:]) if parts else None for parts in inbox]
-    incoming[comm.rank] = outgoing[comm.rank]
-    return incoming
+def send_to_root(comm: Comm, value: Value, source: int) -> Value | None:
+    """Collective: on rank 0, the `value` of rank `source`, of any size; None on the others."""
+    if source and comm.rank == source:
+        pkl5.Intracomm(comm).send(value, 0)
+    if comm.rank == 0:
+        return pkl5.Intracomm(comm).recv(source=source) if source else value
+    return None
 
 
 def collect(comm: Comm, value: Value) -> list[Value]:

@@ -1,5 +1,7 @@
 """What a rank may use of its node, and what it has used: cores, threads and memory."""
 
+import ctypes
+import gc
 import os
 import resource
 import time
@@ -69,6 +71,13 @@ def _status_bytes(file: str, field: str) -> int | None:
             if line.startswith(field + ":"):
                 return 1024 * int(line.split()[1])
     return None
+
+
+def release_memory() -> None:
+    """Hand freed tiles back to the system, so that one stage's memory is not charged to the next."""
+    gc.collect()
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def resident_bytes() -> int:

@@ -2,7 +2,6 @@
 
 import importlib.util
 import sys
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +9,9 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import InputError
-from .comm import Comm
+from .comm import Comm, together
 
+_LOADED: list[Any] = []
 _MEND = (
     "On Debian or Ubuntu: apt-get install python3-petsc4py-real python3-slepc4py-real python3-mpi4py, and make the "
     "venv with /usr/bin/python3 -m venv --system-site-packages. With conda: conda install -c conda-forge slepc4py "
@@ -27,26 +27,41 @@ def _find_debian_build(package: str) -> None:
         sys.path += sorted(map(str, builds))[-1:]
 
 
-@cache
-def libraries() -> tuple[Any, Any]:
-    """The modules PETSc and SLEPc, initialised. Collective over the whole job at the first call."""
+def libraries(comm: Comm) -> tuple[Any, Any]:
+    """Collective: the modules PETSc and SLEPc, initialised.
+
+    PETSc starts once in a process, collectively on what becomes its COMM_WORLD. That is `comm`, since other ranks may
+    never call this. If some ranks of `comm` have started it already, the rest do so alone.
+    """
+    started = "petsc4py.PETSc" in sys.modules and sys.modules["petsc4py.PETSc"].Sys.isInitialized()
+    count = comm.allreduce(int(started))
+    world = None
+    if not started and (count or comm.size < MPI.COMM_WORLD.size):
+        world = MPI.COMM_SELF if count else comm.Dup()
+    with together(comm):
+        modules = _LOADED or _load(world)
+    return modules[0], modules[1]
+
+
+def _load(world: Comm | None) -> list[Any]:
     try:
         _find_debian_build("petsc")
         _find_debian_build("slepc")
         import petsc4py
 
-        petsc4py.init(["bkpure", "-no_signal_handler"])
+        petsc4py.init(["bkpure", "-no_signal_handler"], comm=world)
         from petsc4py import PETSc
         from slepc4py import SLEPc
-    except (ImportError, ValueError, RuntimeError) as error:
+    except (ImportError, ValueError, RuntimeError, TypeError) as error:
         raise InputError(f"petsc4py and slepc4py do not load ({error}). {_MEND}") from None
-    check_build(PETSc.COMM_WORLD.getSize(), MPI.COMM_WORLD.size, PETSc.ScalarType.__name__)
     try:
-        # On one rank the sizes agree whatever the build; but a serial PETSc takes no real communicator.
-        PETSc.Comm(MPI.COMM_SELF).getSize()
+        # A PETSc with no MPI, or another one, takes none of mpi4py's communicators.
+        ranks = PETSc.Comm(MPI.COMM_WORLD).getSize()
     except PETSc.Error:
         raise InputError(f"PETSc was built without MPI, or with another one than mpi4py's. {_MEND}") from None
-    return PETSc, SLEPc
+    check_build(ranks, MPI.COMM_WORLD.size, PETSc.ScalarType.__name__)
+    _LOADED.extend([PETSc, SLEPc])
+    return _LOADED
 
 
 def check_build(petsc_ranks: int, mpi_ranks: int, scalar: str) -> None:
@@ -62,7 +77,7 @@ def check_build(petsc_ranks: int, mpi_ranks: int, scalar: str) -> None:
 
 def sizes(comm: Comm, local: int) -> tuple[int, int]:
     """(local, global) length of a distributed axis, refused if PETSc's index type cannot hold it."""
-    total, largest = comm.allreduce(int(local)), np.iinfo(libraries()[0].IntType).max
+    total, largest = comm.allreduce(int(local)), np.iinfo(libraries(comm)[0].IntType).max
     if total > largest:
         raise InputError(f"{total} rows or columns exceed PETSc's {largest}: build it --with-64-bit-indices")
     return int(local), total

@@ -1,6 +1,5 @@
 """Transfers that go on behind a rank's own work, so that a rank a little ahead of the others need not wait."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -16,18 +15,16 @@ class Relay:
 
     Rank-local work goes through `attempt`. If it fails, that rank skips its later work but keeps up its transfers.
     The next `start` tells the others, and `finish` raises the error on all, before any can use what that rank sent.
-    After it, `seconds` holds each rank's time at work between its last two `start`s.
     """
 
     def __init__(self, comm: Comm) -> None:
         self.comm = comm
         self._failure: Exception | None = None
         self._requests: list[Any] = []
-        self._status, self.seconds, self._busy = np.zeros(comm.size + 2), np.zeros(comm.size), 0.0
+        self._status = np.zeros(2)
 
     def attempt(self, work: Callable[..., object], *arguments: Any) -> None:
         """Not collective."""
-        started = time.monotonic()
         if self._failure is None:
             try:
                 work(*arguments)
@@ -35,7 +32,6 @@ class Relay:
                 if self.comm.size == 1:
                     raise
                 self._failure = error
-        self._busy += time.monotonic() - started
         # MPI moves data only while it is being called.
         MPI.Request.Testall(self._requests)
 
@@ -60,9 +56,8 @@ class Relay:
 
     def start(self, signal: bool = False) -> None:
         """Close this round's list of transfers. Their arrays must be left alone until `finish`."""
-        comm, self._status = self.comm, np.zeros(self.comm.size + 2)
-        self._status[[comm.rank, -2, -1]] = self._busy, 0 if self._failure is None else comm.size - comm.rank, signal
-        self._busy = 0.0
+        comm = self.comm
+        self._status = np.array([0 if self._failure is None else comm.size - comm.rank, signal], float)
         self._requests.append(comm.Iallreduce(MPI.IN_PLACE, self._status, op=MPI.MAX))
         MPI.Request.Testall(self._requests)
 
@@ -70,9 +65,9 @@ class Relay:
         """Wait for the transfers, and so for every rank's `start`; return whether any of them gave a signal."""
         wait(self._requests[-1])
         MPI.Request.Waitall(self._requests)
-        self._requests, self.seconds = [], self._status[:-2]
-        raise_first(self.comm, self._failure, self.comm.size - int(self._status[-2]))
-        return bool(self._status[-1])
+        self._requests = []
+        raise_first(self.comm, self._failure, self.comm.size - int(self._status[0]))
+        return bool(self._status[1])
 
     def settle(self) -> None:
         """Between rounds: wait for all ranks, and raise any failure that has not been told yet."""

@@ -1,7 +1,7 @@
 """The configuration file (docs/configuration.md). Each dataclass is one TOML table."""
 
 import tomllib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,10 +10,14 @@ import numpy as np
 from ..covariance.observed import MAX_LMAX
 from ..errors import InputError
 from ..filters.settings import Filters
+from ..filters.step import FilterStep
 from ..grids.grid import Grid, HealpixGrid, RaDecGrid, check_nside
 from ..io.text import read_text
 from ..observation.coverage import SMOOTHING_DEG
+from ..observation.splits import Splits
 from ..obsmat.toast_files import ToastMatrix
+from ..purification.eigen import Eigenvectors
+from ..purification.method import PurifierMethod
 from ..scans.instrument import BeamMismatch
 from ..scans.strategy import ScanStrategy
 from ..sky.beams import BeamFile
@@ -21,7 +25,10 @@ from ..sky.harmonics import MAX_NSIDE
 from ..sky.map_files import MapFile
 from ..sky.tables import SpectraFile
 from ..sky.templates import MODES
-from .schema import UnknownKey, build, suggestion
+from ..spectra.estimator import Estimator
+from .observed import ObservedMap
+from .plugins import import_plugins
+from .schema import UnknownKey, build, part_class, suggestion
 
 VERSION = 1
 MAX_REALISATIONS = 100_000
@@ -110,6 +117,14 @@ class FiltersTable:
     ground_bin_deg: float | None = None
     deproject: Literal[False] | tuple[str, ...] | None = None
     template: Literal["simulated"] | MapFile | None = None
+    chain: tuple[FilterStep, ...] | None = None
+
+    @classmethod
+    def from_table(cls, table: dict[str, Any], folder: Path) -> "FiltersTable":
+        for key in ("poly_order", "ground", "ground_bin_deg") if "chain" in table else ():
+            if table.get(key, False) is not False:
+                raise InputError(f"filters.{key}: filters.chain takes its place; make it a step of the chain")
+        return build(cls, table, folder, "filters.")
 
     def __post_init__(self) -> None:
         if self.filters.deproject and self.template is None:
@@ -118,21 +133,25 @@ class FiltersTable:
     @property
     def filters(self) -> Filters:
         modes = (MODES[:3] if self.template else ()) if self.deproject is None else self.deproject or ()
-        return Filters(self.poly_order, self.ground, self.ground_bin_deg if self.ground else None, modes)
+        return Filters(self.poly_order, self.ground, self.ground_bin_deg if self.ground else None, modes, self.chain)
 
 
 @dataclass(frozen=True)
 class PurifierTable:
-    method: Literal["eigen", "resolvent"] = "eigen"
-    solver: Literal["auto", "slepc", "lapack"] = "auto"
-    regularization: float = 0.01
-    fraction: float = 0.25
+    method: PurifierMethod = field(default_factory=Eigenvectors)
     lmax: int = 700
-    petsc_options: str = ""
+
+    @classmethod
+    def from_table(cls, table: dict[str, Any], folder: Path) -> "PurifierTable":
+        """The method's keys stand beside its name. Those of the eigenvectors are allowed with any method."""
+        chosen = part_class(PurifierMethod, table.get("method", "eigen"), "purifier.method")
+        spare = {item.name for item in fields(Eigenvectors)} - {item.name for item in fields(chosen)}
+        build(Eigenvectors, {key: table[key] for key in spare & set(table)}, folder, "purifier.")
+        keys = {key: value for key, value in table.items() if key not in {"method", "lmax", *spare}}
+        common = build(cls, {"lmax": table.get("lmax", cls.lmax)}, folder, "purifier.")
+        return cls(build(chosen, keys, folder, "purifier."), common.lmax)
 
     def __post_init__(self) -> None:
-        _within("purifier.regularization", self.regularization, 0, above=True)
-        _within("purifier.fraction", self.fraction, 0, 0.5, above=True)
         _within("purifier.lmax", self.lmax, 2, MAX_LMAX)
 
 
@@ -177,7 +196,8 @@ class NoiseTable:
 class SpectraTable:
     bins: tuple[float, ...] | None = None
     purify_e: bool = False
-    maps: tuple[MapFile, ...] = ()
+    maps: tuple[ObservedMap, ...] = ()
+    estimators: tuple[Estimator, ...] = ()
     check: bool = True
 
     def __post_init__(self) -> None:
@@ -199,13 +219,6 @@ class WindowsTable:
 
 
 @dataclass(frozen=True)
-class SplitsTable:
-    by: tuple[Literal["deck", "direction", "pairs", "time"], ...] = ()
-    decks: tuple[float, ...] | None = None
-    pairs: tuple[str, ...] | None = None
-
-
-@dataclass(frozen=True)
 class RunTable:
     checkpoint_minutes: float = 30.0
     progress_seconds: float = 30.0
@@ -222,6 +235,7 @@ class Config:
     output: Path
     scans: ScansTable
     version: int = VERSION
+    plugins: tuple[str, ...] = ()
     sky: SkyTable = field(default_factory=SkyTable)
     map: MapTable = field(default_factory=MapTable)
     filters: FiltersTable = field(default_factory=FiltersTable)
@@ -230,7 +244,7 @@ class Config:
     noise: NoiseTable = field(default_factory=NoiseTable)
     spectra: SpectraTable = field(default_factory=SpectraTable)
     windows: WindowsTable = field(default_factory=WindowsTable)
-    splits: SplitsTable = field(default_factory=SplitsTable)
+    splits: Splits = field(default_factory=Splits)
     run: RunTable = field(default_factory=RunTable)
 
     def __post_init__(self) -> None:
@@ -281,7 +295,9 @@ def load_config(path: str | Path) -> Config:
             read_text(path)
         if isinstance(table.get("version"), int) and table["version"] > VERSION:
             raise InputError(f"version: {table['version']} is newer than {VERSION}; upgrade bkpure to read it")
-        return build(Config, table, Path(path).absolute().parent)
+        folder = Path(path).absolute().parent
+        import_plugins(table.get("plugins", []), folder)
+        return build(Config, table, folder)
     except RecursionError:
         raise InputError(f"{path}: its arrays or tables are nested too deeply") from None
     except UnknownKey as error:

@@ -10,51 +10,36 @@ from ..covariance import rings, schedule
 from ..observation.coverage import Coverage
 from ..observation.footprint import Footprint, Tiling
 from ..observation.observation import HELD_SAMPLES
+from ..obsmat.block import ENTRIES_AT_ONCE
 from ..obsmat.reduction import OUTBOX_BYTES, STACKED_RANK
 from ..parallel.progress import ROUND_SECONDS
-from ..purification.band import band_width
-from ..purification.slepc import uses_elpa
-from ..purification.solve import CHECKED_MODES
+from ..parallel.resources import Cost, Machine
+from ..purification.method import ProblemSize
 from ..scans.survey import OPEN_SCANSETS, Survey
+from ..simulations.noise import flips_per_sky
 from ..sky.fine import FineGrid
 from ..sky.harmonics import highest_order
 from ..sky.longitudes import arc_sizes
 from ..sky.rings import ORDERS_AT_ONCE
+from ..spectra.estimator import MAPS_AT_ONCE, PIXELS_AT_ONCE
 from ..spectra.exact import MODES_AT_ONCE, VECTORS_AT_ONCE
 from ..spectra.monte_carlo import SKIES_AT_ONCE
 from .config import Config
+from .stages.simulations import FLIPPED_B_SKIES
 
 SAMPLE_BYTES = 140
 """Held for each sample of a track, and of an open scanset."""
-ELPA_MATRICES = 9
-"""Arrays of n x n, over all ranks, at the peak of SLEPc's ELPA solver."""
-BANDWIDTH = 15e9
-"""Bytes a second that one core streams from memory."""
-
-
-@dataclass(frozen=True)
-class Cost:
-    """Bytes of `memory` on each rank and of `disk`; `flops` in BLAS and other `plain_seconds`, on the busiest rank."""
-
-    memory: Array
-    disk: float
-    flops: float = 0.0
-    plain_seconds: float = 0.0
-
-    def seconds(self, rate: float) -> float:
-        return self.flops / (0.75 * rate) + self.plain_seconds + self.disk / 1e9
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """What the costs depend on. `base` is a rank's memory before any stage; `scale` the survey over its part read."""
+    """What the costs depend on. `scale` is the survey over its part read."""
 
     config: Config
     coverage: Coverage
     tiling: Tiling
     footprint: Footprint | None
     survey: Survey | None
-    base: float
     sky_lmax: int
     window_lmax: int
     bins: Array
@@ -97,10 +82,37 @@ class Sizes:
         )
 
     @property
-    def purifier_bytes(self) -> float:
+    def flipped_versions(self) -> int:
+        """The maps of each simulation that goes through the sign flips."""
+        return 1 + flips_per_sky(len(self.survey.headers), self.config.simulations.count)[0] if self.survey else 0
+
+    def problem(self, machine: Machine) -> ProblemSize:
+        return ProblemSize(self.order, int(self.tiling.shapes(2)[:, 0].max()), machine)
+
+    def purifier_bytes(self, machine: Machine) -> float:
         """Of one of its two halves."""
-        table = self.config.purifier
-        return 8.0 * self.order**2 * (table.fraction if table.method == "eigen" else 0.5)
+        return self.config.purifier.method.cost(self.problem(machine)).disk / 2
+
+    def estimators(self, machine: Machine) -> Cost:
+        """The memory of all the estimators, and their work for one map."""
+        table, ranks, half = self.config.spectra, machine.ranks, self.purifier_bytes(machine)
+        costs = [estimator.cost(len(self.coverage.pixels), ranks) for estimator in table.estimators]
+        grid = self.coverage.grid.size
+        transforms = (
+            24.0 * grid * min(MAPS_AT_ONCE, 1 + PIXELS_AT_ONCE // grid) if self.config.map.grid == "radec" else 0
+        )
+        own = (2 if table.purify_e or costs else 1) * half / ranks + transforms
+        memory = np.full(ranks, own) + sum(cost.memory for cost in costs)
+        flops = half / 2 / ranks + sum(cost.flops for cost in costs)
+        return Cost(memory, 0, flops, sum(cost.plain_seconds for cost in costs))
+
+    @property
+    def chain_seconds(self) -> float:
+        """For one timestream of the whole survey through filters that have no fused kernel, or 0 if they all do."""
+        filters = self.config.filters.filters
+        if all(chain.low_rank for chain in filters.chains.values()):
+            return 0.0
+        return self.pair_scansets * sum(step.seconds(self.scanset_samples) for step in filters.steps)
 
     def own_bytes(self, ranks: int) -> Array:
         return np.bincount(self.tiling.owners(ranks), 8.0 * self.tiling.entries, ranks)
@@ -120,7 +132,7 @@ class Sizes:
 def _obsmat(sizes: Sizes, ranks: int) -> Cost:
     own, total, widest = sizes.own_bytes(ranks), 8.0 * sizes.tiling.entries.sum(), sizes.tiling.shapes(2)[:, 1].max()
     if not (sizes.footprint and sizes.survey):
-        return Cost(own + min(total, 2e8), total, 0, total / 1e8)
+        return Cost(own + min(10 * total, 4e8), total, 0, total / 1e8)
     block, deproject = 8.0 * sizes.footprint.largest_block, bool(sizes.config.filters.filters.deproject)
     work = sizes.pass_bytes + SAMPLE_BYTES * min(sizes.survey.costs.max(), HELD_SAMPLES) + 2 * block
     # The fuller the T block, the more of a track's rows are other ranks'. A round's pieces exist in three copies.
@@ -130,7 +142,11 @@ def _obsmat(sizes: Sizes, ranks: int) -> Cost:
     work += 3 * (1 - 1 / ranks) * min(2 * OUTBOX_BYTES + unit, tracks * block * fill)
     work += deproject * 10 * STACKED_RANK * widest
     flops = sizes.pair_scansets * (100 * block + deproject * 0.1 * total)
-    return Cost(own + work, total, min(flops, 4e4 * sizes.samples) / ranks, 1.5e-7 * sizes.samples / ranks)
+    seconds = 1.5e-7 * sizes.samples
+    if sizes.chain_seconds:
+        work += 32 * ENTRIES_AT_ONCE
+        seconds += 1.5 * np.sqrt(sizes.footprint.largest_block) * (sizes.chain_seconds + 5e-9 * sizes.samples)
+    return Cost(own + work, total, min(flops, 4e4 * sizes.samples) / ranks, seconds / ranks)
 
 
 def _covariance(sizes: Sizes, ranks: int) -> Cost:
@@ -156,91 +172,92 @@ def _covariance(sizes: Sizes, ranks: int) -> Cost:
     return Cost(np.maximum(8.0 * memory, loading), 8.0 * n * n, flops)
 
 
-def _purifier(sizes: Sizes, ranks: int, solver: str) -> Cost:
-    n, stored = float(sizes.order), 2 * sizes.purifier_bytes
-    even, count = np.full(ranks, stored / ranks), sizes.config.purifier.fraction * n
-    panel, check = 8 * n * sizes.tiling.shapes(2)[:, 0].max(), 40 * n * CHECKED_MODES
-    if sizes.config.purifier.method == "resolvent":
-        return Cost(even + 4 * panel, stored, 2 * n**3 / 3 / ranks)
-    if solver == "lapack":
-        memory = even + check
-        memory[0] = max(memory[0] + stored, 8 * n * n + 2 * min(4096 * n, 4 * n * n) + stored + panel)
-        return Cost(
-            memory, stored, (3 * n + 11 * count) * n * n / ranks, n * n * (5e-10 * band_width(sizes.order) + 1e-7)
-        )
-    options = sizes.config.purifier.petsc_options
-    if ("eps_type" not in options or "elpa" in options) and uses_elpa(sizes.order, ranks):
-        return Cost(even + 8 * ELPA_MATRICES * n * n / ranks + 3 * panel, stored, 12 * n**3 / ranks)
-    basis = min(n, 2 * count)
-    memory = even + 8 * (1.5 * n * n + n * basis) / ranks + 24 * basis**2 + 3 * panel + 4e7
-    return Cost(
-        memory, stored, 5.2 * n**3 / ranks + 4 * basis**3, 16 * basis * n * (n + 2 * basis) / (BANDWIDTH * ranks)
-    )
-
-
 def _ensemble(stage: str, sizes: Sizes, ranks: int) -> Cost:
     table = sizes.config.simulations
-    counts = {"noise": [table.count], "map": [1], "leakage": [1] * 4}.get(stage, [table.count] * 2 + [table.lensed])
-    width, map_bytes = sum(min(table.per_pass, count) for count in counts), 24.0 * len(sizes.coverage.pixels)
+    counts = {
+        "noise": [table.count],
+        "map": [1],
+        "leakage": [1] * (2 + len(sizes.config.filters.filters.steps)),
+        "flip_simulations": [table.count, table.count, min(table.count, FLIPPED_B_SKIES)],
+        "lensing_simulations": [table.count] * (2 if table.temperature else 1),
+    }.get(stage, [table.count] * 2 + [table.lensed])
+    width = sum(min(table.per_pass, count) for count in counts)
+    map_bytes = 24.0 * len(sizes.coverage.pixels) * (sizes.flipped_versions if stage == "flip_simulations" else 1)
     each, disk, passes = min(table.per_pass, max(counts)), map_bytes * sum(counts), -(-max(counts) // table.per_pass)
-    if stage == "matrix_simulations":
-        held = sizes.own_bytes(ranks) + 48.0 * len(sizes.tiling.sky) * each + 2 * map_bytes * width
+    if stage in ("matrix_simulations", "lensing_simulations"):
+        held = sizes.own_bytes(ranks) + 64.0 * len(sizes.tiling.sky) * each + 2 * map_bytes * width
         flops = 2.0 * sizes.tiling.entries.sum() * sum(counts) / ranks
         return Cost(held, disk, flops, 2 * sum(counts) * sizes.transform_seconds(sizes.sky_lmax) / ranks)
-    memory = sizes.pass_bytes + 3 * map_bytes * width + sizes.scanset_samples * (4 * SAMPLE_BYTES + 20 * each)
-    drawn = {"simulations": width, "leakage": 1}.get(stage, 0)
+    memory = sizes.pass_bytes + 4 * map_bytes * width + sizes.scanset_samples * (4 * SAMPLE_BYTES + 20 * each)
+    drawn = {"simulations": width, "flip_simulations": width - each, "leakage": 1}.get(stage, 0)
     if drawn:
-        temperatures = 1 if table.temperature or stage == "leakage" else width - each
+        temperatures = 1 if stage == "leakage" or (table.temperature and stage == "simulations") else width - each
         memory += sizes.fine_pixels * (8 * drawn + 4 * temperatures + 60)
     per_sample = 1.5e-7 * passes + sum(counts) * (2e-8 if stage == "noise" else 5e-9 if each > 8 else 5e-8)
-    drawing = sum(counts) * 3e-7 * sizes.fine_pixels if stage == "simulations" else 0
-    return Cost(np.full(ranks, memory), disk, 0, (per_sample * sizes.samples + drawing) / ranks)
+    drawing = sum(counts) * 3e-7 * sizes.fine_pixels if drawn > 1 else 0
+    seconds = per_sample * sizes.samples + drawing + 2 * sum(counts) * sizes.chain_seconds
+    return Cost(np.full(ranks, memory), disk, 0, seconds / ranks)
 
 
-def _windows(sizes: Sizes, ranks: int) -> Cost:
+def _windows(sizes: Sizes, machine: Machine) -> Cost:
+    ranks, measuring = machine.ranks, sizes.estimators(machine)
     table, sky, lmax = sizes.config.windows, sizes.tiling.sky, sizes.window_lmax
-    purifier = (1 + sizes.config.spectra.purify_e) * sizes.purifier_bytes / ranks
-    disk, purifying = 200.0 * lmax * len(sizes.bins), sizes.purifier_bytes / 8
+    purifier, purifying = measuring.memory, ranks * measuring.flops / 4
+    disk = 200.0 * lmax * len(sizes.bins)
+    others = len(sizes.config.spectra.estimators)
     if table.method == "montecarlo":
         skies, each = lmax * table.realisations / ranks, 2.0 * sizes.tiling.entries.sum() + purifying
         memory = sizes.own_bytes(ranks) + 8.0 * SKIES_AT_ONCE * (8 * len(sky) + 6 * len(sizes.coverage.pixels))
         return Cost(memory + purifier, disk, 2 * skies * each, skies * sizes.transform_seconds(lmax))
     on_ring, blocks, _ = sizes.band_limited(lmax)
     entries, n_sky = blocks[1] + blocks[2], on_ring.sum()
-    memory = purifier + np.bincount(sizes.tiling.owners(ranks), 8.0 * entries, ranks)
+    memory = purifier + np.bincount(sizes.tiling.owners(ranks), 8.0 * entries, ranks).astype(float)
     each = 2.0 * entries.sum() + purifying
     orders, width = highest_order(lmax, sky.theta) + 1.0, min(MODES_AT_ONCE, sizes.modes / 2)
-    pushed = sum({"scalar": 15, "tensor": 6}[name] for name in table.covariances)
+    pushed = 4 * others + sum({"scalar": 15 + 6 * others, "tensor": 6 + 2 * others}[name] for name in table.covariances)
     tables = np.sum(orders * (lmax - orders / 2))
     vectors = min(VECTORS_AT_ONCE, width / ranks) * (9 + pushed) * 2 * orders.max() * len(orders)
     memory += 8.0 * (3 * tables + (9 + pushed) * n_sky * width / ranks + vectors + 2.5 * n_sky * width)
     flops = (4.3 + pushed / 2.7) * each + (9 + pushed) * (4 * tables + 4 * orders.mean() * n_sky)
-    return Cost(np.maximum(memory, sizes.own_bytes(ranks)), disk, 1.3 * sizes.modes * flops / ranks)
+    seconds = 3 * sizes.modes * measuring.plain_seconds
+    return Cost(
+        np.maximum(memory, sizes.own_bytes(ranks) + 8 * entries.max()), disk, 1.3 * sizes.modes * flops / ranks, seconds
+    )
 
 
-def stage_cost(stage: str, sizes: Sizes, ranks: int, solver: str) -> Cost:
-    map_bytes, table = 24.0 * len(sizes.coverage.pixels), sizes.config.simulations
-    batch = map_bytes * min(64, table.count)
+def _spectra(sizes: Sizes, machine: Machine) -> Cost:
+    """The amplitudes of every map are held: a few sets of simulations, and several versions of those with flips."""
+    table, measuring = sizes.config.simulations, sizes.estimators(machine)
+    flipped = sizes.config.noise.kind in ("auto", "signflip") and sizes.survey is not None and sizes.survey.has_data
+    maps = (
+        table.count * (10 + 2 * len(sizes.config.spectra.maps) + 4 * sizes.flipped_versions * flipped)
+        + 3 * table.lensed
+    )
+    fields = 6 + 2 * len(sizes.config.spectra.estimators)
+    held = 8.0 * fields * 2 * sizes.modes * maps + 6 * 24.0 * len(sizes.coverage.pixels) * min(MAPS_AT_ONCE, maps)
+    disk = 1000.0 * table.count * len(sizes.bins) * (2 + (1 + len(sizes.config.spectra.maps)) ** 2 / 4)
+    return Cost(measuring.memory + held, disk, maps * measuring.flops / 2, 1 + maps * measuring.plain_seconds / 2)
+
+
+def stage_cost(stage: str, sizes: Sizes, machine: Machine) -> Cost:
+    ranks, map_bytes = machine.ranks, 24.0 * len(sizes.coverage.pixels)
     if stage == "footprint":
-        memory = np.full(ranks, sizes.scanset_bytes + min(32.0 * sizes.coverage.grid.size, 200 * map_bytes))
-        cost = Cost(memory, 4.0 * sizes.tiling.shapes(2)[:, 1].sum(), 0, 5e-8 * sizes.samples / ranks)
-    elif stage in ("obsmat", "splits"):
-        cost, copies = _obsmat(sizes, ranks), 1 if stage == "obsmat" else 2 * len(set(sizes.config.splits.by))
-        memory = cost.memory + (copies - 1) * sizes.own_bytes(ranks)
-        cost = Cost(memory, copies * cost.disk, copies * cost.flops, -(-copies // 2) * cost.plain_seconds)
-    elif stage == "covariance":
-        cost = _covariance(sizes, ranks)
-    elif stage == "purifier":
-        cost = _purifier(sizes, ranks, solver)
-    elif stage == "windows":
-        cost = _windows(sizes, ranks)
-    elif stage == "spectra":
-        held = (1 + sizes.config.spectra.purify_e) * sizes.purifier_bytes / ranks + 6 * batch
-        flops = 3 * table.count * sizes.purifier_bytes / ranks
-        cost = Cost(np.full(ranks, held), 1000.0 * table.count * len(sizes.bins), flops, 1)
-    elif stage == "figures":
-        memory = np.maximum(sizes.own_bytes(ranks), sizes.purifier_bytes / ranks) + 3 * batch
-        cost = Cost(memory, 30 * map_bytes, 0, 1 + 8e-9 * sizes.tiling.entries.sum() / ranks)
-    else:
-        cost = _ensemble(stage, sizes, ranks)
-    return Cost(cost.memory + sizes.base, cost.disk, cost.flops, cost.plain_seconds)
+        bitsets = 2 * len(sizes.tiling) * min(1.5 * sizes.tiling.sky.nside**2, 4096 + len(sizes.tiling.sky))
+        memory = sizes.scanset_bytes + min(32.0 * sizes.coverage.grid.size, 200 * map_bytes) + bitsets
+        return Cost(np.full(ranks, memory), 4.0 * sizes.tiling.shapes(2)[:, 1].sum(), 0, 5e-8 * sizes.samples / ranks)
+    if stage in ("obsmat", "splits"):
+        cost, copies = _obsmat(sizes, ranks), 1 if stage == "obsmat" else len(sizes.config.splits.names)
+        held = cost.memory + (copies - 1) * sizes.own_bytes(ranks)
+        return Cost(held, copies * cost.disk, copies * cost.flops, -(-copies // 2) * cost.plain_seconds)
+    if stage == "covariance":
+        return _covariance(sizes, ranks)
+    if stage == "purifier":
+        return sizes.config.purifier.method.cost(sizes.problem(machine))
+    if stage == "windows":
+        return _windows(sizes, machine)
+    if stage == "spectra":
+        return _spectra(sizes, machine)
+    if stage == "figures":
+        held = np.maximum(sizes.own_bytes(ranks), sizes.purifier_bytes(machine) / ranks) + 200 * map_bytes
+        return Cost(held, 30 * map_bytes, 0, 1 + 8e-9 * sizes.tiling.entries.sum() / ranks)
+    return _ensemble(stage, sizes, ranks)

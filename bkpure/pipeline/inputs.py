@@ -1,43 +1,41 @@
 """What a configuration names, loaded once and on demand. Everything here is collective."""
 
 import dataclasses
-import logging
+import hashlib
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .. import plausibility
 from ..arrays import Array
 from ..errors import InputError
 from ..grids.fits import read_apodization
 from ..grids.grid import Grid, HealpixGrid, RaDecGrid, grid_from
+from ..io.hdf5 import reading
 from ..io.product import open_product
 from ..observation.coverage import Coverage
-from ..observation.footprint import Footprint
-from ..observation.observation import Observation
 from ..obsmat.toast import toast_parts
 from ..obsmat.toast_files import toast_shape
-from ..parallel.comm import Comm, on_root
-from ..scans.files import linked_files, open_survey
+from ..parallel.comm import on_root
+from ..runner.digests import digest
+from ..runner.runner import Runner
+from ..scans.files import linked_files, open_survey, read_scanset
 from ..scans.instrument import NoiseSpectrum
+from ..scans.scanset import PER_SAMPLE
 from ..scans.simulate import Signal, simulate_survey
 from ..scans.survey import Survey
-from ..settings import keyed_fields
-from ..sky.beams import gaussian_beam, read_beam
+from ..sky.beams import Beam, read_beam
 from ..sky.harmonics import SkyPatch, alm_lmax, degrees, resized
 from ..sky.map_files import MapFile
 from ..sky.maps import map_alm, read_sky, require_covered
 from ..sky.realise import draw_sky, random_stream
-from ..sky.spectra import Spectra, padded
-from ..sky.tables import Role, load_spectra, needed_spectra
+from ..sky.spectra import Spectra
+from ..sky.tables import Role, load_spectra
 from ..spectra.flat import half_plane
 from .config import Config
-from .digests import Digests, digest, scanset_digests
-from .schema import plain
+from .simulated_scans import SimulatedFiles
 
-log = logging.getLogger("bkpure")
 MAX_SKY_LMAX = 2500
 FAINT_BEAM = 3e-4
 """Simulated skies and templates stop at the multipole where the beam falls below this."""
@@ -47,19 +45,27 @@ PAPER_DEPTH_NK_DEG = 87.0
 PAPER_WINDOW_LMAX = 700
 
 
-class Inputs:
-    def __init__(self, config: Config, comm: Comm) -> None:
-        self.config, self.comm = config, comm
-        self.digests = Digests(config.output, comm)
+def scanset_digests(path: str) -> list[str]:
+    """One digest of what R depends on, and one of the timestreams. Without its weights, a timestream is in both."""
+    scanset = read_scanset(path, check=False)
+    parts = {}
+    with reading(path):
+        for name in ("az", "halfscans", "boresight", "focal_plane", "weight_sum", "weight_diff", *PER_SAMPLE):
+            if (values := getattr(scanset, name)) is not None:
+                state = hashlib.sha256(f"{values.dtype} {values.shape}".encode())
+                rows = map(partial(scanset.row, name), range(len(scanset.pairs))) if name in PER_SAMPLE else [values]
+                for row in rows:
+                    state.update(np.ascontiguousarray(row).tobytes())
+                parts[name] = state.hexdigest()
+    data = {name: parts.get(name) for name in ("sum", "diff")}
+    geometry = {name: value for name, value in parts.items() if name not in data or f"weight_{name}" not in parts}
+    return [digest([geometry, scanset.phase, scanset.polconv, scanset.deck, list(scanset.pairs)]), digest(data)]
 
-    def identity(self, value: Any) -> Any:
-        """Part of the configuration as JSON's types, with the digest of each file's contents in place of its name."""
-        if isinstance(value, Path):
-            return self.digests.of([value])[0]
-        if dataclasses.is_dataclass(value):
-            fields = {name: self.identity(getattr(value, name)) for name in keyed_fields(value)}
-            return fields["file"] if list(fields) == ["file"] else fields
-        return [self.identity(item) for item in value] if isinstance(value, tuple | list) else plain(value)
+
+class Inputs:
+    def __init__(self, config: Config, runner: Runner) -> None:
+        self.config, self.runner, self.comm = config, runner, runner.comm
+        self._temperatures: dict[MapFile, Array] = {}
 
     @cached_property
     def _ready_made(self) -> tuple[Grid, int]:
@@ -81,18 +87,10 @@ class Inputs:
         return self.config.sky.nside if self.config.has_scans else self._ready_made[1]
 
     @cached_property
-    def _beam_table(self) -> Array | None:
-        beam = self.config.sky.beam
-        return on_root(self.comm, lambda: read_beam(beam.file, beam.column, beam.check)) if beam else None
-
-    def beam(self, lmax: int) -> Array:
-        """B_l up to lmax. A table counts as zero past its end."""
-        table = self._beam_table
-        return gaussian_beam(self.config.sky.beam_fwhm_arcmin, lmax) if table is None else padded(table, lmax)
-
-    @cached_property
-    def beam_identity(self) -> Any:
-        return self.identity(self.config.sky.beam or self.config.sky.beam_fwhm_arcmin)
+    def beam(self) -> Beam:
+        source = self.config.sky.beam
+        table = on_root(self.comm, lambda: read_beam(source.file, source.column, source.check)) if source else None
+        return Beam(self.config.sky.beam_fwhm_arcmin, table)
 
     @cached_property
     def beam_lmax(self) -> int:
@@ -138,30 +136,6 @@ class Inputs:
         sky = self.config.sky
         return on_root(self.comm, lambda: {role: load_spectra(getattr(sky, role), role) for role in ROLES})
 
-    def check_reach(self) -> None:
-        """Refuse a table, a beam or an lmax that ends before the bins do."""
-        config, bins, spectra = self.config, self.bins, self.spectra
-        if not config.spectra.check:
-            return
-        for role in ROLES:
-            source = getattr(config.sky, role)
-            last = min(int(np.flatnonzero(getattr(spectra[role], name))[-1]) for name in needed_spectra(role))
-            plausibility.check_reach(source.file if source else f"sky.{role}: the shipped table", last, bins)
-            if role == "unlensed" and source and last < min(self.window_lmax, 1.5 * bins[-1]):
-                log.warning("%s: ends at l = %d, so the simulations lack the leakage from beyond", source.file, last)
-        if config.sky.beam and self._beam_table is not None and abs(self._beam_table[-1]) > 0.01:
-            plausibility.check_reach(config.sky.beam.file, len(self._beam_table) - 1, bins)
-        if config.simulations.lmax:
-            plausibility.check_reach("simulations.lmax", config.simulations.lmax, bins)
-        elif config.spectra.bins:
-            plausibility.check_reach("sky.nside: the sky on its pixels", 3 * self.nside - 1, bins)
-        if config.windows.lmax:
-            plausibility.check_reach("windows.lmax", config.windows.lmax, bins)
-        if self.beam_lmax < bins[-1] - 1:
-            log.warning("spectra.bins: the beam has faded by l = %d, before the last bin ends", self.beam_lmax)
-        elif config.purifier.lmax < bins[-1] - 1:
-            log.warning("purifier.lmax: ends before the last bin does (spectra.bins), which will be poorly purified")
-
     @property
     def noise_spectrum(self) -> NoiseSpectrum:
         noise = self.config.noise
@@ -176,15 +150,11 @@ class Inputs:
         return draw_sky(total, random_stream(simulate.seed if simulate else 0, "the sky"))
 
     def temperature_identity(self, source: str | MapFile | None) -> Any:
+        """What stands for a temperature sky in a key."""
         if source != "simulated":
-            return source and [self.identity(source), self._template_lmax]
-        simulate = self.config.scans.simulate
-        return [
-            simulate.seed if simulate else 0,
-            self.sky_lmax,
-            self.beam_identity,
-            self.identity(self.config.sky.lensed),
-        ]
+            return source and [source, self._template_lmax]
+        sky, simulate = self.config.sky, self.config.scans.simulate
+        return [simulate.seed if simulate else 0, self.sky_lmax, sky.beam or sky.beam_fwhm_arcmin, sky.lensed]
 
     @property
     def _template_lmax(self) -> int:
@@ -203,48 +173,57 @@ class Inputs:
             require_covered(sky, patch.nside, patch.pixels, slice(1))
             return _trimmed(map_alm(sky.values[:1], lmax, sky.frame)[0])
 
-        return on_root(self.comm, load)
+        if source not in self._temperatures:
+            self._temperatures[source] = on_root(self.comm, load)
+        return self._temperatures[source]
 
     @cached_property
     def simulated_survey(self) -> Survey:
-        simulate = self.config.scans.simulate
-        assert simulate is not None
-        if not simulate.timestreams:
-            return self._checked(simulate_survey(simulate))
-        fwhm = self.config.sky.beam_fwhm_arcmin
-        signal = Signal(self.simulated_sky, simulate.noise_uk, self.noise_spectrum, simulate.mismatch, fwhm)
-        return self._checked(simulate_survey(simulate, signal))
-
-    def _checked(self, survey: Survey) -> Survey:
+        simulate, fwhm = self.config.scans.simulate, self.config.sky.beam_fwhm_arcmin
+        if simulate is None:
+            raise InputError("scans.simulate: missing, and this table is what the simulator needs")
+        signal = None
+        if simulate.timestreams:
+            signal = Signal(self.simulated_sky, simulate.noise_uk, self.noise_spectrum, simulate.mismatch, fwhm)
+        survey = simulate_survey(simulate, signal)
         survey.check = self.config.scans.check
         return survey
 
     @cached_property
-    def simulator_identity(self) -> list[str]:
+    def _simulator_identity(self) -> list[str]:
         """Digests of what the simulator's R depends on, and of what its timestreams do."""
         simulate, sky = self.config.scans.simulate, self.config.sky
         assert simulate is not None
-        settings = self.identity(simulate)
+        settings = self.runner.identity(simulate)
         data = [settings.pop(name) for name in ("timestreams", "r", "mismatch", "noise_uk")]
-        data += [self.temperature_identity("simulated"), self.identity(sky.tensor), plain(self.noise_spectrum)]
+        data += self.runner.identity([self.temperature_identity("simulated"), sky.tensor, self.noise_spectrum])
         geometry = [settings, simulate.noise_uk if simulate.timestreams else 0]
         return [digest(geometry), digest([geometry, data, sky.beam_fwhm_arcmin] if simulate.timestreams else None)]
 
+    @property
+    def simulated_files(self) -> SimulatedFiles:
+        files = self.config.scans.files
+        pattern = files if isinstance(files, Path) else self.config.output / "scans" / "*.h5"
+        return SimulatedFiles(self.simulated_survey, pattern, digest(self._simulator_identity), self.comm)
+
     @cached_property
     def survey(self) -> Survey:
+        """The scans. The simulator's files are written first, if they are wanted."""
+        scans = self.config.scans
         if not self.config.has_scans:
             raise InputError("scans: this needs scansets, and the configuration gives a ready-made matrix")
-        scans = self.config.scans
         if not scans.files:
             return self.simulated_survey
+        if scans.simulate:
+            self.simulated_files.write(self.runner.workspace, self.runner.control)
         return open_survey(scans.files, self.comm, "uK" if scans.simulate else scans.unit, scans.check)
 
     @cached_property
     def scans_identity(self) -> list[str]:
         """Digests of what R depends on in the scans, and of their timestreams."""
         if not self.config.scans.files:
-            return self.simulator_identity
-        digests = self.digests.of([header.name for header in self.survey.headers], scanset_digests, linked_files)
+            return self._simulator_identity
+        digests = self.runner.digests.of([header.name for header in self.survey.headers], scanset_digests, linked_files)
         unit = [self.config.scans.unit] if self.config.scans.unit else []
         return [digest([*column, *unit]) for column in zip(*digests, strict=True)]
 
@@ -264,18 +243,6 @@ class Inputs:
     def noise_depth(self) -> float | None:
         """The depth of model noise; None if the weights are the timestreams' inverse variances."""
         return self.config.noise.depth_nk_deg or (None if self.has_data else PAPER_DEPTH_NK_DEG)
-
-    def observation(self, footprint: Footprint | None = None, survey: Survey | None = None) -> Observation:
-        """The template is read only once a `footprint` says where it is needed."""
-        config, filters = self.config, self.config.filters.filters
-        template = None
-        if filters.deproject and config.filters.template:
-            template = (
-                self.temperature(config.filters.template, footprint.tiling.sky) if footprint else np.zeros(1, complex)
-            )
-        return Observation(
-            survey or self.survey, config.grid, filters, config.sky.nside, config.sky.interpolation, template
-        )
 
     def apodized(self, coverage: Coverage) -> Coverage:
         table, grid = self.config.map, coverage.grid

@@ -1,63 +1,23 @@
-"""Predicting each stage's memory, disk and time, choosing the solver, and refusing what cannot fit."""
+"""Predicting each stage's memory, disk and time, and refusing what cannot fit."""
 
 import shutil
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
 from ..errors import InputError
-from ..parallel import node
 from ..parallel.comm import Comm, on_root
 from ..parallel.progress import duration
-from ..purification.lapack import MAX_ORDER
-from .costs import Cost, Sizes, stage_cost
+from ..parallel.resources import Cost, Machine
+from .costs import Sizes, stage_cost
 
 MAX_NODES = 4096
 
 
-@dataclass(frozen=True)
-class Machine:
-    """`ranks` in all, `per_node` on each node, which allows `memory` bytes because of `limit`."""
-
-    ranks: int
-    per_node: int
-    memory: float
-    limit: str
-
-    @classmethod
-    def of(cls, comm: Comm, memory_gb: float | None = None) -> "Machine":
-        """Collective: that of this job, taking the fullest and the smallest of its nodes."""
-        limit = min(comm.allgather(node.memory_limit())) if memory_gb is None else (memory_gb * 1e9, "run.memory_gb")
-        return cls(comm.size, max(comm.allgather(len(node.neighbours(comm)))), *limit)
-
-    def node_bytes(self, cost: Cost) -> float:
-        """What the fullest node needs."""
-        return float(np.add.reduceat(cost.memory, np.arange(0, self.ranks, self.per_node)).max())
-
-
-def choose_solver(sizes: Sizes, machine: Machine) -> tuple[Literal["slepc", "lapack"], str]:
-    """The solver of the eigenproblem, and why."""
-    asked = sizes.config.purifier.solver
-    if asked != "auto":
-        return asked, "purifier.solver says so"
-    if sizes.config.purifier.petsc_options:
-        return "slepc", "purifier.petsc_options are set"
-    if machine.per_node < machine.ranks:
-        return "slepc", "the ranks span several nodes"
-    if sizes.order > MAX_ORDER:
-        return "slepc", f"the order is above LAPACK's limit of {MAX_ORDER}"
-    needed = machine.node_bytes(stage_cost("purifier", sizes, machine.ranks, "lapack"))
-    if needed > machine.memory and machine.node_bytes(stage_cost("purifier", sizes, machine.ranks, "slepc")) < needed:
-        return "slepc", f"LAPACK would need {needed / 1e9:.3g} GB on one node, above {machine.limit}"
-    return "lapack", f"all ranks share one node, where it is the faster, and needs {needed / 1e9:.3g} GB"
-
-
 def predict(stages: Sequence[str], sizes: Sizes, machine: Machine) -> dict[str, Cost]:
-    solver = choose_solver(sizes, machine)[0]
-    return {stage: stage_cost(stage, sizes, machine.ranks, solver) for stage in stages}
+    return {stage: stage_cost(stage, sizes, machine) for stage in stages}
 
 
 def _remedy(stages: Sequence[str], sizes: Sizes, machine: Machine) -> str:
@@ -86,7 +46,8 @@ def require_fit(stages: Sequence[str], sizes: Sizes, machine: Machine, comm: Com
     """Collective: refuse stages that would run out of memory or of disk."""
     costs, output = predict(stages, sizes, machine), sizes.config.output
     for stage, cost in costs.items():
-        if (needed := machine.node_bytes(cost)) > machine.memory:
+        needed = machine.node_bytes(cost)
+        if needed > machine.memory:
             raise InputError(
                 f"memory: {stage} needs {needed / 1e9:.3g} GB on a node with {machine.per_node} rank(s), and "
                 f"{machine.limit} allows {machine.memory / 1e9:.3g} GB; {_remedy(stages, sizes, machine)}"
@@ -106,20 +67,20 @@ def require_fit(stages: Sequence[str], sizes: Sizes, machine: Machine, comm: Com
 
 def describe(stages: Sequence[str], done: Sequence[str], sizes: Sizes, machine: Machine, rate: float) -> str:
     """The plan as text, for ranks that each reach `rate` floating-point operations a second."""
-    tiling, (solver, reason) = sizes.tiling, choose_solver(sizes, machine)
-    eigen = sizes.config.purifier.method == "eigen"
+    tiling, method = sizes.tiling, sizes.config.purifier.method.settled(sizes.problem(machine))[1]
     lines = [
         f"scans       {sizes.pair_scansets:,} pair-scansets, {sizes.samples:,.0f} samples",
         f"matrix      {len(sizes.coverage.pixels):,} map pixels x {len(tiling.sky):,} sky pixels, "
         f"{tiling.entries.sum():,} entries in {len(tiling)} tiles",
-        f"purifier    n_observed = {sizes.order:,}; " + (f"{solver}, since {reason}" if eigen else "resolvent"),
+        f"purifier    n_observed = {sizes.order:,}; {method}",
         f"machine     {machine.ranks} rank(s), {machine.per_node} a node, at {rate / 1e9:.0f} GFlop/s each; "
         f"{machine.memory / 1e9:.3g} GB a node ({machine.limit})",
         "",
         f"{'stage':<20}{'memory per rank':>16}{'all ranks':>12}{'disk':>12}{'rough time':>13}",
     ]
     for stage, cost in predict(stages, sizes, machine).items():
-        sizes_gb = (f"{value / 1e9:.3f} GB" for value in (cost.memory.max(), cost.memory.sum(), cost.disk))
+        memory = machine.rank_bytes(cost)
+        sizes_gb = (f"{value / 1e9:.3f} GB" for value in (memory.max(), memory.sum(), cost.disk))
         time = "up to date" if stage in done else duration(cost.seconds(rate))
         lines.append("{:<20}{:>16}{:>12}{:>12}{:>13}".format(stage, *sizes_gb, time))
     return "\n".join(lines)

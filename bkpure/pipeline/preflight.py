@@ -1,101 +1,111 @@
 """What is checked before heavy work, by every command and in full by `bkpure plan`."""
 
 import importlib.util
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .. import plausibility
 from ..errors import InputError
-from ..grids.fits import read_map
 from ..observation.coverage import Coverage
 from ..observation.footprint import Footprint, Tiling, find_footprints, require_polarization
-from ..observation.splits import split_survey
-from ..parallel import node
 from ..parallel.comm import on_root
-from ..parallel.petsc import libraries
-from ..purification.lapack import require_lapack_order
+from ..parallel.resources import Machine
 from ..scans.simulate import simulate_survey
 from ..scans.survey import Survey
 from ..sky.map_files import MapFile
+from ..sky.tables import needed_spectra
 from ..spectra.estimators import Estimators
 from .costs import Sizes
-from .plan import Machine, choose_solver, describe, require_fit
-from .scan_stages import log_footprint, simulated_files
-from .workspace import release_memory
+from .inputs import ROLES, Inputs
+from .observed import read_observed
+from .plan import require_fit
+from .stages.scans import FootprintStage, log_footprint
 
-if TYPE_CHECKING:
-    from .pipeline import Pipeline
-
-KERNEL_BYTES = 6e7
-"""What compiled kernels and BLAS buffers, loaded later, add to a rank."""
+log = logging.getLogger("bkpure")
 _POLARIZED = {"covariance", "purifier", "noise", "spectra", "windows", "figures"}
 
 
 def sizes(
-    job: "Pipeline",
+    inputs: Inputs,
     coverage: Coverage,
     tiling: Tiling,
     footprint: Footprint | None,
     survey: Survey | None,
     scale: float = 1,
 ) -> Sizes:
-    release_memory()
-    base, inputs = max(job.comm.allgather(node.resident_bytes())) + KERNEL_BYTES, job.inputs
     limits = inputs.simulation_lmax, inputs.window_lmax, inputs.bins
-    return Sizes(job.config, coverage, tiling, footprint, survey, base, *limits, scale)
+    return Sizes(inputs.config, coverage, tiling, footprint, survey, *limits, scale)
 
 
-def check(job: "Pipeline", stages: Sequence[str], known: Sizes, machine: Machine) -> None:
-    """Collective: meet now every bad input that one of these stages would meet later, and refuse what cannot fit."""
-    config, inputs, todo = job.config, job.inputs, set(stages)
-    if todo & _POLARIZED:
-        require_polarization(known.coverage, known.survey.name if known.survey else str(job.path))
-    if todo & {"simulations", "matrix_simulations"}:
-        if config.simulations.lensed and importlib.util.find_spec("lenspyx") is None:
-            raise InputError(f"{job.path}: simulations.lensed: needs lenspyx; pip install 'bkpure[lensing]'")
-        if config.simulations.lensed and not inputs.spectra["unlensed"].pp.any():
-            raise InputError(f"{job.path}: sky.unlensed: has no lensing potential (column PP), which lensed skies need")
-        if isinstance(config.simulations.temperature, MapFile):
-            inputs.temperature(config.simulations.temperature, known.tiling.sky)
-    if todo & {"spectra", "windows", "figures"}:
-        inputs.check_reach()
-        Estimators(known.coverage, inputs.bins, job.comm)
-        on_root(job.comm, lambda: all(read_map(source, known.coverage.grid) for source in config.spectra.maps))
-    if "splits" in todo and known.survey:
-        for by in config.splits.by:
-            split_survey(known.survey, by, config.splits.decks, config.splits.pairs)
-    if "purifier" in todo and config.purifier.method == "eigen":
-        if choose_solver(known, machine)[0] == "slepc":
-            libraries()
-        else:
-            require_lapack_order(known.order)
-    require_fit(stages, known, machine, job.comm)
-
-
-def plan(job: "Pipeline", machine: Machine) -> tuple[str, Sizes, list[str]]:
-    """Collective: read all input, writing no product; return the plan as text, the sizes, and the stages to build.
+def surveyed_sizes(inputs: Inputs, stage: FootprintStage) -> Sizes:
+    """Collective: the sizes from a pass that checks all the scans, and writes no product.
 
     The simulator's coverage repeats, so two rounds of its decks stand for a longer survey.
     """
-    config, simulate, scale = job.config, job.config.scans.simulate, 1.0
-    unwritten = bool(simulate and config.scans.files and any(simulated_files(job)[1:]))
-    if unwritten:
-        job.inputs.survey = job.inputs.simulated_survey
-    if config.has_scans:
-        survey = job.inputs.survey
-        if simulate and (unwritten or not config.scans.files):
-            count = min(simulate.scansets, 2 * simulate.elevation_steps * len(simulate.decks))
-            survey, scale = simulate_survey(replace(simulate, scansets=count)), simulate.scansets / count
-            survey.check = config.scans.check
-        (footprint,) = find_footprints(job.inputs.observation(survey=survey), job.comm, control=job.control, data=True)
-        log_footprint(footprint)
-        job.inputs.observation(footprint, survey)
-        known = sizes(job, job.inputs.apodized(footprint.coverage), footprint.tiling, footprint, survey, scale)
-    else:
-        known = job.sizes()
-    stages = job.closure(*job.targets)
-    pending = stages if unwritten else job.closure(*job.targets, pending=True)
-    rate = float(np.mean(job.comm.allgather(node.dgemm_rate(600))))
-    return describe(stages, [stage for stage in stages if stage not in pending], known, machine, rate), known, pending
+    config, simulate = inputs.config, inputs.config.scans.simulate
+    survey, scale = inputs.survey, 1.0
+    if simulate and survey is inputs.simulated_survey:
+        count = min(simulate.scansets, 2 * simulate.elevation_steps * len(simulate.decks))
+        survey, scale = simulate_survey(replace(simulate, scansets=count)), simulate.scansets / count
+        survey.check = config.scans.check
+    (footprint,) = find_footprints(
+        stage.blind_observation(survey), inputs.comm, control=inputs.runner.control, data=True
+    )
+    log_footprint(footprint)
+    if config.filters.template and config.filters.filters.deproject:
+        inputs.temperature(config.filters.template, footprint.tiling.sky)
+    return sizes(inputs, inputs.apodized(footprint.coverage), footprint.tiling, footprint, survey, scale)
+
+
+def _check_reach(inputs: Inputs) -> None:
+    """Refuse a table, a beam or an lmax that ends before the bins do."""
+    config, bins = inputs.config, inputs.bins
+    for role in ROLES:
+        source = getattr(config.sky, role)
+        last = min(int(np.flatnonzero(getattr(inputs.spectra[role], name))[-1]) for name in needed_spectra(role))
+        plausibility.check_reach(source.file if source else f"sky.{role}: the shipped table", last, bins)
+        if role == "unlensed" and source and last < min(inputs.window_lmax, 1.5 * bins[-1]):
+            log.warning("%s: ends at l = %d, so the simulations lack the leakage from beyond", source.file, last)
+    table = inputs.beam.table
+    if config.sky.beam and table is not None and abs(table[-1]) > 0.01:
+        plausibility.check_reach(config.sky.beam.file, len(table) - 1, bins)
+    if config.simulations.lmax:
+        plausibility.check_reach("simulations.lmax", config.simulations.lmax, bins)
+    elif config.spectra.bins:
+        plausibility.check_reach("sky.nside: the sky on its pixels", 3 * inputs.nside - 1, bins)
+    if config.windows.lmax:
+        plausibility.check_reach("windows.lmax", config.windows.lmax, bins)
+    if inputs.beam_lmax < bins[-1] - 1:
+        log.warning("spectra.bins: the beam has faded by l = %d, before the last bin ends", inputs.beam_lmax)
+    elif config.purifier.lmax < bins[-1] - 1:
+        log.warning("purifier.lmax: ends before the last bin does (spectra.bins), which will be poorly purified")
+
+
+def check(inputs: Inputs, stages: Sequence[str], known: Sizes, machine: Machine) -> None:
+    """Collective: meet now every bad input that one of these stages would meet later, and refuse what cannot fit."""
+    config, comm, todo = inputs.config, inputs.comm, set(stages)
+    if todo & _POLARIZED:
+        require_polarization(known.coverage, known.survey.name if known.survey else "scans")
+    if todo & {"simulations", "matrix_simulations"}:
+        spectra = inputs.spectra
+        if config.simulations.lensed and importlib.util.find_spec("lenspyx") is None:
+            raise InputError("simulations.lensed: needs lenspyx; pip install 'bkpure[lensing]'")
+        if config.simulations.lensed and not spectra["unlensed"].pp.any():
+            raise InputError("sky.unlensed: has no lensing potential (column PP), which lensed skies need")
+        if isinstance(config.simulations.temperature, MapFile):
+            inputs.temperature(config.simulations.temperature, known.tiling.sky)
+    if todo & {"spectra", "windows", "figures"}:
+        if inputs.spectra and config.spectra.check:
+            _check_reach(inputs)
+        Estimators(known.coverage, inputs.bins, comm)
+    for source in config.spectra.maps if todo & {"spectra", "figures"} else ():
+        for each in (source, *on_root(comm, source.noise_maps)):
+            read_observed(each, known.coverage, comm, with_t=True)
+    if "splits" in todo and known.survey:
+        config.splits.halves(known.survey)
+    if "purifier" in todo:
+        config.purifier.method.check(known.problem(machine), comm)
+    require_fit(stages, known, machine, comm)

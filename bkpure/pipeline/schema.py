@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
 from ..errors import InputError
+from ..settings import Part, registered
 
 Section = TypeVar("Section")
 _NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text", Path: "a file name"}
@@ -25,7 +26,23 @@ def _describe(kind: Any) -> str:
         return " or ".join(_describe(a) for a in arguments if a is not type(None))
     if origin is tuple:
         return f"a list{'' if arguments[-1] is ... else f' of {len(arguments)}'}, each {_describe(arguments[0])}"
+    if _is_family(kind):
+        return "a table whose kind is " + " or ".join(f'"{name}"' for name in registered(kind) or ["a plugin's"])
     return _NAMES.get(kind) or ("a file name or a table" if _takes_file(kind) else "a table")
+
+
+def _is_family(kind: Any) -> bool:
+    """Whether it is an interface, such as FilterStep, whose registered classes a table's `kind` chooses among."""
+    return isinstance(kind, type) and Part in kind.__bases__
+
+
+def part_class(family: Any, kind: Any, name: str) -> Any:
+    known = registered(family)
+    chosen = next((part for key, part in known.items() if key.lower() == str(kind).strip().lower()), None)
+    if chosen is None:
+        choices = "".join(f'"{key}" or ' for key in known)
+        raise InputError(f"{name}: {kind!r} should be {choices}a kind that one of the plugins registers")
+    return chosen
 
 
 def _takes_file(kind: Any) -> bool:
@@ -55,9 +72,16 @@ def _convert(kind: Any, value: Any, name: str, folder: Path) -> Any:
     elif origin is tuple and isinstance(value, list):
         if arguments[-1] is ... or len(arguments) == len(value):
             return tuple(_convert(arguments[0], item, name, folder) for item in value)
+    elif _is_family(kind):
+        table = {"kind": value} if isinstance(value, str) else value
+        if isinstance(table, dict) and "kind" in table:
+            keys = {key: item for key, item in table.items() if key != "kind"}
+            return build(part_class(kind, table["kind"], f"{name}.kind"), keys, folder, name + ".")
     elif dataclasses.is_dataclass(kind):
         if isinstance(value, str) and _takes_file(kind):
             value = {"file": value}
+        if isinstance(value, dict) and hasattr(kind, "from_table"):
+            return kind.from_table(value, folder)
         if isinstance(value, dict):
             return build(kind, value, folder, name + ".")  # type: ignore[arg-type]
     elif kind is Path and isinstance(value, str):
@@ -77,7 +101,9 @@ def all_keys(kind: Any, prefix: str = "") -> list[str]:
     for field in (field for field in dataclasses.fields(kind) if field.init):
         found.append(prefix + field.name)
         for member in (hints[field.name], *get_args(hints[field.name])):
-            if dataclasses.is_dataclass(member) and not _takes_file(member):
+            if _is_family(member):
+                found += [key for part in registered(member).values() for key in all_keys(part, prefix)]
+            elif dataclasses.is_dataclass(member) and not _takes_file(member):
                 found += all_keys(member, f"{prefix}{field.name}.")
     return found
 
@@ -119,7 +145,12 @@ def plain(value: Any, folder: Path | None = None) -> Any:
     """A configuration, or part of one, as JSON's types, with the paths below `folder` relative to it."""
     if dataclasses.is_dataclass(value):
         fields = (field.name for field in dataclasses.fields(value) if field.init)
-        return {name: plain(getattr(value, name), folder) for name in fields}
+        table: dict[str, Any] = {"kind": value.kind} if isinstance(value, Part) else {}
+        for name in fields:
+            item = plain(getattr(value, name), folder)
+            # A table's own part, as the purifier's method is, has its keys in that table.
+            table |= {name: item.pop("kind")} | item if isinstance(getattr(value, name), Part) else {name: item}
+        return table
     if isinstance(value, tuple | list):
         return [plain(item, folder) for item in value]
     if isinstance(value, Path):

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from ..arrays import Array, batches, kernel
 from ..parallel.node import blas_threads
 from ..parallel.progress import Control, Progress
-from .fortran import routine
+from .fortran import integer, routine
 
 SWEEPS_IN_CACHE = 8
 VECTORS_IN_CACHE = 512
@@ -133,11 +133,11 @@ def _block_reflectors(sweeps: Array, start: int, stop: int, v: Array, vt: Array)
 
 
 @kernel
-def _apply_blocks(dgemm: Any, v: Array, vt: Array, first: int, vectors: Array) -> None:
+def _apply_blocks(dgemm: Any, integer: Any, v: Array, vt: Array, first: int, vectors: Array) -> None:
     """Apply those products to `vectors` (k, n), the first of them to entries `first` onward."""
     n, (_, count, length) = vectors.shape[1], v.shape
     work, letters = np.empty((VECTORS_IN_CACHE, count)), np.array([ord("N"), ord("T")], np.uint8)
-    sizes, factors = np.array([count, 0, n, length, 0], np.int32), np.array([1.0, 0.0, -1.0])
+    sizes, factors = np.array([count, 0, n, length, 0]).astype(integer), np.array([1.0, 0.0, -1.0])
     plain, turned = letters.ctypes, letters[1:].ctypes
     one, zero, minus = factors.ctypes, factors[1:].ctypes, factors[2:].ctypes
     k, columns, order, step, rows = sizes.ctypes, sizes[1:].ctypes, sizes[2:].ctypes, sizes[3:].ctypes, sizes[4:].ctypes
@@ -161,5 +161,6 @@ def from_tridiagonal(reflectors: Array, width: int, vectors: Array, control: Con
         for start in reversed(range(0, n - 1, count)):
             steps = -(-(n - 1 - start) // width)
             _block_reflectors(reflectors.T, start, min(start + count, n - 1), v[:steps], vt[:steps])
-            list(pool.map(partial(_apply_blocks, routine("dgemm", 13), v[:steps], vt[:steps], start + 1), shares))
+            apply = partial(_apply_blocks, routine("dgemm", 13), integer(), v[:steps], vt[:steps], start + 1)
+            list(pool.map(apply, shares))
             progress.advance((n - start) * count)

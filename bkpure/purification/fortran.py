@@ -19,10 +19,18 @@ def routine(name: str, n_argument: int) -> Any:
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * n_argument)(get(capsule, named(capsule)))
 
 
+@cache
+def integer() -> type:
+    """The type of LAPACK's integers, which is 64-bit in some builds: ilaver's answer then fills all of an int64."""
+    answer = np.full(3, -1, np.int64)
+    routine("ilaver", 3)(*(answer[i:].ctypes.data for i in range(3)))
+    return np.int64 if 0 < answer[0] < 100 else np.int32
+
+
 def call(name: str, *arguments: Any) -> int:
     """Call a routine with Fortran's arguments; return the value of the one given as `...`."""
-    info = np.zeros(1, np.int32)
-    kinds: dict[type, Any] = {int: np.int32, float: np.float64, str: "S1"}
+    info: Any = np.zeros(1, integer())
+    kinds: dict[type, Any] = {int: integer(), float: np.float64, str: "S1"}
     held = [info if a is ... else a if isinstance(a, np.ndarray) else np.array(a, kinds[type(a)]) for a in arguments]
     routine(name, len(held))(*(a.ctypes.data for a in held))
     return int(info[0])

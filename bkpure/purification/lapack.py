@@ -5,6 +5,7 @@ workspace. They touch only lower triangles, so the upper ones never become resid
 """
 
 import logging
+import math
 import mmap
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -19,14 +20,14 @@ from ..errors import InputError, SolverError
 from ..parallel.comm import together
 from ..parallel.node import borrowed_cores, neighbours
 from ..parallel.progress import Control, Progress
+from ..parallel.resources import Cost
 from .band import band_width, from_band, reduce_to_band
 from .bulges import from_tridiagonal, reduce_to_tridiagonal
 from .cholesky import NOT_DEFINITE
-from .fortran import call
+from .fortran import call, integer
+from .method import ProblemSize
 
 log = logging.getLogger("bkpure")
-MAX_ORDER = 46340
-"""The largest n whose n x n matrix a LAPACK with 32-bit integers can index."""
 PANEL_COLUMNS = 512
 
 
@@ -82,10 +83,11 @@ def _standard_form(a: Array, factor: Array, control: Control | None) -> None:
 def _tridiagonal_pairs(diagonal: Array, off: Array, first: int, vectors: Array) -> Array:
     """Fill `vectors` with the eigenvectors from index `first` on; return their eigenvalues."""
     n, count = vectors.shape
-    values, found = np.empty(n), np.zeros(1, np.int32)
+    values = np.empty(n)
+    found: Array = np.zeros(1, integer())
     info = call(
         "dstemr", "V", "I", n, diagonal.copy(), off.copy(), 0.0, 0.0, first + 1, first + count, found, values, vectors,
-        n, count, np.empty(2 * n, np.int32), 0, np.empty(18 * n), 18 * n, np.empty(10 * n, np.int32), 10 * n, ...,
+        n, count, np.empty(2 * n, integer()), 0, np.empty(18 * n), 18 * n, np.empty(10 * n, integer()), 10 * n, ...,
     )  # fmt: skip
     if info or found[0] != count:
         log.info("purifier: dstemr gave up on clustered eigenvalues (info %d); using inverse iteration", info)
@@ -111,9 +113,26 @@ def _standard_pairs(a: Array, b: Array, count: int, control: Control | None) -> 
     return values, vectors
 
 
-def require_lapack_order(order: int) -> None:
-    if order > MAX_ORDER:
-        raise InputError(f'purifier.solver: "lapack" is limited to order {MAX_ORDER}, and this is {order}; use "slepc"')
+def max_order() -> int:
+    """The largest n whose n x n matrix LAPACK's integers can index: 46,340 if they have 32 bits."""
+    return math.isqrt(int(np.iinfo(integer()).max))  # type: ignore[type-var]
+
+
+def require_order(order: int) -> None:
+    if order > max_order():
+        raise InputError(
+            f'purifier.solver: "lapack" is limited to order {max_order()}, and this is {order}; use "slepc"'
+        )
+
+
+def cost(size: ProblemSize, count: int) -> Cost:
+    """Rank 0 holds two lower triangles, to the page, and the vectors. The others hold only their share of those."""
+    n, ranks = float(size.order), size.machine.ranks
+    vectors = 16 * n * count
+    memory = np.full(ranks, vectors / ranks)
+    triangles = 8 * n * n + 2 * min(4096 * n, 4 * n * n)
+    memory[0] = max(memory[0], triangles) + vectors + 8 * n * (2 * size.block_rows + 8 * band_width(size.order))
+    return Cost(memory, 0, (3 * n + 11 * count) * n * n / ranks, n * n * (5e-10 * band_width(size.order) + 1e-7))
 
 
 def solve_lapack(
@@ -123,7 +142,7 @@ def solve_lapack(
 
     Rank 0 borrows the cores of the other ranks on its node, which wait.
     """
-    require_lapack_order(e.order)
+    require_order(e.order)
     cores = neighbours(e.comm)
     left, right = _lower_triangle(b, shift), _lower_triangle(e, shift)
     pairs = None

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Array, batches
 from ..parallel.comm import Comm, combine
+from .method import Mode, Projector, StoredProjector
 
 MODES_PER_BLOCK = 128
 
@@ -15,7 +16,7 @@ def mode_blocks(count: int) -> list[slice]:
 
 
 @dataclass(frozen=True)
-class Modes:
+class Modes(Projector):
     """Unit vectors of length `order`, purest first; `purity` is each one's eigenvalue, or its inverse for E modes.
 
     Block i holds the modes mode_blocks[i] as rows, on rank i mod size. Methods are collective.
@@ -32,6 +33,10 @@ class Modes:
         for block in self.blocks.values():
             out += block.T @ (block @ vectors)
         return combine(self.comm, out)
+
+    def stored(self, mode: Mode) -> StoredProjector:
+        shapes = [(part.stop - part.start, self.order) for part in mode_blocks(len(self.purity))]
+        return StoredProjector({f"purity_{mode}": self.purity}, shapes, self.blocks)
 
     def select(self, indices: Array) -> Array:
         """Some modes as columns, (order, n_index), on every rank."""

@@ -1,4 +1,4 @@
-"""Purifiers: the paper's projection on extreme eigenvectors, and the resolvent."""
+"""A purifier: the projectors on pure E and on pure B, for the maps of one coverage."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -6,84 +6,208 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, ratio
+from ..covariance.blocks import Covariance
 from ..errors import InputError
 from ..io.product import Product, ProductWriter, open_product
 from ..observation.coverage import Coverage
-from ..parallel.comm import Comm, together
-from .cholesky import Cholesky, panel_owners
-from .modes import Modes, mode_blocks
-
-Mode = Literal["B", "E"]
-MODES: tuple[Mode, ...] = ("E", "B")
+from ..parallel.comm import Comm, private, together
+from ..parallel.progress import Control
+from ..settings import registered
+from ..sky.spectra import Spectra
+from .eigen import Eigenvectors
+from .method import MODES, Mode, Projector, PurifierMethod
+from .resolvent import Resolvent
 
 
 class Purifier:
-    """The symmetric operators Pi_E and Pi_B on the apodized maps of one coverage. Methods are collective.
+    """The symmetric operators Pi_E and Pi_B on the apodized maps of one coverage (paper, section 6.1).
 
-    `info` says how it was made: method, solver, sigma2 and the largest residual.
+    `eigen_purifier` and `resolvent_purifier` make one. `info` says how it was made: its method, solver, sigma2 and
+    largest residual. Methods are collective.
     """
 
     def __init__(
-        self, coverage: Coverage, parts: Mapping[Mode, Modes | Cholesky], info: Mapping[str, Any], comm: Comm
+        self, coverage: Coverage, parts: Mapping[Mode, Projector], info: Mapping[str, Any], comm: Comm
     ) -> None:
         self.coverage, self.parts, self.info, self.comm = coverage, dict(parts), dict(info), comm
 
+    @classmethod
+    def of(
+        cls, method: PurifierMethod, coverage: Coverage, e: Covariance, b: Covariance, control: Control | None = None
+    ) -> "Purifier":
+        """Make a purifier by any method.
+
+        Parameters
+        ----------
+        method
+            The method, with its settings.
+        coverage
+            That of the apodized matrix that made the covariances.
+        e, b
+            The observed covariances of an E-only and of a B-only sky, in uK^2.
+        """
+        if not e.order == b.order == coverage.n_observed:
+            raise InputError(f"covariance: orders {e.order} and {b.order} differ from the map's {coverage.n_observed}")
+        parts, info = method.build(e, b, control)
+        return cls(coverage, parts, {"method": method.kind, "solver": method.kind} | info, e.comm)
+
     def project(self, vectors: Array, mode: Mode = "B") -> Array:
-        """Pi times polarization vectors (n_observed, k)."""
+        """Pi times polarization vectors.
+
+        Parameters
+        ----------
+        vectors : ndarray, shape (n_observed, k)
+            Apodized Q and U of each polarized pixel in turn, the same on every rank.
+        mode
+            The kind of mode to keep.
+
+        Returns
+        -------
+        ndarray, shape (n_observed, k)
+        """
         if mode not in self.parts:
             raise InputError(f"mode: {mode!r} is not one of this purifier's {list(self.parts)}")
-        part = self.parts[mode]
-        if isinstance(part, Modes):
-            return part.project(vectors)
-        return self.info["sigma2"] * part.backward(part.forward(vectors))
+        return self.parts[mode].project(vectors)
 
     def apply(self, maps: Array, mode: Mode = "B") -> Array:
         """The same on compact maps. T passes unchanged."""
         return self.coverage.with_vectors(maps, self.project(self.coverage.vectors(maps), mode))
 
     def purify(self, maps: Array, mode: Mode = "B") -> Array:
-        """Purify apodized observed maps, (3, n_grid_pixel) or (k, 3, n_grid_pixel). T passes unchanged."""
+        """Purify observed maps.
+
+        Parameters
+        ----------
+        maps : ndarray, shape (3, n_grid_pixel) or (k, 3, n_grid_pixel)
+            Apodized T, Q and U in uK and COSMO, with no holes in Q and U inside the observed field.
+        mode
+            The kind of mode to keep.
+
+        Returns
+        -------
+        ndarray, of the same shape
+            T is unchanged, and Q and U are NaN where unobserved.
+        """
         self.coverage.require_complete(maps)
         pure = self.coverage.expand(self.apply(self.coverage.compact(maps), mode)).reshape(np.shape(maps))
         pure[..., 0, :] = np.asarray(maps)[..., 0, :]
         return pure
 
     def save(self, path: str | Path, header: Mapping[str, Any] | None = None) -> None:
-        """Write the eigenvectors or the factors; the n x n projectors are never formed."""
+        """Write the eigenvectors or the factors as a product; the projectors themselves are never formed.
+
+        Parameters
+        ----------
+        path
+            The HDF5 file, which appears whole or not at all.
+        header
+            Entries to add to its record of provenance.
+        """
         own, arrays = self.coverage.stored()
-        families: dict[str, Array] = {}
-        for mode, part in self.parts.items():
-            if isinstance(part, Modes):
-                arrays[f"purity_{mode}"] = part.purity
-                families[mode] = np.array([(s.stop - s.start, part.order) for s in mode_blocks(len(part.purity))])
-            else:
-                arrays["bounds"] = part.bounds
-                families[mode] = np.column_stack([np.diff(part.bounds), part.bounds[1:]])
-        full = {**(header or {}), **own, "purifier": self.info}
-        writer = ProductWriter(path, "purifier", self.comm, full, arrays, families)
+        stored = {mode: part.stored(mode) for mode, part in self.parts.items()}
+        for part in stored.values():
+            arrays |= part.arrays
+        families = {str(mode): part.shapes for mode, part in stored.items()}
+        writer = ProductWriter(
+            path, "purifier", self.comm, {**(header or {}), **own, "purifier": self.info}, arrays, families
+        )
         with together(self.comm):
-            for mode, part in self.parts.items():
-                for index, block in (part.blocks if isinstance(part, Modes) else part.panels).items():
+            for mode, part in stored.items():
+                for index, block in part.blocks.items():
                     writer.put(mode, index, block)
         writer.commit()
 
     @classmethod
     def restored(cls, product: Product, comm: Comm, modes: tuple[Mode, ...] = MODES) -> "Purifier":
-        coverage, info = Coverage.restored(product.header, product.arrays), product.header["purifier"]
-        parts: dict[Mode, Modes | Cholesky] = {}
+        info = product.header["purifier"]
+        method = registered(PurifierMethod).get(info["method"])  # type: ignore[type-abstract]
+        if method is None:
+            raise InputError(
+                f"{product.path}: was made by the method {info['method']!r}; import the plugin that has it"
+            )
         with together(comm):
-            for mode in (mode for mode in modes if mode in product.shapes):
-                count, eigen = len(product.shapes[mode]), info["method"] == "eigen"
-                owners = np.arange(count) % comm.size if eigen else panel_owners(count, comm.size)
-                blocks = {i: product.block(mode, i) for i in np.flatnonzero(owners == comm.rank).tolist()}
-                if eigen:
-                    parts[mode] = Modes(product.arrays[f"purity_{mode}"], coverage.n_observed, blocks, comm)
-                else:
-                    parts[mode] = Cholesky(product.arrays["bounds"], blocks, comm)
-        return cls(coverage, parts, info, comm)
+            parts = {mode: method.restore(product, mode, comm) for mode in modes if mode in product.shapes}
+        return cls(Coverage.restored(product.header, product.arrays), parts, info, comm)
 
     @classmethod
     def load(cls, path: str | Path, comm: Comm, modes: tuple[Mode, ...] = MODES) -> "Purifier":
-        """Read a saved purifier on any number of ranks; reading one of the `modes` halves the memory."""
+        """Read a saved purifier, on any number of ranks.
+
+        Parameters
+        ----------
+        path
+            A file that `save` wrote, or a run's purifier.h5.
+        comm
+            The MPI communicator.
+        modes
+            Those to read. One alone takes half the memory.
+        """
+        comm = private(comm)
         return cls.restored(open_product(path, "purifier", comm), comm, modes)
+
+
+def red_spectra(beam: Array) -> tuple[Spectra, Spectra]:
+    """The spectra from which the paper makes its purifier: C_l = B_l^2 / l^2 (section 6.1).
+
+    Parameters
+    ----------
+    beam : ndarray, shape (lmax + 1,)
+        B_l.
+
+    Returns
+    -------
+    e, b : Spectra
+        With that power in E alone, and in B alone.
+    """
+    power = ratio(beam**2, np.arange(len(beam)) ** 2.0)
+    return Spectra(ee=power), Spectra(bb=power)
+
+
+def eigen_purifier(
+    coverage: Coverage,
+    e: Covariance,
+    b: Covariance,
+    regularization: float = 0.01,
+    fraction: float = 0.25,
+    solver: Literal["slepc", "lapack"] = "slepc",
+    petsc_options: str = "",
+    control: Control | None = None,
+) -> Purifier:
+    """Collective: the paper's purifier, from the ends of (C_B + sigma^2) x = lambda (C_E + sigma^2) x (section 6.1).
+
+    Parameters
+    ----------
+    coverage
+        That of the apodized matrix that made the covariances.
+    e, b
+        The observed covariances C_E and C_B of an E-only and of a B-only sky, in uK^2.
+    regularization
+        sigma^2 over the mean diagonal of the two.
+    fraction
+        The share of all modes that is kept at each end.
+    solver
+        SLEPc on all ranks, or LAPACK on the node of rank 0.
+    petsc_options
+        For SLEPc, as on its command line.
+    """
+    return Purifier.of(Eigenvectors(solver, regularization, fraction, petsc_options), coverage, e, b, control)
+
+
+def resolvent_purifier(
+    coverage: Coverage, e: Covariance, b: Covariance, regularization: float = 1e-4, control: Control | None = None
+) -> Purifier:
+    """Collective: Pi_B = sigma^2 (C_E + sigma^2)^-1 and Pi_E = sigma^2 (C_B + sigma^2)^-1, as Cholesky factors.
+
+    It is a smooth form of the cut on eigenvalues in the paper's section 6.1, and far cheaper.
+
+    Parameters
+    ----------
+    coverage
+        That of the apodized matrix that made the covariances.
+    e, b
+        The observed covariances C_E and C_B of an E-only and of a B-only sky, in uK^2.
+    regularization
+        sigma^2 over the mean diagonal of the two. In a configuration file the default is 0.01 instead.
+    """
+    return Purifier.of(Resolvent(regularization), coverage, e, b, control)

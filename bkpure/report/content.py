@@ -15,7 +15,7 @@ from ..observation.footprint import Tiling
 from ..sky.spectra import Spectra, to_dl
 from ..spectra.eb_maps import eb_maps
 from ..spectra.estimators import BB, SPECTRA
-from ..spectra.results import Results
+from ..spectra.results import NOISE_NOTES, Results
 from . import spectrum_plots as plots
 from .map_plots import plot_fill, plot_maps
 
@@ -90,7 +90,7 @@ def _headline(s: Sources) -> Iterator[Item]:
         "Limits on r",
         f"95% limits for a sky with no B modes, from the scatter of {summary['n_simulations']} simulations. "
         "Simulations through R flatter the purifier, which is built from the same R.",
-        rows=[["", *map(plots.LABELS.get, names)], *rows],
+        rows=[["", *map(plots.label, names)], *rows],
     )
 
 
@@ -210,16 +210,15 @@ def _spectra(s: Sources) -> Iterator[Item]:
         )
     yield Item(
         "All six spectra",
-        "Debiased and corrected, by the matrix estimator. Where the simulations are constrained by one temperature "
-        "sky, their mean follows that sky and not the theory.",
+        "By the matrix estimator, less leakage and any noise that is known, and corrected for suppression.",
         lambda: plots.plot_spectra(results, s.spectra["lensed"]),
     )
     for index, (first, second) in enumerate(results.data):
         columns = dict(zip(SPECTRA, results.band_powers(index, "matrix"), strict=True))
         yield Item(
             f"Band powers: {first} x {second}",
-            f"D_l in {SQUARED}, by the matrix estimator. The error is the scatter of the set '{results.null_set}'.",
-            rows=_by_band(s, columns | {"error of BB": results.errors("matrix")[BB]}),
+            f"D_l in {SQUARED} by the matrix estimator: {NOISE_NOTES[results.noise[index]]}. The error is for r = 0.",
+            rows=_by_band(s, columns | {"error of BB": results.errors("matrix", index)[BB]}),
         )
 
 
@@ -247,7 +246,7 @@ def _windows(s: Sources) -> Iterator[Item]:
     yield Item(
         "Degrees of freedom",
         f"Twice the squared mean over the variance of tensor BB, from {source}.",
-        rows=_by_band(s, {plots.LABELS[name]: values for name, values in s.summary["bb_dof"].items()}),
+        rows=_by_band(s, {plots.label(name): values for name, values in s.summary["bb_dof"].items()}),
     )
 
 

@@ -42,7 +42,21 @@ def _projection(coverage: Coverage) -> tuple[Array, list[float], float, tuple[st
 def plot_maps(
     coverage: Coverage, maps: Mapping[str, Array], unit: str = "\N{MICRO SIGN}K", columns: int = 2, log: bool = False
 ) -> Figure:
-    """A panel for each titled map (n_pixel,), with its own colour scale; `log` shows four decades about 0."""
+    """A figure with a panel for each map, each with its own colour scale.
+
+    Parameters
+    ----------
+    coverage
+        Of the maps.
+    maps
+        By title, arrays of shape (n_pixel,) on `coverage.pixels`.
+    unit
+        For the colour bars.
+    columns
+        Of panels.
+    log
+        Whether to show four decades either side of 0.
+    """
     pixels, extent, aspect, labels = _projection(coverage)
     rows = -(-len(maps) // columns)
     shape = np.clip(aspect * abs((extent[3] - extent[2]) / (extent[1] - extent[0])), 0.25, 1.1)
@@ -65,7 +79,13 @@ def plot_maps(
 
 
 def plot_fill(tiling: Tiling) -> Figure:
-    """Which entries of R are stored, in the T block and in each of the four Q, U blocks."""
+    """A figure of which entries of R are stored, in the T block and in each Q, U block (paper, section 4.14).
+
+    Parameters
+    ----------
+    tiling
+        A matrix's `tiling`.
+    """
     figure = Figure((WIDTH_INCHES, 3.6), layout="constrained")
     edges = np.linspace(0, len(tiling.sky), min(300, len(tiling.sky)) + 1)
     room = np.histogram(np.arange(len(tiling.sky)), edges)[0]

@@ -17,7 +17,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..io.atomic import replacing, require_space
 from ..io.hdf5 import member, open_hdf5, reading, storage_files, text_attribute
-from ..parallel.comm import Comm, collect, my_slice, on_root, together
+from ..parallel.comm import Comm, collect, my_slice, on_root, private, together
 from ..sky.map_files import microkelvin_in
 from .pointing import degrees_in
 from .scanset import MAX_PAIRS, PER_SAMPLE, Rows, Scanset
@@ -154,7 +154,17 @@ def linked_files(path: str | Path) -> list[str]:
 
 
 def write_scanset(path: str | Path, scanset: Scanset, attributes: Mapping[str, Any] | None = None) -> None:
-    """Write a scanset file, whole or not at all, with any further `attributes`. Not collective."""
+    """Write a scanset file (docs/formats.md). Not collective.
+
+    Parameters
+    ----------
+    path
+        The HDF5 file, which appears whole or not at all.
+    scanset
+        In degrees and uK.
+    attributes
+        Further HDF5 attributes to give it.
+    """
     present = {name: value for name in NUMERIC if (value := getattr(scanset, name)) is not None}
     with replacing(path) as temporary:
         require_space(temporary, sum(v.dtype.itemsize * int(np.prod(v.shape)) for v in present.values()) + (1 << 17))
@@ -175,7 +185,7 @@ def write_scanset(path: str | Path, scanset: Scanset, attributes: Mapping[str, A
                     dataset[pair] = present[name][pair]
 
 
-def find_files(patterns: str | Path | Sequence[str | Path]) -> list[str]:
+def find_files(patterns: str | Path | Sequence[str | Path], key: str = "scans.files") -> list[str]:
     """The files that match each glob pattern, in order of name, each once."""
     found: list[str] = []
     for pattern in map(str, [patterns] if isinstance(patterns, str | Path) else patterns):
@@ -185,10 +195,10 @@ def find_files(patterns: str | Path | Sequence[str | Path]) -> list[str]:
         names = [rest] if (root / rest).is_file() else sorted(glob.glob(rest, root_dir=root, recursive=True))
         matches = [str(root / name) for name in names]
         if not matches:
-            raise InputError(f"scans.files: no file matches {pattern}")
+            raise InputError(f"{key}: no file matches {pattern}")
         found += matches
     if len(found) > MAX_SCANSETS:
-        raise InputError(f"scans.files: {len(found)} files exceed the limit of {MAX_SCANSETS}")
+        raise InputError(f"{key}: {len(found)} files exceed the limit of {MAX_SCANSETS}")
     return list(dict.fromkeys(found))
 
 
@@ -213,6 +223,7 @@ def open_survey(
     Survey
         It opens each file when a rank needs it.
     """
+    comm = private(comm)
     paths = on_root(comm, lambda: find_files(patterns))
     with together(comm):
         headers = [Header.of(read_scanset(path, unit, check)) for path in paths[my_slice(comm, len(paths))]]

@@ -70,11 +70,41 @@ class Samples:
 
 @dataclass(eq=False)
 class Scanset:
-    """The contents of a scanset file (docs/formats.md), in degrees and uK.
+    """One scanset, as in its file (docs/formats.md; paper, sections 4.2 and 4.3). Angles are in degrees.
 
-    Give either `ra`, `dec` and `psi`, each (n_pair, n_t), or `boresight` (3, n_t) with rows RA, Dec and the angle of
-    the focal plane's x axis, and `focal_plane` (n_pair, 3) with columns x, y and detector A's angle from that axis.
-    Arrays of shape (n_pair, n_t) may be anything with `shape` that yields rows by index, such as HDF5 datasets.
+    Give either `ra`, `dec` and `psi`, or `boresight` and `focal_plane`. Arrays of shape (n_pair, n_t) may be anything
+    with `shape` that yields rows by index, such as HDF5 datasets.
+
+    Parameters
+    ----------
+    phase
+        Each pair is deprojected over the scansets that share this name.
+    az : ndarray, shape (n_t,)
+        The boresight's azimuth.
+    halfscans : ndarray, shape (n_half, 2)
+        The first sample of each, and the one after its last.
+    pairs
+        The names of the detector pairs.
+    ra, dec, psi : shape (n_pair, n_t)
+        The pointing, and detector A's angle.
+    psi_b : shape (n_pair, n_t), optional
+        Detector B's angle, by default psi + 90.
+    boresight : ndarray, shape (3, n_t)
+        Its RA and Dec, and the angle of the focal plane's x axis.
+    focal_plane : ndarray, shape (n_pair, 3)
+        Each pair's x and y, and detector A's angle from the x axis.
+    weight_sum, weight_diff : ndarray, shape (n_pair,), optional
+        In 1 / uK^2; by default the inverse variance of the filtered timestream, or 1 without one.
+    flags : shape (n_pair, n_t), optional
+        A sample with a non-zero flag is left out.
+    sum, diff : shape (n_pair, n_t), optional
+        The timestreams (A + B) / 2 and (A - B) / 2, in uK.
+    polconv
+        The sense of the angles: "COSMO" or "IAU".
+    deck
+        The deck angle, for the split by deck.
+    name
+        What messages call it.
     """
 
     phase: str

@@ -88,7 +88,15 @@ class _Recorder:
 
 
 def simulate_survey(strategy: ScanStrategy, signal: Signal | None = None) -> Survey:
-    """The scansets of a strategy, each made when a rank needs it; with timestreams if a `signal` is given."""
+    """A simulated survey, whose scansets are made when a rank needs them. Not collective.
+
+    Parameters
+    ----------
+    strategy
+        The pointing, weights and cuts.
+    signal
+        What the detectors record. Without it there are no timestreams.
+    """
     pairs, n_samples = tuple(strategy.pairs), strategy.halfscans * strategy.samples
     streams, lacks = ((), STREAMS) if signal is None else (STREAMS, ())
     headers = []

@@ -53,7 +53,35 @@ def read_focal_plane(path: str | Path) -> tuple[list[str], Array]:
 
 @dataclass(frozen=True)
 class ScanStrategy:
-    """The keys of [scans.simulate] that fix the pointing, weights and cuts (docs/configuration.md). In degrees."""
+    """Simulated constant-elevation scans; by default BICEP2's (paper, section 4.2). Angles are in degrees.
+
+    Parameters
+    ----------
+    latitude
+        Of the site.
+    centre
+        RA and Dec of the field.
+    elevation
+        Away from the poles, the field is scanned as it rises and sets through this.
+    scansets, scansets_per_phase
+        How many there are, in all and in a phase.
+    elevation_steps, elevation_step
+        The number and size of the boresight's steps in declination, from scanset to scanset.
+    decks
+        The deck turns to the next angle once the steps are all done.
+    halfscans, samples
+        How many there are in a scanset, and in a halfscan.
+    throw, drift
+        The azimuth of a halfscan, and the sky's rotation during a scanset.
+    tile_side, field_of_view
+        Four square tiles of this many pairs a side, and their diagonal.
+    focal_plane
+        In their place, a table with the columns name, x, y and angle.
+    weight_scatter, cut_fraction
+        The log-normal width of the weights, and the share of pair-scansets with none.
+    seed
+        Fixes the weights, the cuts and the starting times.
+    """
 
     latitude: float = -90.0
     centre: tuple[float, float] = (0.0, -57.375)

@@ -1,6 +1,7 @@
 """Noise realisations: modelled timestreams, and sign flips of the recorded ones."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from ..observation.coverage import SMOOTHING_DEG, Coverage
 from ..observation.mapper import Feed, Source, recorded
 from ..scans.instrument import NoiseSpectrum, noise_keys
 from ..sky.realise import random_stream
+
+SAMPLED_FLIPS, MAX_EXACT_FLIPS = 8, 16
+"""A simulation is mapped under so many of the data's flips; or, if this few stand for all, under those."""
 
 
 def white_depth(coverage: Coverage) -> float:
@@ -45,6 +49,26 @@ def flip_signs(scanset_weights: Array, seed: int, index: int) -> Array:
 
 
 def signflip_feed(scanset_weights: Array, seed: int, indices: Sequence[int]) -> Feed:
-    """The recorded timestreams with whole scansets flipped, which cancels the sky and keeps correlated noise."""
+    """The recorded timestreams with whole scansets flipped, which cancels most sky and keeps correlated noise."""
     signs = np.column_stack([flip_signs(scanset_weights, seed, index) for index in indices])
     return Feed(1, recorded("sum"), recorded("diff"), signs=signs[:, None, :])
+
+
+def flips_per_sky(n_scanset: int, count: int) -> tuple[int, bool]:
+    """How many flips a simulation gets, and whether their mean power is exactly that of the data's `count` flips."""
+    rank = min(n_scanset, count)
+    return (rank, True) if rank <= MAX_EXACT_FLIPS else (SAMPLED_FLIPS, False)
+
+
+def flipped_feed(feed: Feed, scanset_weights: Array, seed: int, indices: Sequence[int], count: int) -> Feed:
+    """Each of a feed's realisations `indices` as it is, and then under flips like the `count` that the data get."""
+    n_flip, exact = flips_per_sky(len(scanset_weights), count)
+    flips = np.column_stack([flip_signs(scanset_weights, seed, index) for index in range(count)])
+    signs = np.ones((len(scanset_weights), len(indices), 1 + n_flip))
+    if exact:
+        # The mean power depends on the flips only through flips @ flips.T, which its factors reproduce.
+        vectors, values, _ = np.linalg.svd(flips, full_matrices=False)
+        signs[:, :, 1:] = (vectors * values * np.sqrt(n_flip / count))[:, None]
+    else:
+        signs[:, :, 1:] = flips[:, (np.array(indices)[:, None] * n_flip + np.arange(n_flip)) % count]
+    return replace(feed, signs=signs)

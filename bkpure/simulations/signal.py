@@ -1,6 +1,7 @@
 """Simulated skies observed in two ways: through R, and through timestreams (the paper's standard pipeline)."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,20 +9,22 @@ from ..arrays import Array
 from ..filters.track import Track
 from ..observation.mapper import Feed
 from ..obsmat.matrix import ObservationMatrix
-from ..parallel.comm import Comm, broadcast, combine, together
+from ..parallel.comm import Comm, broadcast, my_slice, together
+from ..scans.instrument import BeamMismatch
 from ..sky.fine import FineGrid, Region
-from ..sky.templates import LeakageTemplates
+from ..sky.templates import MODES, LeakageTemplates
 from .skies import SkyKind, SkyModel
 
 
 def through_matrix(matrix: ObservationMatrix, model: SkyModel, kind: SkyKind, indices: Sequence[int]) -> Array:
     """Collective: compact maps of these skies, sampled at the centres of R's HEALPix pixels."""
     comm, patch = matrix.comm, matrix.tiling.sky
-    skies = np.zeros((len(patch), 3, len(indices)))
+    mine = indices[my_slice(comm, len(indices))]
+    skies = np.zeros((len(patch), 3, len(mine)))
     with together(comm):
-        for column in range(comm.rank, len(indices), comm.size):
-            skies[:, :, column] = patch.tqu(model.draw(kind, indices[column])).T
-    return matrix.apply(combine(comm, skies))
+        for column, index in enumerate(mine):
+            skies[:, :, column] = patch.tqu(model.draw(kind, index)).T
+    return matrix.apply(skies)
 
 
 def _fine_skies(
@@ -44,15 +47,26 @@ def _fine_skies(
     return stacks
 
 
+@dataclass(frozen=True, eq=False)
+class Mismatch:
+    """Each pair's beam mismatch, drawn from `rms` with a `seed`, and the a_lm of the `temperature` that it leaks."""
+
+    rms: BeamMismatch
+    seed: int
+    fwhm_arcmin: float
+    temperature: Array
+
+
 class Leak:
     """The timestream that a pair's beam mismatch makes of the temperature sky."""
 
-    def __init__(self, templates: LeakageTemplates, coefficients: Callable[[str], Array]) -> None:
-        self.templates, self.coefficients = templates, coefficients
+    def __init__(self, mismatch: Mismatch, region: Region) -> None:
+        self.mismatch, self.templates = mismatch, LeakageTemplates(mismatch.temperature, MODES, region)
 
     def __call__(self, track: Track) -> Array:
-        samples = track.samples
-        return self.templates.timestreams(samples.theta, samples.phi, samples.axis) @ self.coefficients(track.pair)
+        samples, mismatch = track.samples, self.mismatch
+        coefficients = mismatch.rms.coefficients(mismatch.seed, track.pair, mismatch.fwhm_arcmin)
+        return self.templates.timestreams(samples.theta, samples.phi, samples.axis) @ coefficients
 
 
 def sky_feed(
@@ -69,7 +83,7 @@ def sky_feed(
     A `leak` is added to skies that have a temperature. Where all share one, T is mapped just once.
     """
     grid = FineGrid(region, len(model.beam) - 1)
-    with_t, shared = kind != "tensor", model.temperature is not None
+    with_t, shared = kind not in ("tensor", "lensing"), model.temperature is not None and kind != "gaussian"
     qu, *t = _fine_skies(grid, lambda index: model.draw(kind, index), indices, with_t and not shared, comm)
     if with_t and shared:
         t = [np.ascontiguousarray(grid.synthesis(model.draw("scalar", 0)[:1], 0)[..., None], np.float32)]

@@ -11,8 +11,8 @@ from ..arrays import Array
 from ..errors import InputError
 from ..io.fits import is_fits, open_fits
 from ..io.text import read_table
-from ..settings import added
-from .spectra import to_dl
+from ..settings import added, unkeyed
+from .spectra import padded, to_dl
 from .tables import ELL_NAMES, multipoles, without_markup
 
 _BEAM_NAME = r"(b(_?(l|ell))?|beam|t|temp(erature)?|b_?t)"
@@ -25,7 +25,7 @@ class BeamFile:
 
     file: Path
     column: int | str | None = added(None)
-    check: bool = added(True, affects_result=False)
+    check: bool = unkeyed(True)
 
 
 def gaussian_beam(fwhm_arcmin: float, lmax: int) -> Array:
@@ -45,6 +45,17 @@ def gaussian_beam(fwhm_arcmin: float, lmax: int) -> Array:
     """
     sigma = np.radians(fwhm_arcmin / 60) / np.sqrt(8 * np.log(2))
     return np.exp(-np.pi * to_dl(np.arange(lmax + 1)) * sigma**2)
+
+
+@dataclass(frozen=True, eq=False)
+class Beam:
+    """A Gaussian beam, unless a `table` of B_l from l = 0 is given. That counts as zero past its end."""
+
+    fwhm_arcmin: float
+    table: Array | None = None
+
+    def __call__(self, lmax: int) -> Array:
+        return gaussian_beam(self.fwhm_arcmin, lmax) if self.table is None else padded(self.table, lmax)
 
 
 def _fits_columns(path: str | Path) -> tuple[list[str], list[Array]]:

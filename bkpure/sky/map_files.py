@@ -15,7 +15,7 @@ from .. import plausibility
 from ..arrays import Array
 from ..errors import InputError
 from ..plausibility import MICROKELVIN
-from ..settings import added
+from ..settings import added, unkeyed
 from .tables import without_markup
 
 log = logging.getLogger("bkpure")
@@ -62,7 +62,7 @@ class MapFile:
     apodized: bool | None = None
     columns: int | str | tuple[int | str, ...] | None = added(None)
     hdu: int | str | None = added(None)
-    check: bool = added(True, affects_result=False)
+    check: bool = unkeyed(True)
 
 
 @dataclass(frozen=True)

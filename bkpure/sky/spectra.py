@@ -23,7 +23,15 @@ def to_dl(ell: Any) -> Array:
 
 @dataclass(frozen=True)
 class Spectra:
-    """C_l in uK^2 from l = 0, and that of the lensing potential in `pp`. What is left out is zero."""
+    """Angular power spectra, as C_l from l = 0 (paper, section 2.1). All are padded with zeros to one length.
+
+    Parameters
+    ----------
+    tt, ee, bb, te : ndarray, shape (lmax + 1,)
+        In uK^2. What is left out is zero.
+    pp : ndarray, shape (lmax + 1,)
+        That of the lensing potential, which has no unit.
+    """
 
     tt: Array = field(default_factory=lambda: np.zeros(1))
     ee: Array = field(default_factory=lambda: np.zeros(1))
@@ -46,7 +54,13 @@ class Spectra:
         return len(self.tt) - 1
 
     def smoothed(self, beam: Array) -> "Spectra":
-        """Times the square of the beam B_l, and cut at the beam's last multipole. `pp` is kept as it is."""
+        """The spectra of the sky under a beam. `pp` is kept as it is.
+
+        Parameters
+        ----------
+        beam : ndarray, shape (lmax + 1,)
+            B_l. The result ends where it does.
+        """
         lmax = len(beam) - 1
         tt, ee, bb, te = (padded(values, lmax) * beam**2 for values in (self.tt, self.ee, self.bb, self.te))
         return Spectra(tt, ee, bb, te, padded(self.pp, lmax))

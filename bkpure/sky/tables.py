@@ -14,7 +14,7 @@ from ..arrays import Array, ratio
 from ..errors import InputError
 from ..io.text import Table, read_table
 from ..plausibility import MICROKELVIN
-from ..settings import added
+from ..settings import added, unkeyed
 from .spectra import Spectra, to_dl
 
 log = logging.getLogger("bkpure")
@@ -37,7 +37,7 @@ class SpectraFile:
     form: Literal["Cl", "Dl"] | None = None
     unit: Literal["K", "mK", "uK", "dimensionless"] | None = None
     r: float | None = added(None)
-    check: bool = added(True, affects_result=False)
+    check: bool = unkeyed(True)
 
     def __post_init__(self) -> None:
         if self.r is not None and self.r <= 0:

@@ -42,20 +42,25 @@ def _covariance(powers: Array) -> Array:
 def write_cmblikes(results: Results, path: str | Path, estimator: str = "matrix") -> None:
     """Write `path` (NAME.dataset) and its tables beside it: E and B of the first data map, for the HL likelihood.
 
-    The mean leakage is counted with the noise. Not collective.
+    The noise, with the mean leakage, is in cl_hat and cl_fiducial once. Not collective.
     """
     if not results.data:
         raise InputError("spectra.maps: empty, and the scansets hold no timestreams, so there is no data to export")
     path, rows = Path(path), [SPECTRA.index(name) for name in ORDER]
     name = "".join(c if c.isalnum() or c in "-_." else "_" for c in path.stem)
-    null = results.corrected(results.null_set, estimator, noisy=False, leaky=False)[:, rows]
+    if results.noise[0] == "included":
+        raise InputError(
+            f"spectra.maps: the noise of {results.data[0][0]!r} is not known, and the likelihood would take it for "
+            'sky; set its noise to "configured", to its noise maps, or to "none"'
+        )
+    # The windows carry B into EE, so that leakage is left in the signal.
+    from_b = results.leakage(estimator) - results.leakage(estimator, lensing=False)
+    from_b = ratio(from_b, results.windows.suppression(estimator))[rows] * (np.array(ORDER) == "EE")[:, None]
+    null = results.nulls(estimator)[:, rows] + from_b
     total = results.corrected("data 0", estimator, noisy=False, leaky=False)[0, rows]
+    noise = total - results.band_powers(0, estimator)[rows] - from_b
     covariance = _covariance(null)
-    tables = {
-        "cl_hat": total,
-        "cl_fiducial": null.mean(axis=0),
-        "cl_noise": total - results.band_powers(0, estimator)[rows],
-    }
+    tables = {"cl_hat": total, "cl_fiducial": null.mean(axis=0) + noise, "cl_noise": noise}
     lines = [f"# bkpure-cmblikes version 1: {estimator} estimator; D_l in uK^2", "like_approx = HL", "fields_use = E B"]
     windows, suppression = results.windows, results.windows.suppression(estimator)
     values = np.array(

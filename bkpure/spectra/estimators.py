@@ -1,25 +1,20 @@
-"""Band powers by the paper's three estimators: normal, Smith's pure-B, and matrix."""
+"""Band powers by several estimators at once."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, batches
+from ..arrays import Array
 from ..errors import InputError
-from ..grids.grid import RaDecGrid
 from ..observation.coverage import STOKES, Coverage
-from ..parallel.comm import Comm, combine, my_slice, together
-from ..purification.purifier import Mode, Purifier
-from .curved import CurvedTransform
-from .flat import FlatTransform
+from ..parallel.comm import Comm, private
+from ..purification.purifier import Purifier
+from .estimator import BandModes, Estimator, Field
+from .paper import Matrix, Normal, Smith
 
 SPECTRA = ("TT", "EE", "BB", "TE", "EB", "TB")
 BB = SPECTRA.index("BB")
-MAPS_AT_ONCE = 64
-PIXELS_AT_ONCE = 1 << 24
-"""Fewer maps are transformed at a time on a grid so large that they would have more pixels than this."""
-_PURIFIED: dict[str, Mode] = {"pure E": "E", "pure B": "B"}
 
 
 def components(field: str) -> int:
@@ -27,25 +22,56 @@ def components(field: str) -> int:
 
 
 class Estimators:
-    """The estimators on the apodized maps of a coverage, in bands between the multipoles `bins`.
+    """The paper's estimators "normal", "smith" and "matrix" (section 7.2), and any others. Methods are collective.
 
-    Each is a choice of linear `fields` for T, E and B; a band power sums products of their amplitudes. "matrix" needs a
-    `purifier`, and like the paper leaves E alone unless `purify_e` is set. Methods are collective.
+    Parameters
+    ----------
+    coverage
+        That of the apodized maps.
+    bins : array_like, shape (n_band + 1,)
+        The edges of the bands in l.
+    comm
+        The MPI communicator.
+    purifier
+        For the "matrix" estimator, which is left out without one.
+    purify_e
+        Whether that estimator purifies E too. The paper's does not.
+    others
+        Further estimators.
     """
 
     def __init__(
-        self, coverage: Coverage, bins: Any, comm: Comm, purifier: Purifier | None = None, purify_e: bool = False
-    ) -> None:
-        self.coverage, self.bins, self.comm, self.purifier = coverage, np.asarray(bins, float), comm, purifier
-        flat = isinstance(coverage.grid, RaDecGrid)
-        self.transform = FlatTransform(coverage, self.bins) if flat else CurvedTransform(coverage, self.bins)
+        self, coverage: Coverage, bins: Any, comm: Comm, purifier: Purifier | None = None, purify_e: bool = False,
+        others: Sequence[Estimator] = (),
+    ) -> None:  # fmt: skip
+        self.coverage, self.bins, self.comm, self.purifier = coverage, np.asarray(bins, float), private(comm), purifier
+        modes = BandModes(coverage, self.bins, self.comm, purifier)
+        self.transform = modes.transform
         self.starts = np.searchsorted(self.transform.bands, np.arange(len(self.bins)))
-        if (empty := np.flatnonzero(np.diff(self.starts) == 0)).size:
-            low, high = self.bins[empty[0] : empty[0] + 2]
+        for empty in np.flatnonzero(np.diff(self.starts) == 0):
+            low, high = self.bins[empty : empty + 2]
             raise InputError(f"spectra.bins: the map has no mode from l = {low:g} to {high:g}; widen or drop that bin")
-        self.fields = {name: {"T": "T", "E": "E", "B": b} for name, b in (("normal", "B"), ("smith", "smith"))}
-        if purifier:
-            self.fields["matrix"] = {"T": "T", "E": "pure E" if purify_e else "E", "B": "pure B"}
+        self._by_name = {"T": modes.field("T")}
+        self.fields: dict[str, dict[str, str]] = {}
+        for estimator in (Normal(), Smith(), *([Matrix(purify_e)] if purifier else []), *others):
+            if estimator.kind in self.fields:
+                raise InputError(f"spectra.estimators: there are two called {estimator.kind!r}")
+            e, b = estimator.fields(modes)
+            for field in (e, b):
+                if field.name not in self._by_name and estimator in others:
+                    self._check_transpose(field)
+                self._by_name.setdefault(field.name, field)
+            self.fields[estimator.kind] = {"T": "T", "E": e.name, "B": b.name}
+
+    def _check_transpose(self, field: Field) -> None:
+        """A wrong transpose would give wrong windows, and nothing else would show it."""
+        rng = np.random.default_rng(0)
+        maps = self.coverage.apodize(rng.standard_normal((len(self.coverage.pixels), 3, 1)))[:, 1:]
+        amplitudes = rng.standard_normal((self.starts[-1], 1))
+        forward = field.amplitudes(maps.copy())
+        gap = np.vdot(forward, amplitudes) - np.vdot(maps, field.pull_back(amplitudes.copy()))
+        if not abs(gap) <= 1e-6 * np.linalg.norm(forward):
+            raise InputError(f"spectra.estimators: the field {field.name!r} has a pull_back that is not its transpose")
 
     @property
     def n_band(self) -> int:
@@ -53,38 +79,15 @@ class Estimators:
 
     @property
     def all_fields(self) -> list[str]:
-        return sorted({field for choice in self.fields.values() for field in choice.values()})
-
-    def _shared(self, work: Callable[[Array], Array], columns: Array, shape: tuple[int, ...]) -> Array:
-        """`work` on the last axis of `columns`, each rank taking some."""
-        out, mine = np.zeros((*shape, columns.shape[-1])), my_slice(self.comm, columns.shape[-1])
-        width = min(MAPS_AT_ONCE, 1 + PIXELS_AT_ONCE // self.coverage.grid.size)
-        with together(self.comm):
-            for part in batches(mine.stop - mine.start, width):
-                out[..., mine][..., part] = work(columns[..., mine][..., part])
-        return combine(self.comm, out)
-
-    def _purified(self, field: str, maps: Array) -> Array:
-        if field not in _PURIFIED:
-            return maps
-        assert self.purifier is not None
-        polarized, out = self.coverage.polarized, np.zeros(maps.shape)
-        vectors = self.purifier.project(maps[polarized].reshape(-1, maps.shape[2]), _PURIFIED[field])
-        out[polarized] = vectors.reshape(-1, 2, maps.shape[2])
-        return out
+        return sorted(self._by_name)
 
     def amplitudes(self, field: str, maps: Array) -> Array:
         """(n_mode, k) of a field, from the compact maps (n_pixel, c, k) of its own Stokes parameters."""
-        plain = _PURIFIED.get(field, field)
-        shape = (len(self.transform.bands),)
-        return self._shared(lambda part: self.transform.amplitudes(plain, part), self._purified(field, maps), shape)
+        return self._by_name[field].amplitudes(maps)
 
     def pull_back(self, field: str, amplitudes: Array) -> Array:
         """The transpose of `amplitudes`."""
-        plain, shape = _PURIFIED.get(field, field), (len(self.coverage.pixels), components(field))
-        return self._purified(
-            field, self._shared(lambda part: self.transform.pull_back(plain, part), amplitudes, shape)
-        )
+        return self._by_name[field].pull_back(amplitudes)
 
     def analyse(self, maps: Array) -> dict[str, Array]:
         """The amplitudes of every field, from apodized compact maps."""
@@ -96,17 +99,26 @@ class Estimators:
     def powers(self, first: Mapping[str, Array], second: Mapping[str, Array] | None = None) -> dict[str, Array]:
         """By estimator, band powers (k, 6, n_band) from what `analyse` gave. Not collective."""
         second = first if second is None else second
-        return {
-            name: np.array([self.band_sums(first[f[x]] * second[f[y]]) for x, y in map(tuple, SPECTRA)]).transpose(
-                2, 0, 1
-            )
-            for name, f in self.fields.items()
-        }
+        powers = {}
+        for name, fields in self.fields.items():
+            spectra = [self.band_sums(first[fields[x]] * second[fields[y]]) for x, y in map(tuple, SPECTRA)]
+            powers[name] = np.array(spectra).transpose(2, 0, 1)
+        return powers
 
     def band_powers(self, maps: Array, others: Array | None = None) -> dict[str, Array]:
-        """By estimator, raw D_l in uK^2 of apodized maps (..., 3, n_grid_pixel), as (..., 6, n_band).
+        """Raw band powers: with the noise, the leakage and the suppression still in them.
 
-        The spectra are TT, EE, BB, TE, EB, TB. With `others` they are cross-spectra, the second field from those maps.
+        Parameters
+        ----------
+        maps : ndarray, shape (..., 3, n_grid_pixel)
+            Apodized T, Q and U in uK and COSMO.
+        others : ndarray of the same shape, optional
+            For cross-spectra: the maps from which each spectrum's second field is taken.
+
+        Returns
+        -------
+        dict of ndarray, shape (..., 6, n_band)
+            By estimator, D_l in uK^2 of TT, EE, BB, TE, EB and TB.
         """
         for each in (maps,) if others is None else (maps, others):
             self.coverage.require_complete(each, temperature=True)

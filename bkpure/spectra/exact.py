@@ -10,11 +10,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from .. import plausibility
 from ..arrays import Array, batches
 from ..io.checkpoint import Checkpoint
 from ..obsmat.band_limited import BandLimitedMatrix, band_limited
 from ..obsmat.matrix import ObservationMatrix
-from ..parallel.comm import combine, my_slice, together
+from ..parallel.comm import my_slice, together
 from ..parallel.progress import Control
 from ..sky.spectra import Spectra, padded
 from .bases import ModeBatches
@@ -91,15 +92,13 @@ class _Exact:
         for name, sky in skies.items():
             transform.from_fourier(pushed[name], sky)
 
-    def _add_covariance(self, band: int, label: str, skies: Array, mine: slice, width: int) -> None:
+    def _add_covariance(self, band: int, label: str, skies: Array, mine: slice) -> None:
         estimators, model = self.estimators, self.models[label]
         gram: dict[tuple[str, str], Array] = {}
         for index, source in enumerate(model.sources):
             targets = sorted({target for choice in model.choices if source in choice for target in choice})
             for c in sorted({components(target) for target in targets}):
-                sky = np.zeros((len(skies), c, width))
-                sky[:, :, mine] = skies[:, :1, index] if c == 1 else skies[:, -2:, index]
-                maps = self.matrix.forward(c, combine(self.comm, sky))
+                maps = self.matrix.forward(c, skies[:, :1, index] if c == 1 else skies[:, -2:, index])
                 gram |= {(source, t): estimators.amplitudes(t, maps)[:, mine] for t in targets if components(t) == c}
         for name, f in estimators.fields.items():
             for (i, (x, y)), (j, (z, w)) in itertools.product(enumerate(map(tuple, model.spectra)), repeat=2):
@@ -117,7 +116,7 @@ class _Exact:
             *((field, slice(1 + i, None, n)) for i, field in enumerate(self.fields)),
         ]:
             maps = self.estimators.pull_back(name, amplitudes)
-            pulled[:, columns] = combine(self.comm, self.matrix.local_transpose(components(name), maps))[:, :, mine]
+            pulled[:, columns] = self.matrix.transposed(components(name), maps)
         with together(self.comm):
             pushed = {
                 name: np.empty((n_sky, 2 + (m.letters != "B"), len(m.sources), count))
@@ -127,7 +126,7 @@ class _Exact:
                 self._harmonic_pass(band, pulled[..., part], {name: sky[..., part] for name, sky in pushed.items()})
         del pulled
         for label in self.models:
-            self._add_covariance(band, label, pushed.pop(label), mine, amplitudes.shape[1])
+            self._add_covariance(band, label, pushed.pop(label), mine)
 
 
 def exact_windows(
@@ -137,11 +136,25 @@ def exact_windows(
     models: Mapping[str, Spectra] | None = None,
     control: Control | None = None,
     checkpoint: Checkpoint | None = None,
+    check: bool = True,
 ) -> Windows:
-    """Collective: windows up to the last multipole of the beam B_l, and band-power covariances of Gaussian skies.
+    """Collective: exact band-power windows (paper, section 7.3.1), and band-power covariances of Gaussian skies.
 
-    The spectra of the `models` include the beam. `matrix` must have the estimators' apodization.
+    Parameters
+    ----------
+    matrix
+        R, with the estimators' apodization.
+    estimators
+        They also fix the bands.
+    beam : ndarray, shape (lmax + 1,)
+        B_l. The windows end where it does.
+    models
+        By name, the spectra, with the beam, of the skies whose covariance is wanted.
+    check
+        Whether to refuse a beam that ends before the bands do.
     """
+    if check:
+        plausibility.check_reach("beam", len(beam) - 1, estimators.bins, "check = False")
     if isinstance(matrix, ObservationMatrix):
         matrix = band_limited(matrix, len(beam) - 1)
     work = _Exact(matrix, estimators, len(beam) - 1, models or {})

@@ -5,10 +5,11 @@ import itertools
 import healpy as hp
 import numpy as np
 
+from .. import plausibility
 from ..arrays import Array, batches
 from ..io.checkpoint import Checkpoint
 from ..obsmat.matrix import ObservationMatrix
-from ..parallel.comm import combine, my_slice, together
+from ..parallel.comm import my_slice, together
 from ..parallel.progress import Control
 from ..sky.realise import random_stream
 from .estimators import Estimators, components
@@ -34,8 +35,27 @@ def monte_carlo_windows(
     seed: int = 0,
     control: Control | None = None,
     checkpoint: Checkpoint | None = None,
+    check: bool = True,
 ) -> Windows:
-    """Collective: the paper's method. Each realisation of each l is observed as T, as E and as B."""
+    """Collective: band-power windows by the paper's method (section 7.3.1), with their standard errors.
+
+    Parameters
+    ----------
+    matrix
+        R, with the estimators' apodization.
+    estimators
+        They also fix the bands.
+    beam : ndarray, shape (lmax + 1,)
+        B_l. The windows end where it does.
+    realisations
+        The skies for each multipole. Each is observed as T, as E and as B.
+    seed
+        Fixes those skies.
+    check
+        Whether to refuse a beam that ends before the bands do.
+    """
+    if check:
+        plausibility.check_reach("beam", len(beam) - 1, estimators.bins, "check = False")
     comm, patch, lmax = matrix.comm, matrix.tiling.sky, len(beam) - 1
     shape = (len(CASES), estimators.n_band, lmax + 1)
     sums = {f"{group}/{name}": np.zeros(shape) for group in ("values", "errors") for name in estimators.fields}
@@ -43,12 +63,12 @@ def monte_carlo_windows(
 
     def step(index: int) -> None:
         ells, numbers = np.divmod(np.arange(parts[index].start, parts[index].stop) + realisations, realisations)
-        skies, mine = np.zeros((len(patch), 3, len(ells))), my_slice(comm, len(ells))
+        mine = my_slice(comm, len(ells))
+        skies = np.zeros((len(patch), 3, mine.stop - mine.start))
         with together(comm):
-            for k in range(mine.start, mine.stop):
-                alm = _single_multipole(int(ells[k]), seed, int(numbers[k]))
-                skies[:, :, k] = patch.tqu(np.array([alm, alm, 0 * alm])).T
-        combine(comm, skies)
+            for column, (ell, number) in enumerate(zip(ells[mine], numbers[mine], strict=True)):
+                alm = _single_multipole(int(ell), seed, int(number))
+                skies[:, :, column] = patch.tqu(np.array([alm, alm, 0 * alm])).T
         inputs = {"T": skies[:, :1], "E": skies[:, 1:], "B": np.stack([-skies[:, 2], skies[:, 1]], axis=1)}
         seen = {}
         for letter, sky in inputs.items():

@@ -1,72 +1,195 @@
 """The results of an analysis: windows and raw band powers together, and what follows from them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, ratio
 from .estimators import BB, SPECTRA
-from .statistics import debias, degrees_of_freedom, r_limit, window_statistics
+from .statistics import degrees_of_freedom, r_limit, window_statistics
 from .windows import Windows
 
 FEWEST_LENSED = 20
+NOISE_NOTES = {
+    "subtracted": "noise subtracted",
+    "none": "no noise subtracted, since the map is said to have none",
+    "included": "INCLUDES NOISE, which is not known; set noise in spectra.maps to subtract it",
+    "independent": "no noise bias, if the noise of the two maps is independent",
+}
+_FROM_E = [SPECTRA.index(name) for name in ("BB", "EB", "TB")]
+_FROM_B = [SPECTRA.index(name) for name in ("EE", "EB")]
 
 
 @dataclass(frozen=True)
 class Results:
-    """`raw[set][estimator]` is (k, 6, n_band): raw D_l in uK^2 of k maps, for TT, EE, BB, TE, EB and TB.
+    """The windows and band powers of an analysis, and what follows from them (paper, sections 7.2 and 7.3).
 
-    The sets are "scalar" and "tensor", and where they were simulated "lensed", "noise", "scalar + noise" and so on.
-    `data` lists the pairs of maps whose spectra are the sets "data 0", "data 1", ...
+    Band powers are D_l in uK^2, for TT, EE, BB, TE, EB and TB in that order.
+
+    Parameters
+    ----------
+    windows
+        Of every estimator.
+    raw
+        `raw[set][estimator]` has shape (k, 6, n_band): the raw band powers of k maps. The sets are "scalar", "tensor",
+        "lensing" and "fiducial" (r = 0 with lensing), and where they were simulated "noise", "scalar + noise" and more.
+    data
+        The pairs of maps whose spectra are the sets "data 0", "data 1", ...
+    noise
+        For each pair, how its noise is treated: "subtracted", "none", "included" or "independent".
     """
 
     windows: Windows
     raw: dict[str, dict[str, Array]]
     data: list[tuple[str, str]]
+    noise: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if not self.noise:
+            own = "subtracted" if "noise" in self.raw else "none"
+            noise = ["independent" if a != b else own if a == "timestreams" else "included" for a, b in self.data]
+            object.__setattr__(self, "noise", noise)
 
     @classmethod
-    def restored(cls, windows: Mapping[str, Array], spectra: Mapping[str, Array], data: Any) -> "Results":
+    def restored(cls, windows: Mapping[str, Array], spectra: Mapping[str, Array], header: Any) -> "Results":
         raw: dict[str, dict[str, Array]] = {}
         for path, values in spectra.items():
             if "/" in path:
-                name, estimator = path.split("/")
+                name, estimator = path.split("/", 1)
                 raw.setdefault(name, {})[estimator] = values
-        return cls(Windows.restored(windows), raw, [(first, second) for first, second in data])
+        return cls(Windows.restored(windows), raw, [(a, b) for a, b in header["data"]], header.get("noise", []))
 
     @property
     def estimators(self) -> list[str]:
         return list(self.raw["scalar"])
 
     def positions(self, estimator: str = "matrix") -> Array:
-        """(n_band, 3): the measured low edge, centre and high edge of the BB bands."""
+        """Where the BB bands lie.
+
+        Parameters
+        ----------
+        estimator
+            Whose windows to use.
+
+        Returns
+        -------
+        ndarray, shape (n_band, 3)
+            The low edge, centre and high edge in l.
+        """
         return window_statistics(self.windows.window(estimator))
 
+    def leakage(self, estimator: str, lensing: bool = True) -> Array:
+        """(6, n_band): the mean raw power that leaks from T and E into BB, EB and TB, and from lensing's B into E."""
+        mean = np.zeros(self.raw["scalar"][estimator].shape[1:])
+        mean[_FROM_E] = self.raw["scalar"][estimator][:, _FROM_E].mean(axis=0)
+        if lensing and "lensing" in self.raw:
+            mean[_FROM_B] += self.raw["lensing"][estimator][:, _FROM_B].mean(axis=0)
+        if "gaussian" in self.raw:
+            # The scalar skies share one T, whose chance correlations are no part of the mean.
+            mean[_FROM_E[1:]] = self.raw["gaussian"][estimator][:, _FROM_E[1:]].mean(axis=0)
+        return mean
+
     def corrected(self, name: str, estimator: str, noisy: bool | None = None, leaky: bool = True) -> Array:
-        """A set's band powers less the mean noise (by default if it has any) and leakage, over the suppression."""
-        noisy = name.endswith("+ noise") if noisy is None else noisy
-        noise = self.raw["noise"][estimator].mean(axis=0) if noisy and "noise" in self.raw else 0.0
-        leakage = self.raw["scalar"][estimator][:, BB].mean(axis=0) if leaky else 0.0
-        return debias(self.raw[name][estimator], self.windows.suppression(estimator), noise, leakage)
+        """A set's band powers less the mean noise and leakage, over the suppression (paper, section 7.3.2).
+
+        Parameters
+        ----------
+        name
+            The set.
+        estimator
+            Such as "normal", "smith" or "matrix".
+        noisy
+            Whether to subtract the mean of the set "noise". By default, if the set has that noise.
+        leaky
+            Whether to subtract the mean leakage.
+
+        Returns
+        -------
+        ndarray, shape (k, 6, n_band)
+        """
+        powers = self.raw[name][estimator]
+        if "noise" in self.raw and (name.endswith("+ noise") if noisy is None else noisy):
+            powers = powers - self.raw["noise"][estimator].mean(axis=0)
+        if leaky:
+            powers = powers - self.leakage(estimator, lensing=not name.startswith(("scalar", "tensor")))
+        return ratio(powers, self.windows.suppression(estimator))
 
     @property
     def null_set(self) -> str:
-        """The set nearest to the real sky with r = 0, whose scatter gives the errors."""
-        names = ("lensed + noise", "scalar + noise", "lensed", "scalar")
+        """The simulated set that is nearest to a real sky with r = 0."""
+        names = ("fiducial + noise", "fiducial", "lensed + noise", "scalar + noise", "lensed", "scalar")
         enough = min(FEWEST_LENSED, len(self.raw["scalar"]["normal"]))
         return next(name for name in names if name in self.raw and len(self.raw[name]["normal"]) >= enough)
 
-    def errors(self, estimator: str) -> Array:
-        """(6, n_band): the standard deviation of corrected band powers."""
-        return self.corrected(self.null_set, estimator).std(axis=0, ddof=1)
+    def nulls(self, estimator: str, index: int = 0) -> Array:
+        """(k, 6, n_band): what `band_powers` of a pair of maps would be, for simulated skies with r = 0."""
+        name = f"null of data {index}"
+        return self.corrected(name if name in self.raw else self.null_set, estimator)
+
+    def errors(self, estimator: str, index: int = 0) -> Array:
+        """The standard deviation of a pair of maps' band powers, for a sky with lensing and r = 0.
+
+        Parameters
+        ----------
+        estimator
+            Such as "normal", "smith" or "matrix".
+        index
+            Of the pair in `data`. Without data, the errors are those of one map with the configured noise.
+
+        Returns
+        -------
+        ndarray, shape (6, n_band)
+        """
+        return self.nulls(estimator, range(len(self.data))[index] if self.data else 0).std(axis=0, ddof=1)
 
     def band_powers(self, index: int, estimator: str) -> Array:
-        """(6, n_band) of data pair `index`. Noise is subtracted only from the timestreams' own auto-spectra."""
-        return self.corrected(f"data {index}", estimator, noisy=self.data[index] == ("timestreams",) * 2)[0]
+        """The band powers of a pair of maps, less their leakage and the noise that `noise[index]` says.
+
+        Parameters
+        ----------
+        index
+            Of the pair in `data`.
+        estimator
+            Such as "normal", "smith" or "matrix".
+
+        Returns
+        -------
+        ndarray, shape (6, n_band)
+        """
+        name = f"data {index}"
+        if f"noise of {name}" not in self.raw:
+            return self.corrected(name, estimator, noisy=self.noise[index] == "subtracted")[0]
+        noise = self.corrected(f"noise of {name}", estimator, leaky=False)
+        return (self.corrected(name, estimator) - noise)[0]
+
+    def warnings(self) -> list[str]:
+        """What a user should know before trusting the data's band powers."""
+        found = []
+        for index, ((first, _), noise) in enumerate(zip(self.data, self.noise, strict=True)):
+            if noise == "included":
+                found.append(f"spectra: the auto-spectra of {first!r} include its noise; set noise in spectra.maps")
+            autos = ratio(self.band_powers(index, "normal"), self.errors("normal", index))[: BB + 1]
+            if noise == "subtracted" and autos.min() < -4 and len(self.nulls("normal", index)) >= FEWEST_LENSED:
+                found.append(f"spectra: {first!r} has a band power far below zero, so too much noise is subtracted")
+        return found
 
     def limits(self, null: str = "scalar", signal: str = "tensor") -> dict[str, float]:
-        """By estimator, the 95% limit on r from the scatter of a set without tensors."""
+        """The 95% limit on r that the scatter of a set's BB allows (paper, section 7.2).
+
+        Parameters
+        ----------
+        null
+            A set without tensors.
+        signal
+            A set of tensors with r = 1.
+
+        Returns
+        -------
+        dict
+            By estimator.
+        """
         return {
             name: r_limit(self.raw[signal][name][:, BB].mean(axis=0), self.raw[null][name][:, BB].var(axis=0, ddof=1))
             for name in self.estimators
@@ -84,17 +207,19 @@ class Results:
     def table(self) -> str:
         """The corrected band powers of the data as text; without data, those of the first simulation with r = 0."""
         lines = [
-            "# bkpure-bandpowers version 1: D_l in uK^2, debiased and corrected for suppression",
-            f"# errors are the scatter of the simulated set '{self.null_set}'; low, centre, high are of the BB windows",
+            "# bkpure-bandpowers version 1: D_l in uK^2, less leakage and the noise as stated, over the suppression",
+            "# errors are each set's own, for a lensed sky with r = 0; low, centre, high are of the BB windows",
         ]
-        titles = [f"maps {first!r} x {second!r}" for first, second in self.data] or ["simulated sky 0, with r = 0"]
+        pairs = zip(self.data, self.noise, strict=True)
+        titles = [f"maps {first!r} x {second!r}: {NOISE_NOTES[noise]}" for (first, second), noise in pairs]
+        titles = titles or ["simulated sky 0, with r = 0"]
         for index, title in enumerate(titles):
             lines += [f"# set {index}: {title}"]
         lines += ["# set estimator bin low centre high " + " ".join([*SPECTRA, *(f"sigma_{s}" for s in SPECTRA)])]
         for index in range(len(titles)):
             for name in self.estimators:
                 powers = self.band_powers(index, name) if self.data else self.corrected(self.null_set, name)[0]
-                for band, row in enumerate(np.vstack([powers, self.errors(name)]).T):
+                for band, row in enumerate(np.vstack([powers, self.errors(name, index)]).T):
                     low, centre, high = self.positions(name)[band]
                     numbers = " ".join(f"{value:.6e}" for value in row)
                     lines.append(f"{index} {name} {band + 1} {low:.0f} {centre:.2f} {high:.0f} {numbers}")

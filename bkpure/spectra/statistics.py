@@ -1,4 +1,4 @@
-"""From raw band powers and windows to corrected band powers, bin positions, degrees of freedom and limits on r."""
+"""From band powers and windows to bin positions, degrees of freedom and limits on r."""
 
 import numpy as np
 
@@ -8,9 +8,19 @@ ONE_SIGMA = (0.1587, 0.8413)
 
 
 def window_statistics(windows: Array, ell: Array | None = None) -> Array:
-    """(n_band, 3): the low edge, centre and high edge of windows (n_band, n_l) on multipoles `ell`, by default from 0.
+    """Where bands lie, from their windows (paper, section 7.3.1).
 
-    The centre is the mean l. The edges enclose the central 68.3% of the weight.
+    Parameters
+    ----------
+    windows : ndarray, shape (n_band, n_l)
+        In any unit.
+    ell : ndarray, shape (n_l,), optional
+        Their multipoles, by default from 0.
+
+    Returns
+    -------
+    ndarray, shape (n_band, 3)
+        The low edge, the mean l and the high edge. The edges enclose the central 68.3% of the weight.
     """
     ell = np.arange(windows.shape[1]) if ell is None else np.asarray(ell)
     weights = ratio(windows, windows.sum(axis=1, keepdims=True))
@@ -24,14 +34,15 @@ def degrees_of_freedom(mean: Array, variance: Array) -> Array:
 
 
 def r_limit(signal: Array, variance: Array) -> float:
-    """The 95% limit 1.96 (sum of s^2 / v)^-1/2, from each band's mean BB for r = 1 and its variance for r = 0."""
+    """The 95% limit on r, 1.96 (sum over bands of signal^2 / variance)^-1/2 (paper, section 7.2).
+
+    Parameters
+    ----------
+    signal : ndarray, shape (n_band,)
+        The mean BB for r = 1, in uK^2.
+    variance : ndarray, shape (n_band,)
+        The variance of BB for r = 0, in uK^4.
+    """
     if not signal.any():
         return np.inf
     return 0.0 if (signal[variance == 0] != 0).any() else float(1.96 / np.sqrt(ratio(signal**2, variance).sum()))
-
-
-def debias(raw: Array, suppression: Array, noise: Array | float = 0.0, leakage: Array | float = 0.0) -> Array:
-    """Band powers (..., 6, n_band) less the mean `noise`, BB less the mean `leakage` (n_band,), over `suppression`."""
-    cleaned = raw - noise
-    cleaned[..., 2, :] -= leakage
-    return ratio(cleaned, suppression)

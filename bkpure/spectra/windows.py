@@ -19,10 +19,19 @@ CASES = ("TT>TT", "TE>TE", "EE>EE", "BB>EE", "EE>BB", "BB>BB", "EB>EB", "TB>TB")
 
 @dataclass(frozen=True)
 class Windows:
-    """`values[estimator]` (n_case, n_band, lmax + 1): the mean raw band power per unit of the sky's D_l, beam included.
+    """Band-power windows and covariances (paper, section 7.3.1).
 
-    `errors` are the standard errors of Monte Carlo windows. `covariances[model][estimator]` is that of raw band powers,
-    (6, n_band, 6, n_band), or (1, n_band, 1, n_band) for the BB of a model with B modes alone.
+    Parameters
+    ----------
+    bins : ndarray, shape (n_band + 1,)
+        The edges of the bands in l.
+    values
+        By estimator, shape (8, n_band, lmax + 1): the mean raw band power per unit of the sky's D_l, beam included.
+    errors
+        The standard errors of those, for Monte Carlo windows.
+    covariances
+        By sky and estimator, that of raw band powers in uK^4: shape (6, n_band, 6, n_band), or (1, n_band, 1, n_band)
+        for the BB of a sky with B modes alone.
     """
 
     bins: Array
@@ -31,14 +40,50 @@ class Windows:
     covariances: dict[str, dict[str, Array]] = field(default_factory=dict)
 
     def window(self, estimator: str, case: str = "BB>BB") -> Array:
+        """The response of one spectrum's bands to each multipole of a spectrum of the sky.
+
+        Parameters
+        ----------
+        estimator
+            Such as "normal", "smith" or "matrix".
+        case
+            Sky > band power: "TT>TT", "TE>TE", "EE>EE", "BB>EE", "EE>BB", "BB>BB", "EB>EB" or "TB>TB".
+
+        Returns
+        -------
+        ndarray, shape (n_band, lmax + 1)
+        """
         return self.values[estimator][CASES.index(case)]
 
     def suppression(self, estimator: str) -> Array:
-        """(6, n_band): the sum of each spectrum's own window, by which a raw band power is divided."""
+        """The sum of each spectrum's own window, by which a raw band power is divided (paper, section 7.3.2).
+
+        Parameters
+        ----------
+        estimator
+            Such as "normal", "smith" or "matrix".
+
+        Returns
+        -------
+        ndarray, shape (6, n_band)
+        """
         return np.array([self.window(estimator, f"{name}>{name}").sum(axis=1) for name in SPECTRA])
 
     def expected(self, estimator: str, spectra: Spectra) -> Array:
-        """(6, n_band): the mean raw band powers of a sky with these spectra, given without the beam."""
+        """The mean raw band powers of a sky.
+
+        Parameters
+        ----------
+        estimator
+            Such as "normal", "smith" or "matrix".
+        spectra
+            The sky's, without the beam.
+
+        Returns
+        -------
+        ndarray, shape (6, n_band)
+            D_l in uK^2.
+        """
         out = np.zeros((len(SPECTRA), len(self.bins) - 1))
         for case, window in zip(CASES[:6], self.values[estimator], strict=False):
             power = padded(getattr(spectra, case[:2].lower()), window.shape[1] - 1)

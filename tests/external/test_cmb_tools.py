@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import bkpure
-from bkpure.pipeline.simulation_stages import realisations
+from bkpure.pipeline.stages.ensembles import realisations
 from bkpure.sky.spectra import to_dl
 from bkpure.spectra.estimators import BB
 from support import GRID, close, job_environment, mpirun, write_config
@@ -60,7 +60,10 @@ def test_on_the_chilean_example_we_leak_100_times_less_than_namaster(tmp_path, c
     mpirun(2, "spectra", config, timeout=900)
     with bkpure.Pipeline(config, comm) as job:
         coverage, bins, raw = job.coverage, job.inputs.bins, job.results().raw
-        sets = [next(realisations(job, job.product("simulations"), kind))[:, :, :16] for kind in ("scalar", "tensor")]
+        sets = [
+            next(realisations(job.product("simulations"), kind, coverage, comm))[:, :, :16]
+            for kind in ("scalar", "tensor")
+        ]
     z = np.where(coverage.z > 0, coverage.z, 1)[:, [0, 1, 1], None]
     maps, mask = np.nan_to_num(coverage.expand(np.concatenate(sets, axis=2) / z))[:, 1:], np.zeros(coverage.grid.size)
     mask[coverage.pixels] = coverage.z[:, 1]

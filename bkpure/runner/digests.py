@@ -5,18 +5,12 @@ import json
 import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..errors import InputError
 from ..io.atomic import write_text
-from ..io.hdf5 import reading
 from ..parallel.comm import Comm, collect, my_slice, on_root, together
-from ..scans.files import read_scanset
-from ..scans.scanset import PER_SAMPLE
 
 VERSION = 2
 """Of the cache, which is simply dropped if it has another. Version 1 did not follow links."""
@@ -29,23 +23,6 @@ def digest(value: Any) -> str:
 def file_digest(path: str) -> str:
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def scanset_digests(path: str) -> list[str]:
-    """One digest of what R depends on, and one of the timestreams. Without its weights, a timestream is in both."""
-    scanset = read_scanset(path, check=False)
-    parts = {}
-    with reading(path):
-        for name in ("az", "halfscans", "boresight", "focal_plane", "weight_sum", "weight_diff", *PER_SAMPLE):
-            if (values := getattr(scanset, name)) is not None:
-                state = hashlib.sha256(f"{values.dtype} {values.shape}".encode())
-                rows = map(partial(scanset.row, name), range(len(scanset.pairs))) if name in PER_SAMPLE else [values]
-                for row in rows:
-                    state.update(np.ascontiguousarray(row).tobytes())
-                parts[name] = state.hexdigest()
-    data = {name: parts.get(name) for name in ("sum", "diff")}
-    geometry = {name: value for name, value in parts.items() if name not in data or f"weight_{name}" not in parts}
-    return [digest([geometry, scanset.phase, scanset.polconv, scanset.deck, list(scanset.pairs)]), digest(data)]
 
 
 def _stamp(name: str) -> list[int]:

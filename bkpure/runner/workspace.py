@@ -1,13 +1,12 @@
 """The output folder: its lock, and the record of what each stage cost."""
 
-import ctypes
 import errno
 import fcntl
-import gc
 import json
 import logging
 import os
 import socket
+import struct
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -27,11 +26,18 @@ VERSION = 1
 LOCK_SECONDS = 4.0
 
 
-def release_memory() -> None:
-    """Hand freed tiles back to the system, so that one stage's memory is not charged to the next."""
-    gc.collect()
-    with suppress(OSError, AttributeError):
-        ctypes.CDLL(None).malloc_trim(0)
+def _try_lock(descriptor: int) -> None:
+    """Take a POSIX record lock on the whole file, which GPFS, Lustre and NFS share between nodes; flock they may not.
+
+    On Linux the lock belongs to the open file and not the process, so it also keeps out a second job in this process.
+    """
+    try:
+        if hasattr(fcntl, "F_OFD_SETLK"):
+            fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, struct.pack("hhqqi4x", fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0))
+        else:
+            fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except PermissionError:
+        raise BlockingIOError from None
 
 
 def _take_lock(descriptor: int) -> None:
@@ -39,9 +45,21 @@ def _take_lock(descriptor: int) -> None:
     deadline = time.monotonic() + LOCK_SECONDS
     while time.monotonic() < deadline:
         with suppress(BlockingIOError):
-            return fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return _try_lock(descriptor)
         time.sleep(0.1)
-    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    _try_lock(descriptor)
+
+
+def local_lock_option(folder: Path, mounts: Path = Path("/proc/mounts")) -> str | None:
+    """The option, if any, with which the folder's file system was mounted to keep locks within each node."""
+    options: list[str] = []
+    with suppress(OSError):
+        table = [line.split() for line in mounts.read_text().splitlines()]
+        above = [row for row in table if folder.resolve().is_relative_to(row[1].replace("\\040", " "))]
+        options = max(reversed(above), key=lambda row: len(row[1]))[3].split(",") if above else []
+    return next(
+        (name for name in options if name in ("localflock", "nolock", "local_lock=all", "local_lock=posix")), None
+    )
 
 
 class Workspace:
@@ -69,6 +87,9 @@ class Workspace:
             raise InputError(f"{self.folder}: output: in use by another job ({holder}); wait for it to end") from None
         except OSError as error:
             log.warning("%s: cannot be locked (%s), so do not run two jobs on it", self.folder, error.strerror)
+        option = local_lock_option(self.folder)
+        if option:
+            log.warning("%s: is mounted with %s, so its lock does not keep out other nodes' jobs", self.folder, option)
         self._lock = descriptor
         with suppress(OSError):
             os.ftruncate(descriptor, 0)
@@ -98,7 +119,7 @@ class Workspace:
     def measuring(self, stage: str, key: str) -> Iterator[None]:
         """Record the cost of the body. A stage that a signal stopped adds its parts up."""
         log.info("%s: starting", stage)
-        release_memory()
+        node.release_memory()
         node.reset_peak()
         wall, cpu, stopped = time.monotonic(), time.process_time(), None
         try:

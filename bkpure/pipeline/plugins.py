@@ -1,0 +1,37 @@
+"""The modules that register filter steps, purifiers and estimators: bkpure's own, and a configuration's."""
+
+import importlib
+import importlib.util
+import sys
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+
+BUILT_IN = (
+    "bkpure.filters.fits",
+    "bkpure.purification.eigen",
+    "bkpure.purification.resolvent",
+)
+
+
+def _import_file(path: Path) -> None:
+    name = f"bkpure_plugin_{path.stem}"
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec is not None and spec.loader is not None
+    sys.modules[name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(sys.modules[name])
+
+
+def import_plugins(names: Any, folder: Path) -> None:
+    """Import each of a list of modules, or of files ending in .py relative to `folder`."""
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"plugins: {names!r} should be a list of modules or .py files")
+    for name in (*BUILT_IN, *names):
+        try:
+            if name.endswith(".py"):
+                _import_file(folder / name)
+            else:
+                importlib.import_module(name)
+        except Exception as error:
+            raise InputError(f"plugins: {name}: cannot be imported ({type(error).__name__}: {error})") from None

@@ -1,0 +1,64 @@
+"""Products that hold sets of simulated maps: one unapodized block for each realisation."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array, batches
+from ...io.product import Product, ProductWriter
+from ...observation.coverage import Coverage
+from ...parallel.comm import Comm, together
+from ...runner.stage import Job
+
+log = logging.getLogger("bkpure")
+MAPS_AT_ONCE = 64
+Indices = dict[Any, list[int]]
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """counts[name] realisations of each set, made `per_pass` at a time. Each is `versions` maps, side by side."""
+
+    counts: Mapping[Any, int]
+    per_pass: int
+    versions: int = 1
+
+    def write(
+        self, job: Job, coverage: Coverage, simulate: Callable[[Indices, str], Mapping[str, Array]], **facts: Any
+    ) -> None:
+        """Collective: keep what an earlier job finished, and have `simulate` make the compact maps of the rest."""
+        stage, comm = job.path.stem, job.comm
+        header, arrays = coverage.stored()
+        shape = [len(coverage.pixels), 3] + [self.versions] * (self.versions > 1)
+        families = {name: np.tile(shape, (count, 1)) for name, count in self.counts.items()}
+        writer = ProductWriter(job.path, stage, comm, job.header | header | facts, arrays, families, resume=True)
+        missing = {name: np.flatnonzero(~done).tolist() for name, done in writer.done.items()}
+        longest = max(map(len, missing.values()))
+        if longest < max(self.counts.values()):
+            log.info("%s: resuming with %d realisations of each set left", stage, longest)
+        passes = range(0, longest, self.per_pass)
+        for number, first in enumerate(passes, 1):
+            job.control.stop_if_asked(comm)
+            indices = {name: left[first : first + self.per_pass] for name, left in missing.items() if left[first:]}
+            maps = simulate(indices, f"{stage}: pass {number} of {len(passes)}")
+            with together(comm):
+                for name, part in indices.items():
+                    for column in range(comm.rank, len(part), comm.size):
+                        block = maps[name][:, :, column * self.versions : (column + 1) * self.versions]
+                        writer.put(name, part[column], block.reshape(shape))
+            writer.sync()
+            del maps
+        writer.commit()
+        job.checkpoint().discard(comm)
+
+
+def realisations(product: Product, name: str, coverage: Coverage, comm: Comm) -> Iterator[Array]:
+    """Collective: a set's apodized compact maps, in batches."""
+    shapes = product.shapes[name]
+    for part in batches(len(shapes), max(1, MAPS_AT_ONCE // shapes[0, 2:].prod())):
+        with together(comm):
+            maps = np.dstack([product.block(name, index) for index in range(part.start, part.stop)])
+        yield coverage.apodize(maps)

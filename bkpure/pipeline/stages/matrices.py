@@ -1,0 +1,150 @@
+"""Stages from the scans to the purifier: R and its splits, the covariances, and the purifier."""
+
+import logging
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...covariance.blocks import StoredCovariance
+from ...covariance.observed import write_covariances
+from ...errors import DamagedProduct
+from ...filters.settings import Filters
+from ...io.product import open_product, save_arrays
+from ...observation.coverage import Coverage
+from ...observation.footprint import Tiling, find_footprints
+from ...observation.observation import Observation
+from ...observation.splits import Splits
+from ...obsmat.build import build_matrices
+from ...obsmat.coadd import coadd_matrices
+from ...obsmat.matrix import ObservationMatrix
+from ...obsmat.toast import ToastSource, read_toast_matrix
+from ...parallel.comm import on_root
+from ...parallel.resources import Machine
+from ...purification.method import MODES, Mode, ProblemSize, PurifierMethod
+from ...purification.purifier import Purifier, red_spectra
+from ...runner.stage import Given, Job, Reads, Stage, declaration_only
+from ...settings import added, unkeyed
+from ...sky.beams import Beam
+from .scans import FootprintStage
+
+log = logging.getLogger("bkpure")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScanMatrixStage(Stage):
+    name = "obsmat"
+    footprint: FootprintStage
+    filters: Filters
+    template: Given[Array | None]
+
+    @property
+    def observation(self) -> Observation:
+        return self.footprint.observation(self.filters, self.template.value)
+
+    def make(self, job: Job) -> None:
+        checkpoint = job.checkpoint()
+        (matrix,) = build_matrices(self.observation, [self.footprint.read(job)], job.comm, job.control, [checkpoint])
+        matrix.save(job.path, job.header)
+        checkpoint.discard(job.comm)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadyMatrixStage(Stage):
+    """R from TOAST's files, or from saved matrices. `layout` follows from them."""
+
+    name = "obsmat"
+    toast_matrix: ToastSource | None
+    coadd: tuple[Path, ...] | None
+    layout: Given[tuple[Coverage, Tiling]] = unkeyed()
+
+    def make(self, job: Job) -> None:
+        if self.toast_matrix:
+            matrix = read_toast_matrix(self.toast_matrix, job.comm, self.layout.value)
+        else:
+            matrix = coadd_matrices(self.coadd or (), job.comm)
+        matrix.save(job.path, job.header)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SplitsStage(Stage):
+    """The matrices of jackknife splits, all in one pass over the scans."""
+
+    name = "splits"
+    whole: ScanMatrixStage = declaration_only()
+    splits: Splits
+    footprint: FootprintStage = unkeyed()
+
+    def _files(self, job: Job) -> list[Path]:
+        return [job.path.parent / "splits" / f"{name}.h5" for name in self.splits.names]
+
+    def make(self, job: Job) -> None:
+        observation, files = self.whole.observation, self._files(job)
+        footprints = find_footprints(observation, job.comm, self.splits.halves(observation.survey), job.control)
+        checkpoints = [job.checkpoint(f"_{file.stem}") for file in files]
+        matrices = build_matrices(observation, footprints, job.comm, job.control, checkpoints)
+        for matrix, file in zip(matrices, files, strict=True):
+            matrix.save(file, job.header | {"split": file.stem})
+        save_arrays(job.path, self.name, job.comm, job.header | {"files": [f"splits/{f.name}" for f in files]}, {})
+        for checkpoint in checkpoints:
+            checkpoint.discard(job.comm)
+
+    def verify(self, job: Job) -> None:
+        for file in self._files(job):
+            if not on_root(job.comm, file.exists):
+                raise DamagedProduct(f"{file}: missing")
+            product = open_product(file, "obsmat", job.comm)
+            if product.header.get("key") != job.header["key"]:
+                raise DamagedProduct(f"{file}: made for other settings")
+            product.verify(job.comm)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ApodizedMatrix(Reads):
+    """R with its apodization. `coverage` follows from the other fields."""
+
+    obsmat: Stage
+    apodization: tuple[Any, ...]
+    smoothing_deg: float | None
+    coverage: Given[Coverage] = unkeyed()
+
+    def read(self, job: Job) -> ObservationMatrix:
+        return replace(ObservationMatrix.restored(job.product(self.obsmat), job.comm), coverage=self.coverage.value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CovarianceStage(Stage):
+    name = "covariance"
+    matrix: ApodizedMatrix
+    beam: Given[Beam]
+    lmax: int
+
+    def make(self, job: Job) -> None:
+        e, b = red_spectra(self.beam.value(self.lmax))
+        write_covariances(self.matrix.read(job), {"e": e, "b": b}, job.path, job.header, job.control)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PurifierStage(Stage):
+    """`lmax` is the covariance's. It is repeated for the eigenvectors only because their stored keys hold it."""
+
+    name = "purifier"
+    covariance: CovarianceStage
+    method: PurifierMethod
+    lmax: int | None = added(None)
+    machine: Given[Machine] = unkeyed()
+
+    @property
+    def coverage(self) -> Coverage:
+        return self.covariance.matrix.coverage.value
+
+    def make(self, job: Job) -> None:
+        e, b = (StoredCovariance(job.product(self.covariance), name, job.comm) for name in "eb")
+        method, words = self.method.settled(ProblemSize(e.order, int(np.diff(e.bounds).max()), self.machine.value))
+        log.info("purifier: order %d, by %s", e.order, words)
+        Purifier.of(method, self.coverage, e, b, job.control).save(job.path, job.header)
+
+    def read(self, job: Job, modes: tuple[Mode, ...] = MODES) -> Purifier:
+        return Purifier.restored(job.product(self), job.comm, modes)

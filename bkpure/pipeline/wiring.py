@@ -1,0 +1,304 @@
+"""The stages of one configuration: what each is given of the settings, the input and the other stages."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+from ..arrays import Array
+from ..errors import InputError
+from ..observation.coverage import Coverage
+from ..observation.footprint import Footprint, Tiling
+from ..obsmat.coadd import coadded_layout
+from ..obsmat.toast import toast_layout
+from ..parallel.comm import on_root
+from ..parallel.resources import Machine
+from ..runner.runner import Runner
+from ..runner.stage import Given, Stage
+from ..simulations.signal import Mismatch
+from ..simulations.skies import SkyKind
+from ..sky.map_files import MapFile
+from .config import Config
+from .inputs import Inputs
+from .stages.figures import FiguresStage
+from .stages.matrices import (
+    ApodizedMatrix,
+    CovarianceStage,
+    PurifierStage,
+    ReadyMatrixStage,
+    ScanMatrixStage,
+    SplitsStage,
+)
+from .stages.scans import FootprintStage, MapStage, ScanPass
+from .stages.simulations import (
+    FlipSimulationsStage,
+    LeakageStage,
+    LensingSimulationsStage,
+    MatrixSimulationsStage,
+    ModelNoiseStage,
+    SignFlipStage,
+    SimulationsStage,
+    Skies,
+)
+from .stages.spectra import SpectraStage
+from .stages.windows import ExactWindows, Measurement, MonteCarloWindows, WindowsStage
+
+STAGES = (
+    "footprint", "map", "obsmat", "splits", "covariance", "purifier", "simulations", "noise", "flip_simulations",
+    "leakage", "matrix_simulations", "lensing_simulations", "spectra", "windows", "figures",
+)  # fmt: skip
+"""In the order of building. Each is a property of `Wiring`."""
+
+
+class Wiring:
+    """Makes each stage when it is first asked for, so that a command reads only the input that it needs."""
+
+    def __init__(self, config: Config, inputs: Inputs, runner: Runner) -> None:
+        self.config, self.inputs, self.runner = config, inputs, runner
+        sky = config.sky
+        self._beam = Given(lambda: inputs.beam, lambda: sky.beam or sky.beam_fwhm_arcmin)
+        self._survey = Given(lambda: inputs.survey, lambda: inputs.scans_identity[0])
+        self._timestreams = Given(lambda: None, lambda: inputs.scans_identity[1])
+        self._grid = Given(lambda: config.grid, config.grid.describe)
+        self._filters = config.filters.filters
+        self._template = self._temperature(config.filters.template if self._filters.deproject else None)
+        self._by_direction = config.simulations.deproject_by_direction and bool(self._filters.deproject)
+
+    def stage(self, name: str) -> Stage:
+        if name not in STAGES:
+            raise InputError(f"{name!r} is none of the stages {', '.join(STAGES)}")
+        return getattr(self, name)
+
+    # What several stages read
+
+    @cached_property
+    def first_pass(self) -> Footprint:
+        product = self.runner.product(self.footprint)
+        return Footprint.restored(product.header, product.arrays)
+
+    @cached_property
+    def layout(self) -> tuple[Coverage, Tiling]:
+        """The unapodized weights and the shape of R, which are known before R is built."""
+        scans, comm = self.config.scans, self.runner.comm
+        if self.config.has_scans:
+            return self.first_pass.coverage, self.first_pass.tiling
+        product = self.runner.current(self.obsmat)
+        if product:
+            return Coverage.restored(product.header, product.arrays), Tiling.restored(product.header, product.arrays)
+        return toast_layout(scans.toast_matrix, comm) if scans.toast_matrix else coadded_layout(scans.coadd or (), comm)
+
+    def _temperature(self, source: str | MapFile | None) -> Given[Array | None]:
+        return Given(
+            lambda: self.inputs.temperature(source, self.layout[1].sky) if source else None,
+            lambda: self.inputs.temperature_identity(source),
+        )
+
+    @cached_property
+    def _scan_pass(self) -> ScanPass:
+        return ScanPass(
+            scans=self._survey, map=self._grid, filters=self._filters, template=self._template, footprint=self.footprint
+        )
+
+    @cached_property
+    def matrix(self) -> ApodizedMatrix:
+        table = self.config.map
+        return ApodizedMatrix(
+            obsmat=self.obsmat,
+            apodization=table.masks,
+            smoothing_deg=table.smoothing_deg if "inverse-variance" in table.masks else None,
+            coverage=Given(lambda: self.inputs.apodized(self.layout[0])),
+        )
+
+    @cached_property
+    def _skies(self) -> Skies:
+        sky, table = self.config.sky, self.config.simulations
+        return Skies(
+            seed=table.seed,
+            lmax=self.inputs.simulation_lmax,
+            beam=self._beam,
+            spectra=Given(lambda: self.inputs.spectra, lambda: [sky.unlensed, sky.lensed, sky.tensor]),
+            temperature=self._temperature(table.temperature),
+        )
+
+    @property
+    def _free_skies(self) -> Skies:
+        """Those with no common temperature sky."""
+        return replace(self._skies, temperature=self._temperature(None))
+
+    @property
+    def _counts(self) -> dict[SkyKind, int]:
+        table = self.config.simulations
+        counts: dict[SkyKind, int] = {"scalar": table.count, "tensor": table.count, "lensed": table.lensed}
+        return {kind: count for kind, count in counts.items() if count}
+
+    @cached_property
+    def _mismatch(self) -> Given[Mismatch | None]:
+        """It leaks the simulations' own temperature sky if they share one, else the template's."""
+        table, template = self.config.simulations, self.config.filters.template
+        if not table.mismatch:
+            return Given(lambda: None)
+        temperature = self._temperature(table.temperature or template or "simulated")
+        fwhm = self.config.sky.beam_fwhm_arcmin
+        return Given(
+            lambda: Mismatch(table.mismatch, table.seed, fwhm, temperature.value),  # type: ignore[arg-type]
+            lambda: [table.mismatch, fwhm, self.inputs.temperature_identity(template)],
+        )
+
+    @cached_property
+    def _measurement(self) -> Measurement:
+        table, bins = self.config.spectra, self.inputs.bins.tolist()
+        return Measurement(purifier=self.purifier, bins=bins, purify_e=table.purify_e, estimators=table.estimators)
+
+    def _optional(self, *names: str) -> dict[str, Any]:
+        """Those of these stages that this configuration has."""
+        timestream = self.config.simulation_kind == "timestream"
+        present = {"simulations": timestream, "leakage": timestream, "map": self.inputs.has_data}
+        present |= {"noise": self.inputs.noise_kind != "none", "flip_simulations": self.inputs.noise_kind == "signflip"}
+        return {name: self.stage(name) for name in names if present[name]}
+
+    # The stages
+
+    @cached_property
+    def footprint(self) -> FootprintStage:
+        filters = self._filters
+        return FootprintStage(
+            scans=self._survey,
+            map=self._grid,
+            filters=Given(
+                lambda: filters, lambda: self.runner.identity(filters) | {"deproject": bool(filters.deproject)}
+            ),
+            nside=self.config.sky.nside,
+            interpolation=self.config.sky.interpolation,
+            check_timestreams=bool(self.config.scans.files),
+        )
+
+    @cached_property
+    def map(self) -> MapStage:
+        return MapStage(scans=self._scan_pass, timestreams=self._timestreams)
+
+    @cached_property
+    def obsmat(self) -> ScanMatrixStage | ReadyMatrixStage:
+        scans = self.config.scans
+        if self.config.has_scans:
+            return ScanMatrixStage(footprint=self.footprint, filters=self._filters, template=self._template)
+        return ReadyMatrixStage(toast_matrix=scans.toast_matrix, coadd=scans.coadd, layout=Given(lambda: self.layout))
+
+    @cached_property
+    def splits(self) -> SplitsStage:
+        if not self.config.splits.by or not isinstance(self.obsmat, ScanMatrixStage):
+            raise InputError('splits.by: needs scans, and some of "deck", "direction", "pairs" and "time"')
+        return SplitsStage(whole=self.obsmat, splits=self.config.splits, footprint=self.footprint)
+
+    @cached_property
+    def covariance(self) -> CovarianceStage:
+        return CovarianceStage(matrix=self.matrix, beam=self._beam, lmax=self.config.purifier.lmax)
+
+    @cached_property
+    def purifier(self) -> PurifierStage:
+        table = self.config.purifier
+        return PurifierStage(
+            covariance=self.covariance,
+            method=table.method,
+            lmax=table.lmax if table.method.kind == "eigen" else None,
+            machine=Given(lambda: Machine.of(self.runner.comm, self.config.run.memory_gb)),
+        )
+
+    @cached_property
+    def simulations(self) -> SimulationsStage:
+        return SimulationsStage(
+            scans=self._scan_pass,
+            deproject_by_direction=self._by_direction,
+            skies=self._skies,
+            counts=self._counts,
+            mismatch=self._mismatch,
+            per_pass=self.config.simulations.per_pass,
+        )
+
+    @cached_property
+    def noise(self) -> ModelNoiseStage | SignFlipStage:
+        inputs, table = self.inputs, self.config.simulations
+        common: dict[str, Any] = {"scans": self._scan_pass, "seed": table.seed, "count": table.count}
+        if inputs.noise_kind == "model":
+            model: dict[str, Any] = {"spectrum": inputs.noise_spectrum, "depth_nk_deg": inputs.noise_depth}
+            return ModelNoiseStage(
+                **common, **model, deproject_by_direction=self._by_direction, per_pass=table.per_pass
+            )
+        if not inputs.has_data or len(inputs.survey.headers) < 2:
+            raise InputError('noise.kind: "signflip" needs two or more scansets, with the timestreams sum and diff')
+        return SignFlipStage(**common, timestreams=self._timestreams, per_pass=table.per_pass)
+
+    @cached_property
+    def flip_simulations(self) -> FlipSimulationsStage:
+        table = self.config.simulations
+        return FlipSimulationsStage(
+            scans=self._scan_pass,
+            skies=self._skies if table.mismatch else self._free_skies,
+            count=table.count,
+            mismatch=self._mismatch,
+            per_pass=table.per_pass,
+        )
+
+    @cached_property
+    def leakage(self) -> LeakageStage:
+        return LeakageStage(scans=self._scan_pass, deproject_by_direction=self._by_direction, skies=self._skies)
+
+    @cached_property
+    def matrix_simulations(self) -> MatrixSimulationsStage:
+        per_pass = self.config.simulations.per_pass
+        return MatrixSimulationsStage(obsmat=self.obsmat, skies=self._skies, counts=self._counts, per_pass=per_pass)
+
+    @cached_property
+    def lensing_simulations(self) -> LensingSimulationsStage:
+        config, table = self.config, self.config.simulations
+        kinds: list[SkyKind] = ["lensing", "gaussian"] if table.temperature else ["lensing"]
+        return LensingSimulationsStage(
+            obsmat=self.obsmat,
+            skies=self._free_skies,
+            counts=dict.fromkeys(kinds, table.count),
+            interpolation=config.sky.interpolation if config.simulation_kind == "timestream" else None,
+            per_pass=table.per_pass,
+        )
+
+    @cached_property
+    def spectra(self) -> SpectraStage:
+        maps = self.config.spectra.maps
+        if self.inputs.noise_kind == "none" and any(source.noise == "configured" for source in maps):
+            raise InputError('spectra.maps.noise: "configured" needs noise simulations, and this run has none')
+        noise_maps = on_root(self.runner.comm, lambda: [source.noise_maps() for source in maps])
+        noise = [[each.file for each in files] or source.noise for source, files in zip(maps, noise_maps, strict=True)]
+        return SpectraStage(
+            measurement=self._measurement,
+            matrix_simulations=self.matrix_simulations,
+            lensing_simulations=self.lensing_simulations,
+            maps=Given(lambda: maps, lambda: [[source.file.name, source] for source in maps]),
+            noise_maps=Given(lambda: noise_maps, lambda: noise),
+            **self._optional("simulations", "leakage", "noise", "flip_simulations", "map"),
+        )
+
+    @cached_property
+    def windows(self) -> WindowsStage:
+        config, table = self.config, self.config.windows
+        method: ExactWindows | MonteCarloWindows
+        if table.method == "exact":
+            spectra = Given(lambda: self.inputs.spectra, lambda: [config.sky.unlensed, config.sky.tensor])
+            method = ExactWindows(covariances=sorted(table.covariances), spectra=spectra)
+        else:
+            method = MonteCarloWindows(realisations=table.realisations, seed=config.simulations.seed)
+        return WindowsStage(
+            measurement=self._measurement,
+            method=method,
+            lmax=self.inputs.window_lmax,
+            sky=config.simulation_kind,
+            matrix=self.matrix,
+            nside=config.sky.nside,
+            interpolation=config.sky.interpolation,
+        )
+
+    @cached_property
+    def figures(self) -> FiguresStage:
+        return FiguresStage(
+            obsmat=self.obsmat,
+            purifier=self.purifier,
+            matrix_simulations=self.matrix_simulations,
+            maps=self.config.spectra.maps[:1],
+            **self._optional("map", "simulations", "leakage"),
+        )

@@ -1,0 +1,147 @@
+"""Building each stage when its product is needed and is missing, out of date or damaged."""
+
+import dataclasses
+import logging
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from ..errors import DamagedProduct
+from ..io.product import Product, open_product
+from ..parallel.comm import Comm, on_root
+from ..parallel.progress import Control
+from ..settings import Part, keyed_fields
+from .digests import Digests, digest
+from .stage import Given, Job, Reads, Stage
+from .workspace import Workspace
+
+log = logging.getLogger("bkpure")
+
+
+class Runner:
+    """The products in one folder. `provenance` goes into the header of each. Methods are collective."""
+
+    def __init__(self, folder: Path, comm: Comm, control: Control, provenance: dict[str, Any]) -> None:
+        self.folder, self.comm, self.control, self.provenance = folder, comm, control, provenance
+        self.workspace = Workspace(folder, comm)
+        self.digests = Digests(folder, comm)
+        self._settings: dict[str, dict[str, Any]] = {}
+        self._products: dict[str, Product | None] = {}
+
+    def identity(self, value: Any) -> Any:
+        """A setting as JSON's types, with the digest of each file's contents in place of its name."""
+        if isinstance(value, Given):
+            return self.identity(value.identity)
+        if isinstance(value, Path):
+            return self.digests.of([value])[0]
+        if isinstance(value, tuple | list):
+            return [self.identity(item) for item in value]
+        if isinstance(value, dict):
+            return {name: self.identity(item) for name, item in value.items()}
+        if not dataclasses.is_dataclass(value):
+            return value
+        fields = {name: self.identity(getattr(value, name)) for name in keyed_fields(value)}
+        if isinstance(value, Part):
+            return {"kind": value.kind} | ({"kind_version": value.version} if value.version > 1 else {}) | fields
+        return fields["file"] if list(fields) == ["file"] else fields
+
+    def _declared(self, reads: Reads) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for name in keyed_fields(reads):
+            value = getattr(reads, name)
+            if isinstance(value, Stage):
+                entries = {value.name: self.key(value)}
+            elif isinstance(value, Reads):
+                entries = self._declared(value)
+            elif isinstance(value, Part):
+                entries = self.identity(value)
+                entries[name] = entries.pop("kind")
+            else:
+                entries = {name: self.identity(value)}
+            for clash in (key for key in entries if found.get(key, entries[key]) != entries[key]):
+                raise TypeError(f"{type(reads).__name__} reads two different things called {clash}")
+            found |= entries
+        return found
+
+    def settings(self, stage: Stage) -> dict[str, Any]:
+        """Everything that a stage's result depends on, with files and earlier stages by their digests."""
+        if stage.name not in self._settings:
+            version = {"algorithm": stage.version} if stage.version > 1 else {}
+            self._settings[stage.name] = self._declared(stage) | version
+        return self._settings[stage.name]
+
+    def key(self, stage: Stage) -> str:
+        return digest([stage.name, self.settings(stage)])
+
+    def _job(self, stage: Stage) -> Job:
+        def product(other: Stage) -> Product:
+            if other.name not in {named.name for named in stage.stages()}:
+                raise TypeError(f"the stage {stage.name} reads {other.name}, and does not declare it")
+            return self.product(other)
+
+        header = {"key": self.key(stage), "settings": self.settings(stage)} | self.provenance
+        return Job(self.folder / f"{stage.name}.h5", header, self.comm, self.control, product)
+
+    def _examine(self, stage: Stage) -> Product | None:
+        path = self.folder / f"{stage.name}.h5"
+        if not on_root(self.comm, path.exists):
+            return None
+        try:
+            product = open_product(path, stage.name, self.comm)
+            if product.header.get("key") == self.key(stage):
+                product.verify(self.comm)
+                stage.verify(self._job(stage))
+                return product
+            before, now = product.header.get("settings", {}), self.settings(stage)
+            changed = [name for name in now | before if digest(before.get(name)) != digest(now.get(name))]
+            log.info("%s: out of date, since this changed: %s", stage.name, ", ".join(changed))
+        except DamagedProduct as error:
+            log.warning("%s; it will be built again", error)
+        return None
+
+    def current(self, stage: Stage) -> Product | None:
+        """A stage's product, if it is there, whole and made from the present settings and input."""
+        if stage.name not in self._products:
+            self._products[stage.name] = self._examine(stage)
+        return self._products[stage.name]
+
+    def closure(self, targets: Iterable[Stage], pending: bool = False) -> list[Stage]:
+        """The stages behind these targets, each after those it needs; with `pending`, just those still to be built."""
+        found: dict[str, Stage] = {}
+
+        def visit(stage: Stage) -> None:
+            if stage.name not in found and not (pending and self.current(stage)):
+                for earlier in stage.stages():
+                    visit(earlier)
+                found[stage.name] = stage
+
+        for target in targets:
+            visit(target)
+        return list(found.values())
+
+    def build(
+        self, targets: list[Stage], prepare: Callable[[list[Stage]], list[Stage]] = lambda stages: stages
+    ) -> None:
+        """Bring these stages up to date. `prepare` gets those to be built, and may refuse them or reorder them."""
+        if not self.closure(targets, pending=True):
+            return
+        if not self.workspace.locked:
+            self.workspace.lock()
+            # Another job may have finished a stage since it was examined.
+            self._products = {name: product for name, product in self._products.items() if product}
+        pending = self.closure(targets, pending=True)
+        for stage in pending:
+            self.key(stage)
+        for stage in prepare(pending):
+            if self.current(stage) is None:
+                self.control.stop_if_asked(self.comm)
+                job = self._job(stage)
+                with self.workspace.measuring(stage.name, self.key(stage)):
+                    stage.make(job)
+                self._products[stage.name] = open_product(job.path, stage.name, self.comm)
+
+    def product(self, stage: Stage) -> Product:
+        self.build([stage])
+        product = self.current(stage)
+        assert product is not None
+        return product
