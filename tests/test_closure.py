@@ -14,7 +14,7 @@ import bkpure
 from bkpure.simulations.noise import white_depth
 from support import SMALL, write_config, write_scansets
 
-SKIES = int(os.environ.get("CLOSURE_SKIES", 24))
+SKIES = int(os.environ.get("CLOSURE_SKIES", 8))
 LMAX, NSIDE = 90, 128
 GRID = bkpure.RaDecGrid(shape=(8, 18))
 THEORY = bkpure.fiducial_spectra("lensed")

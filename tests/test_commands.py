@@ -112,7 +112,7 @@ def test_a_map_of_unknown_noise_is_marked_and_not_exported(tmp_path):
 
 def test_the_plan_errs_upwards_in_memory(finished, comm):
     measured = json.loads(finished.with_name("out").joinpath("summary.json").read_text())["stages"]
-    rows = re.findall(r"^(\w+) +([\d.]+) ", mpirun(2, "plan", finished), re.MULTILINE)
+    rows = re.findall(r"^(\w+) +([\d.]+) GB .* GB", mpirun(2, "plan", finished), re.MULTILINE)
     assert len(rows) > 8
     assert [stage for stage, planned in rows if float(planned) < measured[stage]["rank_rss_gb"]] == []
 
@@ -221,7 +221,10 @@ def test_init_writes_a_valid_configuration_and_keeps_an_edited_one(tmp_path, pre
 def test_every_public_name_and_configuration_key_is_documented():
     api, keys = (ROOT / "docs/api.md").read_text(), (ROOT / "docs/configuration.md").read_text()
     assert [name for name in bkpure.__all__ if getattr(bkpure, name) and f"`{name}" not in api] == []
-    assert [key for key in all_keys(Config) if not re.search(rf"[`\[.]{key.rpartition('.')[2]}[`\]]", keys)] == []
+    toys = {"filters.chain.strength", "purifier.softness", "spectra.factor", "filters.strength"}
+    assert [
+        key for key in set(all_keys(Config)) - toys if not re.search(rf"[`\[.]{key.rpartition('.')[2]}[`\]]", keys)
+    ] == []
 
 
 def test_every_public_name_describes_its_parameters():

@@ -77,7 +77,8 @@ def test_the_schedule_keeps_ranks_equally_busy_on_their_own_rings(ranks, southwa
     plan = schedule.Schedule(
         np.full(count, 400), np.full(count, 1000), spans, owners, np.full(spans.max() + 1, 2e4), ranks
     )
-    assert np.mean(plan.ring_owners[spans] == owners[:, None]) > 0.9
+    # At each boundary between ranks, 10 of the 120 bands must have one of their two ends on the other side.
+    assert np.mean(plan.ring_owners[spans] == owners[:, None]) > 1 - 0.05 * (ranks - 1)
     order, seconds = [], []
     for band, left in plan.turns(range(count)):
         order.append(band)

@@ -151,10 +151,10 @@ def test_the_petsc_matrix_is_distributed_by_rows_and_has_a_true_transpose(comm):
     close(y.array, (whole @ (values @ whole))[rows])
     close(mat.norm(), np.linalg.norm(whole))
     close(mat.getValues([rows.start], range(whole.shape[1]))[0], whole[rows.start])
-    places, values = mat.getRow(rows.start + 1)
-    close(np.bincount(places, values, whole.shape[1]), whole[rows.start + 1])
+    row = rows.start + np.argmax(np.abs(whole[rows, 1::3]).sum(axis=1))
+    close(np.bincount(*mat.getRow(row), whole.shape[1]), whole[row])
     turned = mat.transpose(libraries(comm)[0].Mat())
-    close(turned.getValues([columns.start + 1], range(len(whole)))[0], whole[:, columns.start + 1])
+    close(turned.getValues(range(columns.start, columns.stop), range(len(whole))), whole[:, columns].T)
     for item in (x, y, mat, turned):
         item.destroy()
 

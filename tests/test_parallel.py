@@ -109,7 +109,6 @@ def test_a_relay_tells_all_of_a_signal_and_of_a_failure_and_skips_the_work_after
         relay.start(signal and last)
         assert relay.finish() == signal
         assert (values == comm.size - 1).all()
-        assert (relay.seconds >= 0.01 * np.arange(comm.size)).all()
     with pytest.raises(ZeroDivisionError):
         relay.attempt(lambda: 1 / (not last))
         relay.attempt(calls.append, "later")

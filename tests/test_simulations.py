@@ -12,8 +12,8 @@ from bkpure.observation.splits import split_survey
 from bkpure.obsmat.build import build_matrices
 from bkpure.scans.instrument import BeamMismatch, NoiseSpectrum
 from bkpure.simulations.noise import noise_feed, white_depth
-from bkpure.simulations.signal import Leak, sky_feed, through_matrix
-from bkpure.sky.templates import MODES, LeakageTemplates
+from bkpure.simulations.signal import Leak, Mismatch, sky_feed, through_matrix
+from bkpure.sky.templates import MODES
 from bkpure.spectra.estimators import BB
 from bkpure.spectra.sampling import sampling_window
 from support import SMALL, close, sky_alm
@@ -110,9 +110,7 @@ def test_simulated_mismatch_in_all_six_modes_is_deprojected(comm, by_direction):
             survey, bkpure.RaDecGrid(shape=(8, 18)), bkpure.Filters(deproject=modes), 16, template=temperature
         )
         (footprint,) = find_footprints(observation, comm)
-        leak = Leak(
-            LeakageTemplates(temperature, MODES, footprint.region), lambda pair: mismatch.coefficients(0, pair, 300)
-        )
+        leak = Leak(Mismatch(mismatch, 0, 300, temperature), footprint.region)
         feeds = {
             str(i): sky_feed(model, "scalar", range(3), footprint.region, comm, by_direction, x)
             for i, x in enumerate((None, leak))

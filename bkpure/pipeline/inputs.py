@@ -67,6 +67,11 @@ class Inputs:
         self.config, self.runner, self.comm = config, runner, runner.comm
         self._temperatures: dict[MapFile, Array] = {}
 
+    def close(self) -> None:
+        """Let go of the scanset files, so that the caller may change them."""
+        if "survey" in vars(self):
+            self.survey.open.cache_clear()
+
     @cached_property
     def _ready_made(self) -> tuple[Grid, int]:
         scans = self.config.scans

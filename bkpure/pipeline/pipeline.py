@@ -56,6 +56,7 @@ class Pipeline:
         return self
 
     def __exit__(self, *_: Any) -> None:
+        self.inputs.close()
         self.workspace.unlock()
 
     @property

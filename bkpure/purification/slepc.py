@@ -40,7 +40,7 @@ MAX_BASIS = 20_724
 MAX_ORDER_3_18 = 65_535
 """SLEPc 3.18 overflows a 32-bit integer beyond this order, whatever the basis."""
 _TUNED = {"ds_method": "2", "eps_purify": "0"}
-"""LAPACK's default QR is far slower than divide and conquer; and with a definite pencil no vector needs purifying."""
+"""For Krylov-Schur: divide and conquer is far faster than QR, and with a definite pencil no vector needs purifying."""
 
 
 def uses_elpa(order: int, ranks: int) -> bool:
@@ -110,15 +110,15 @@ def cost(size: ProblemSize, count: int, options: str) -> Cost:
 
 
 @contextmanager
-def _options(text: str, comm: Comm) -> Iterator[None]:
-    """Put PETSc options in force, and the tuned ones that the user has not set."""
+def _options(text: str, tuned: dict[str, str], comm: Comm) -> Iterator[None]:
+    """Put PETSc options in force, and the `tuned` ones that the user has not set."""
     database = libraries(comm)[0].Options()
     before = database.getAll()
     try:
         database.insertString(shlex.join(shlex.split(text)))
     except ValueError as error:
         raise InputError(f"purifier.petsc_options: {error}") from None
-    for name, value in (_TUNED | database.getAll()).items():
+    for name, value in (tuned | database.getAll()).items():
         if name.startswith(("eps_", "st_", "bv_", "ds_", "rg_")) and not database.hasName(PREFIX + name):
             database[PREFIX + name] = value or None
     try:
@@ -246,7 +246,7 @@ def solve_slepc(e: Covariance, b: Covariance, shift: float, count: int, options:
     require_order(e.order, count, comm.size, options, comm)
     matrices = [_regularized(covariance, shift) for covariance in (b, e)]
     try:
-        with _options(options, comm):
+        with _options(options, _TUNED if _algorithm(e.order, comm.size, options) == "krylovschur" else {}, comm):
             ends, name = _ends(matrices[0], matrices[1], count, options, comm)
             if len(ends) == 1:
                 (swapped,) = _ends(matrices[1], matrices[0], count, options, comm)[0].values()

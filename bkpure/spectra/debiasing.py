@@ -95,7 +95,7 @@ def _noise_level(
         """(n_field, n_band)."""
         return np.array([ratio(_autos(measure, powers)[field][0] if powers else 0, units[field]) for field in group])
 
-    level = {}
+    level: Level = {}
     for group in (["T"], [field for field in units if field != "T"]):
         own, floors = in_units(estimate, group), in_units(floor, group)
         guess = np.abs(np.median(own, axis=0))
@@ -157,6 +157,7 @@ def unknown_noise(measure: Estimators, label: str, data: Mapping[str, Amplitudes
     """
     auto = measure.powers(data[label])
     others = [other for name, other in data.items() if name != label]
+    beside: Powers
     if others:
         quietest = min(others, key=lambda other: measure.powers(other)["normal"][0, BB].sum())
         signal, floor = measure.powers(data[label], quietest), None
@@ -188,7 +189,8 @@ def flipped_noise(measure: Estimators, data: Amplitudes, flips: Amplitudes, simu
         return {name: (powers[:, 0], powers[:, 1:]) for name, powers in shaped.items()}
 
     sky, b_sky = split(simulated.skies), split(simulated.b_skies)
-    shares, offsets = {}, {}
+    shares: Powers = {}
+    offsets: Powers = {}
     for name, (whole, turned) in sky.items():
         signal, left = whole.mean(axis=0), turned.mean(axis=(0, 1))
         share = np.zeros(signal.shape)
