@@ -9,14 +9,14 @@ if [ -z "${TOAST_PYTHON:-}" ] && ! .venv-toast/bin/python -c 'import toast' 2>/d
     .venv-toast/bin/pip install --quiet toast==3.0.6
 fi
 
-if [ -z "${CMB_PYTHON:-}" ] && ! .venv-cmb/bin/python -c 'import pymaster, cobaya, pixell' 2>/dev/null; then
+if [ -z "${CMB_PYTHON:-}" ] && ! .venv-cmb/bin/python -c 'import pymaster, camb, cobaya, pixell' 2>/dev/null; then
     packages="autoconf automake libtool pkg-config libfftw3-dev libgsl-dev libcfitsio-dev libchealpix-dev"
     sudo=; [ "$(id -u)" = 0 ] || sudo=sudo
     echo "installing Debian packages: $packages"
     $sudo apt-get update -qq
     $sudo apt-get install -y -qq --no-install-recommends $packages >/dev/null
     /usr/bin/python3 -m venv .venv-cmb
-    .venv-cmb/bin/pip install --quiet cobaya pixell healpy
+    .venv-cmb/bin/pip install --quiet camb cobaya pixell healpy
     # NaMaster downloads chealpix unless it finds one in _deps, so put a linker script there that names Debian's.
     source=$(mktemp -d)
     trap 'rm -rf "$source"' EXIT

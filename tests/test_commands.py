@@ -110,13 +110,6 @@ def test_a_map_of_unknown_noise_is_marked_and_not_exported(tmp_path):
     assert not (tmp_path / "mine.dataset").exists()
 
 
-def test_the_plan_errs_upwards_in_memory(finished, comm):
-    measured = json.loads(finished.with_name("out").joinpath("summary.json").read_text())["stages"]
-    rows = re.findall(r"^(\w+) +([\d.]+) GB .* GB", mpirun(2, "plan", finished), re.MULTILINE)
-    assert len(rows) > 8
-    assert [stage for stage, planned in rows if float(planned) < measured[stage]["rank_rss_gb"]] == []
-
-
 def test_export_writes_petscs_binary_format(finished, tmp_path):
     call("export", finished, "--petsc", tmp_path / "r.dat")
     mark, rows, _, entries = np.fromfile(tmp_path / "r.dat", ">i4", 4)

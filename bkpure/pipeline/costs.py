@@ -20,6 +20,7 @@ from ..simulations.noise import flips_per_sky
 from ..sky.fine import FineGrid
 from ..sky.harmonics import highest_order
 from ..sky.longitudes import arc_sizes
+from ..sky.realise import LENSING_LMAX, LENSING_MARGIN
 from ..sky.rings import ORDERS_AT_ONCE
 from ..spectra.estimator import MAPS_AT_ONCE, PIXELS_AT_ONCE
 from ..spectra.exact import MODES_AT_ONCE, VECTORS_AT_ONCE
@@ -184,11 +185,13 @@ def _ensemble(stage: str, sizes: Sizes, ranks: int) -> Cost:
     width = sum(min(table.per_pass, count) for count in counts)
     map_bytes = 24.0 * len(sizes.coverage.pixels) * (sizes.flipped_versions if stage == "flip_simulations" else 1)
     each, disk, passes = min(table.per_pass, max(counts)), map_bytes * sum(counts), -(-max(counts) // table.per_pass)
+    lenses = table.lensed and stage in ("simulations", "matrix_simulations")
+    lensing = 230.0 * max(sizes.sky_lmax + LENSING_MARGIN, LENSING_LMAX) ** 2 if lenses else 0
     if stage in ("matrix_simulations", "lensing_simulations"):
-        held = sizes.own_bytes(ranks) + 64.0 * len(sizes.tiling.sky) * each + 2 * map_bytes * width
+        held = lensing + sizes.own_bytes(ranks) + 64.0 * len(sizes.tiling.sky) * each + 2 * map_bytes * width
         flops = 2.0 * sizes.tiling.entries.sum() * sum(counts) / ranks
         return Cost(held, disk, flops, 2 * sum(counts) * sizes.transform_seconds(sizes.sky_lmax) / ranks)
-    memory = sizes.pass_bytes + 4 * map_bytes * width + sizes.scanset_samples * (4 * SAMPLE_BYTES + 20 * each)
+    memory = lensing + sizes.pass_bytes + 4 * map_bytes * width + sizes.scanset_samples * (4 * SAMPLE_BYTES + 20 * each)
     drawn = {"simulations": width, "flip_simulations": width - each, "leakage": 1}.get(stage, 0)
     if drawn:
         temperatures = 1 if stage == "leakage" or (table.temperature and stage == "simulations") else width - each

@@ -2,6 +2,7 @@
 
 namaster IN.npz OUT.npy      decoupled pure-B BB band powers of unapodized maps under a mask
 cobaya DATASET IN.npz OUT.npy    the log-likelihood of each set of theory spectra
+camb OUT                     CAMB's own tables, OUT_lensed.dat, OUT_unlensed.dat and OUT_tensor.dat
 pixell MAP.fits OUT.npz      a map's values and the coordinates of its pixels
 """
 
@@ -37,6 +38,16 @@ def cobaya(dataset, source, target):
     np.save(target, [likelihood.log_likelihood({"ee": given["ee"], "bb": bb}) for bb in given["bb"]])
 
 
+def camb(root):
+    import camb
+
+    settings = camb.set_params(H0=67.5, ombh2=0.022, omch2=0.122, tau=0.06, As=2.1e-9, ns=0.965, r=1, nt=0, lmax=1500)
+    settings.WantTensors = True
+    spectra = camb.get_results(settings).get_cmb_power_spectra(lmax=600, CMB_unit="muK")
+    for name, key in (("lensed", "lensed_scalar"), ("unlensed", "unlensed_scalar"), ("tensor", "tensor")):
+        camb.results.save_cmb_power_array(f"{root}_{name}.dat", spectra[key], "TT EE BB TE", lmin=2)
+
+
 def pixell(source, target):
     from pixell import enmap
 
@@ -45,4 +56,4 @@ def pixell(source, target):
 
 
 if __name__ == "__main__":
-    {"namaster": namaster, "cobaya": cobaya, "pixell": pixell}[sys.argv[1]](*sys.argv[2:])
+    {"namaster": namaster, "cobaya": cobaya, "camb": camb, "pixell": pixell}[sys.argv[1]](*sys.argv[2:])

@@ -1,30 +1,24 @@
 """Against NaMaster, Cobaya and pixell. Run with `make check-external`; add -s to pytest to see the figures."""
 
-import os
-import subprocess
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import bkpure
 from bkpure.pipeline.stages.ensembles import realisations
 from bkpure.sky.spectra import to_dl
 from bkpure.spectra.estimators import BB
-from support import GRID, close, job_environment, mpirun, write_config
+from others import other
+from support import GRID, close, mpirun, write_config
 
 ROOT = Path(__file__).parents[2]
 
 
-def other(*arguments):
-    python = os.environ.get("CMB_PYTHON", ROOT / ".venv-cmb/bin/python")
-    subprocess.run(
-        [python, Path(__file__).with_name("cmb_side.py"), *map(str, arguments)], check=True, env=job_environment()
-    )
-
-
-def test_pixell_opens_our_maps_at_the_right_coordinates(tmp_path):
+@pytest.mark.parametrize("polconv", ["COSMO", "IAU"])
+def test_pixell_opens_our_maps_at_the_right_coordinates_and_with_the_right_sign(tmp_path, polconv):
     values = np.random.default_rng(0).standard_normal((3, GRID.size))
-    bkpure.write_map(tmp_path / "map.fits", GRID, values)
+    bkpure.write_map(tmp_path / "map.fits", GRID, values, polconv=polconv)
     other("pixell", tmp_path / "map.fits", tmp_path / "out.npz")
     found, (theta, phi) = np.load(tmp_path / "out.npz"), GRID.centres(np.arange(GRID.size))
     close(found["values"].reshape(3, -1), values, 0)

@@ -1,9 +1,6 @@
 """Against a real TOAST. Run with `make check-external`."""
 
 import json
-import os
-import subprocess
-from pathlib import Path
 
 import healpy as hp
 import numpy as np
@@ -11,19 +8,14 @@ import pytest
 import scipy.sparse
 
 import bkpure
-from support import SMALL, call, close, job_environment, mpirun, write_config, write_sky
+from others import other, toast
+from support import SMALL, call, close, mpirun, write_config, write_sky
 
 NSIDE = 16
 HEALPIX = {
     "output": "out", "scans": {"files": "scans/*.h5"}, "sky": {"nside": NSIDE, "beam_fwhm_arcmin": 400.0},
     "map": {"grid": "healpix", "apodization": "none"},
 }  # fmt: skip
-
-
-def toast(*arguments):
-    python = os.environ.get("TOAST_PYTHON", Path(__file__).parents[2] / ".venv-toast/bin/python")
-    command = [python, Path(__file__).with_name("toast_side.py"), *map(str, arguments)]
-    subprocess.run(command, check=True, env=job_environment(MPI_DISABLE="1"))
 
 
 @pytest.fixture(scope="module")
@@ -53,6 +45,17 @@ def test_our_matrix_equals_filterbins(filterbin):
     rows = np.flatnonzero(abs(theirs).sum(axis=1))
     assert len(rows) > 0.9 * np.count_nonzero(abs(ours).sum(axis=1)) > 300
     close(ours[rows].toarray(), theirs[rows].toarray())
+
+
+def test_a_noise_weighted_matrix_in_ring_order_gives_the_plain_one(filterbin, tmp_path, comm):
+    toast("filterbin", tmp_path, NSIDE, "weighted", *sorted(filterbin.glob("source/*.h5")))
+    file, invcov = tmp_path / "toast_noiseweighted_obs_matrix.npz", next(tmp_path.glob("*_filtered_invcov.*"))
+    with pytest.raises(bkpure.InputError, match="invcov"):
+        bkpure.read_toast_matrix(file, comm)
+    sky = np.random.default_rng(0).standard_normal((3, 12 * NSIDE**2))
+    weighted = bkpure.read_toast_matrix(bkpure.ToastMatrix(file, "RING", invcov=invcov), comm)
+    plain = bkpure.read_toast_matrix(filterbin / "toast_obs_matrix.npz", comm)
+    close(weighted.observe(sky), plain.observe(sky), 1e-4)
 
 
 def test_toast_applies_our_export(filterbin):
@@ -90,3 +93,36 @@ def test_a_converted_observation_has_the_timestreams_of_its_sky(tmp_path, plate)
         assert len(t) > 500
         close(samples.sum, t, 1e-6)
         close(samples.diff, (samples.gains.T * qu).sum(axis=0), 1e-6)
+
+
+def test_from_toasts_survey_to_the_band_powers_of_its_sky(tmp_path, comm):
+    other("camb", tmp_path / "camb")
+    lmax, nside = 160, 256
+    beam = hp.gauss_beam(np.radians(3), lmax, pol=True)
+    hp.write_cl(tmp_path / "beam.fits", beam.T[:3])
+    ell, *dl = np.loadtxt(tmp_path / "camb_lensed.dat")[: lmax - 1].T
+    spectra = np.pad(np.array(dl) * 2 * np.pi / (ell * (ell + 1)), ((0, 0), (2, 0)))
+    np.random.seed(4)
+    sky = hp.synfast(spectra * beam[:, 0] ** 2, nside, lmax, new=True)
+    toast("survey", tmp_path, write_sky(tmp_path / "sky.fits", 1e-6 * sky, column_units="K"))
+    mpirun(2, "convert", *tmp_path.glob("observations/**/*.h5"), "-o", tmp_path / "scans")
+    tables = {role: f"camb_{role}.dat" for role in ("unlensed", "lensed", "tensor")}
+    config = write_config(
+        tmp_path, {"output": "out", "scans": {"files": "scans/*.h5"}},
+        sky={"nside": 64, "beam": "beam.fits", "interpolation": "bilinear", **tables},
+        map={"grid": "healpix", "nside": 32, "smoothing_deg": 3.0}, filters={"ground_bin_deg": 2.0},
+        purifier={"method": "resolvent", "regularization": 1e-4, "lmax": 130},
+        simulations={"count": 60, "per_pass": 60, "lmax": lmax}, spectra={"bins": [20, 35, 50, 65]},
+        windows={"covariances": []},
+    )  # fmt: skip
+    mpirun(2, "run", config, timeout=900)
+    assert (tmp_path / "out/report.html").stat().st_size > 100_000
+    with bkpure.Pipeline(config, comm) as job:
+        results = job.results()
+    for row, name in ((1, "EE>EE"), (2, "BB>BB")):
+        window = results.windows.window("matrix", name)[:, 2:]
+        true = window @ dl[row][: window.shape[1]] / window.sum(axis=1)
+        measured, error = results.band_powers(0, "matrix")[row], results.errors("matrix")[row]
+        print(name, true, measured, error)
+        assert (np.abs(measured - true) < 3 * error).all()
+        assert (error < (0.4 * true if row == 1 else 0.01)).all()

@@ -2,6 +2,7 @@
 
 filterbin OUT NSIDE MODE SCANSET...   FilterBin's matrix for boresight-form scansets, and the observations as HDF5
 ground OUT SKY.fits HWP               a SimGround observation of a sky map, as HDF5
+survey OUT SKY.fits                   rising and setting observations of a sky, with 1/f noise and flagged glitches
 apply MATRIX.npz IN.npy OUT.npy       ObsMat on a NESTED map
 """
 
@@ -72,25 +73,28 @@ def pointing(nside, mode, hwp=None):
 
 
 def filterbin(out, nside, mode, *paths):
+    """MODE is IQU; QU, for the benchmark; or weighted, which is IQU, noise-weighted and in RING order."""
+    weighted, mode = mode == "weighted", mode.replace("weighted", "IQU")
     data = toast.Data(toast.Comm())
     for path in paths:
         obs, width = observation(data.comm, path, (0, np.pi / 2) if mode == "IQU" else (0,))
         data.obs.append(obs)
     toast.ops.SaveHDF5(volume=f"{out}/observations", volume_index=None).apply(data)
     pixels, weights = pointing(int(nside), mode)
+    pixels.nest = not weighted
     binner = toast.ops.BinMap(pixel_pointing=pixels, stokes_weights=weights, noise_model="noise_model")
     operator = toast.ops.FilterBin(
         name="toast", binning=binner, output_dir=out, write_obs_matrix=True, hwp_angle=None, poly_filter_order=3,
         poly_filter_view="scanning", ground_filter_order=None, ground_filter_bin_width=width * u.deg,
         split_ground_template=True, leftright_interval="throw_leftright", rightleft_interval="throw_rightleft",
-        rcond_threshold=1e-3, noiseweight_obs_matrix=mode != "IQU", write_map=False, write_hits=False, write_cov=False,
-        write_rcond=False,
+        rcond_threshold=1e-3, noiseweight_obs_matrix=weighted or mode != "IQU", write_map=False, write_hits=False,
+        write_cov=False, write_invcov=weighted, write_rcond=False,
     )  # fmt: skip
     start = time.process_time()
     operator.apply(data)
     Path(out, "cost.json").write_text(json.dumps({"cpu_s": time.process_time() - start}))
     if mode == "IQU":
-        combine_observation_matrix(f"{out}/toast_obs_matrix")
+        combine_observation_matrix(f"{out}/toast{'_noiseweighted' * weighted}_obs_matrix")
 
 
 def ground(out, sky, hwp):
@@ -112,9 +116,35 @@ def ground(out, sky, hwp):
     np.save(f"{out}/halfscans.npy", [[span.first, span.last] for span in data.obs[0].intervals["scanning"]])
 
 
+def survey(out, sky):
+    plane = fake_hexagon_focalplane(
+        n_pix=19, width=14 * u.deg, sample_rate=2 * u.Hz, psd_net=6e-6 * u.K * u.s**0.5, psd_fknee=0.02 * u.Hz,
+        psd_fmin=1e-4 * u.Hz,
+    )  # fmt: skip
+    scans = []
+    for day, (hour, low) in enumerate([(20.4, 110), (26.4, 210), (21.4, 110), (27.4, 210)] * 2):
+        start = datetime(2027, 1, 1, tzinfo=UTC) + timedelta(days=0.99727 * day, hours=hour + 0.1 * (day // 4))
+        limits = (angle * u.deg for angle in (45 * (day // 4), low, low + 40, 50 + day // 4))
+        scans.append(toast.schedule.GroundScan(f"field{day}", start, start + timedelta(minutes=60), *limits))
+    place = {"site_lat": SITE.earthloc.lat, "site_lon": SITE.earthloc.lon, "site_alt": 5200 * u.m}
+    data, telescope = toast.Data(toast.Comm()), toast.Telescope("telescope", focalplane=plane, site=SITE)
+    schedule = toast.schedule.GroundSchedule(scans, **place)
+    toast.ops.SimGround(telescope=telescope, schedule=schedule, use_ephem=True).apply(data)
+    pixels, weights = pointing(hp.get_nside(hp.read_map(sky)), "IQU")
+    toast.ops.ScanHealpixMap(file=sky, pixel_pointing=pixels, stokes_weights=weights).apply(data)
+    toast.ops.DefaultNoiseModel().apply(data)
+    toast.ops.SimNoise().apply(data)
+    rng = np.random.default_rng(0)
+    for obs in data.obs:
+        glitches = rng.random(obs.detdata["flags"].data.shape) < 0.01
+        obs.detdata["flags"].data[glitches] |= 1
+        obs.detdata["signal"].data[glitches] += 1.0
+    toast.ops.SaveHDF5(volume=f"{out}/observations", volume_index=None, detdata=["signal", "flags"]).apply(data)
+
+
 def apply(matrix, source, target):
     np.save(target, toast.ops.ObsMat(matrix).apply(np.load(source)))
 
 
 if __name__ == "__main__":
-    {"filterbin": filterbin, "ground": ground, "apply": apply}[sys.argv[1]](*sys.argv[2:])
+    {"filterbin": filterbin, "ground": ground, "survey": survey, "apply": apply}[sys.argv[1]](*sys.argv[2:])
