@@ -91,15 +91,25 @@ def parser() -> argparse.ArgumentParser:
     export = command("export", "write products in other programs' formats")
     export.add_argument("--obsmat", type=Path, metavar="OUT.npz", help="R as TOAST writes it (HEALPix grids)")
     export.add_argument("--petsc", type=Path, metavar="OUT.dat", help="R in PETSc's binary format")
+    export.add_argument("--cmbjl", type=Path, metavar="OUT.h5", help="R in the sparse HDF5 layout of CMB.jl")
     export.add_argument("--unapodized", action="store_true", help="leave the apodization out of R")
     export.add_argument("--cmblikes", type=Path, metavar="OUT.dataset", help="band powers for Cobaya and CosmoMC")
-    convert = command("convert", "turn TOAST HDF5 observations into scanset files", config=False)
+    convert = command("convert", "turn TOAST's or sotodlib's HDF5 observations into scanset files", config=False)
     convert.add_argument("observations", type=Path, nargs="+")
     convert.add_argument("-o", "--output", type=Path, required=True, help="the folder to write to")
     convert.add_argument("--intervals", help="the intervals that are halfscans (default: scanning)", default="scanning")
     convert.add_argument("--signal", default="signal", help="the detector data to take (default: signal)")
     convert.add_argument("--phase", help="one phase for all (default: each observation is its own)")
     convert.add_argument("--band", help="keep only the detectors of this band: its name, or its GHz")
+    convert.add_argument("--unit", choices=["K", "mK", "uK"], help="of the timestreams (default: the file's, or K)")
+    convert.add_argument(
+        "--weights", choices=["variance", "uniform"], default="variance", help="default: the inverse noise variance"
+    )
+    convert.add_argument("--polconv", choices=["COSMO", "IAU"], type=str.upper, help="of TOAST's demodulated Q and U")
+    convert.add_argument(
+        "--site", nargs=3, type=float, metavar=("LAT", "LON", "METRES"), help="for sotodlib's files (default: its own)"
+    )
+    convert.add_argument("--no-refraction", action="store_true", help="as sotodlib's weather = 'vacuum'")
     command("info", "show what a file holds and what it was made from", config=False).add_argument("file", type=Path)
     return top
 

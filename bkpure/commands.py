@@ -2,7 +2,7 @@
 
 import logging
 from argparse import Namespace
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from .errors import InputError
 from .grids.fits import write_map
 from .io.atomic import write_text
 from .obsmat.aij import write_petsc_matrix
+from .obsmat.cmbjl import write_cmbjl_matrix
 from .obsmat.toast_export import healpix_nside, write_toast_matrix
 from .parallel import node
 from .parallel.comm import Comm, on_root, private, together
@@ -23,7 +24,8 @@ from .pipeline import PRESETS, plan, preflight
 from .pipeline.info import describe_file
 from .pipeline.observed import read_observed
 from .pipeline.pipeline import Pipeline
-from .scans.toast import convert_observations
+from .scans.convert import convert_observations
+from .scans.foreign import Choices
 from .sky.map_files import MapFile
 from .sky.maps import read_sky, sky_at
 from .spectra.cmblikes import write_cmblikes
@@ -107,18 +109,17 @@ def _purify(job: Pipeline, options: Namespace) -> None:
 
 
 def _export(job: Pipeline, options: Namespace) -> None:
-    if not (options.obsmat or options.petsc or options.cmblikes):
-        raise InputError("export: needs --obsmat OUT.npz, --petsc OUT.dat or --cmblikes OUT.dataset")
+    writers: dict[str, Any] = {"obsmat": write_toast_matrix, "petsc": write_petsc_matrix, "cmbjl": write_cmbjl_matrix}
+    if not any(getattr(options, flag) for flag in (*writers, "cmblikes")):
+        raise InputError("export: needs --obsmat OUT.npz, --petsc OUT.dat, --cmbjl OUT.h5 or --cmblikes OUT.dataset")
     if options.obsmat:
         healpix_nside(job.inputs.grid)
-        matrix = job.load_matrix()
-        write_toast_matrix(matrix.apodized() if options.unapodized else matrix, options.obsmat)
-        del matrix
-        log.info("wrote %s", options.obsmat)
-    if options.petsc:
-        matrix = job.load_matrix()
-        write_petsc_matrix(matrix.apodized() if options.unapodized else matrix, options.petsc)
-        log.info("wrote %s", options.petsc)
+    for flag, write in writers.items():
+        if path := getattr(options, flag):
+            matrix = job.load_matrix()
+            write(matrix.apodized() if options.unapodized else matrix, path)
+            del matrix
+            log.info("wrote %s", path)
     if options.cmblikes:
         results, path = job.results(), options.cmblikes
         path = path if path.suffix == ".dataset" else path / "bkpure.dataset"
@@ -162,9 +163,8 @@ def execute(options: Namespace, comm: Comm, control: Control) -> None:
         text = describe_file(options.file, comm)
         on_root(comm, lambda: print(text))
     elif options.command == "convert":
-        convert_observations(
-            options.observations, options.output, comm, options.intervals, options.signal, options.phase, options.band
-        )
+        choices = Choices(**{field.name: getattr(options, field.name) for field in fields(Choices)})
+        convert_observations(options.observations, options.output, comm, choices)
     else:
         libraries(comm)
         threads = node.limit_threads(comm)

@@ -1,12 +1,18 @@
 #!/usr/bin/env bash
 # The programs that tests/external checks against, in environments of their own:
-# .venv-toast (TOAST), and .venv-cmb (NaMaster, Cobaya and pixell). Needs Debian, and sudo unless run as root.
+# .venv-toast (TOAST), .venv-so (sotodlib) and .venv-cmb (NaMaster, CAMB, Cobaya and pixell).
+# Needs Debian, and sudo unless run as root.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
 if [ -z "${TOAST_PYTHON:-}" ] && ! .venv-toast/bin/python -c 'import toast' 2>/dev/null; then
     /usr/bin/python3 -m venv .venv-toast
     .venv-toast/bin/pip install --quiet toast==3.0.6
+fi
+
+if [ -z "${SO_PYTHON:-}" ] && ! .venv-so/bin/python -c 'import sotodlib, so3g' 2>/dev/null; then
+    /usr/bin/python3 -m venv .venv-so
+    .venv-so/bin/pip install --quiet --prefer-binary sotodlib==0.6.24 so3g flacarray
 fi
 
 if [ -z "${CMB_PYTHON:-}" ] && ! .venv-cmb/bin/python -c 'import pymaster, camb, cobaya, pixell' 2>/dev/null; then

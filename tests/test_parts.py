@@ -46,7 +46,7 @@ def test_the_general_kernel_equals_the_fused_one(comm):
 
 @dataclass(frozen=True)
 class Clipping(toy_parts.Echo):
-    def apply(self, data, samples):
+    def apply(self, data, timeline):
         return np.clip(data, -1, 1)
 
 

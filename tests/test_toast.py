@@ -153,6 +153,20 @@ def test_detectors_pair_within_their_band_and_turn_with_the_plate(tmp_path, colu
     close(np.exp(2j * np.radians(scanset.psi[0])), np.exp(2j * (2 * PLATE - ANGLES[0])))
 
 
+@pytest.mark.parametrize("polconv", ["COSMO", "IAU"])
+def test_demodulated_detectors_are_in_the_skys_frame(tmp_path, polconv):
+    names = ("demod0_a", "demod4r_a", "demod4i_a", "demod2r_a")
+    scanset = converted(
+        observation(tmp_path / "night.h5", names, pol_efficiency=[0.5] * 4),
+        "--polconv",
+        polconv,
+        "--weights",
+        "uniform",
+    )
+    close([scanset.t[0, 0], scanset.q[0, 0], scanset.u[0, 0]], [1, 4, 6 if polconv == "COSMO" else -6], 1e-6)
+    close(scanset.samples(0).gains, np.tile([1.0, 0], (40, 1)))
+
+
 def test_one_band_can_be_chosen(tmp_path):
     path = observation(tmp_path / "night.h5", bandcenter=[93.0, 94.2, 147.5, 145.0] * units.GHz)
     assert "choose one with --band" in call("convert", path, "-o", tmp_path / "both")
@@ -162,7 +176,7 @@ def test_one_band_can_be_chosen(tmp_path):
 @pytest.mark.parametrize(
     ("names", "flags", "message"),
     [
-        (("demod0_A", "demod4r_A", "demod0_B", "demod4r_B"), [], "demodulated"),
+        (("demod0_A", "demod4r_A", "demod0_B", "demod4r_B"), [], "demod4i_A is missing"),
         (("d0", "d1", "d2", "d3"), [], "could pair with several"),
         (("aA", "aB", "b1A", "b1B"), ["--intervals", "elnod"], "no halfscans"),
     ],

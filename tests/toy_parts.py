@@ -15,11 +15,11 @@ class Echo(bkpure.FilterStep):
     kind = "echo"
     strength: float = 0.5
 
-    def apply(self, data, samples):
+    def apply(self, data, timeline):
         data[1:] -= self.strength * data[:-1]
         return data
 
-    def transpose(self, data, samples):
+    def transpose(self, data, timeline):
         data[:-1] -= self.strength * data[1:]
         return data
 

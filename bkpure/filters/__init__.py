@@ -1,1 +1,1 @@
-"""The polynomial, ground and deprojection filters of one detector pair."""
+"""Linear filters of timestreams, and deprojection."""

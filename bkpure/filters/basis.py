@@ -5,51 +5,67 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, kernel, relabel
-from ..scans.scanset import Samples
+from ..scans.samples import HalfscanSamples
 
 
 @kernel
-def _polynomials(az: Array, bounds: Array, count: int) -> Array:
-    """Orthonormal polynomials (count, n) in azimuth on each halfscan, by Arnoldi's method; dependent ones are zero."""
-    basis = np.zeros((count, len(az)))
-    scratch = np.empty(len(az))
-    for half in range(len(bounds) - 1 if count else 0):
-        start, stop = bounds[half], bounds[half + 1]
-        n = stop - start
-        if n < count:
-            for k in range(n):
-                basis[k, start + k] = 1
+def _scaled(values: Array, period: float, weights: Array, x: Array) -> bool:
+    """Unwrap `values` into `x`, and scale those that have weight to [-1, 1]. False if they are all the same."""
+    last, low, high = np.nan, np.inf, -np.inf
+    for t in range(len(values)):
+        if weights[t]:
+            last = values[t]
+            break
+    for t in range(len(values)):
+        x[t] = values[t]
+        if period and abs(x[t] - last) > period / 2:
+            x[t] -= period * np.round((x[t] - last) / period)
+        if weights[t]:
+            last, low, high = x[t], min(low, x[t]), max(high, x[t])
+    for t in range(len(values)):
+        x[t] = (2 * x[t] - low - high) / (high - low) if np.isfinite(x[t]) else 0.0
+    return high > low
+
+
+@kernel
+def polynomials(values: Array, period: float, spans: Array, weights: Array, count: int) -> Array:
+    """Polynomials (count, n) on each span, orthonormal under `weights`, by Arnoldi's method. Dependent ones are zero.
+
+    Their variable is `values`, which wraps with `period` unless that is 0.
+    """
+    basis = np.zeros((count, len(values)))
+    scratch = np.empty(len(values))
+    for half in range(len(spans) if count else 0):
+        start, stop = spans[half]
+        x, w = scratch[start:stop], weights[start:stop]
+        if np.count_nonzero(w) < count:
+            for k, t in enumerate(np.flatnonzero(w)):
+                basis[k, start + t] = 1 / np.sqrt(w[t])
             continue
-        x, turns, low, high = scratch[start:stop], 0.0, 0.0, 0.0
-        x[0] = 0
-        for t in range(1, n):
-            step = az[start + t] - az[start + t - 1]
-            if abs(step) > 180:
-                turns += 360 * np.round(step / 360)
-            x[t] = az[start + t] - turns - az[start]
-            low, high = min(low, x[t]), max(high, x[t])
-        basis[0, start:stop] = 1 / np.sqrt(n)
-        if high == low:
-            continue
-        for t in range(n):
-            x[t] = (2 * x[t] - low - high) / (high - low)
-        for k in range(1, count):
+        basis[0, start:stop] = 1 / np.sqrt(w.sum())
+        for k in range(1, count if _scaled(values[start:stop], period, w, x) else 0):
             new, last = basis[k, start:stop], basis[k - 1, start:stop]
-            for t in range(n):
+            for t in range(len(x)):
                 new[t] = x[t] * last[t]
             for j in range(2 * k):
                 old, overlap = basis[j % k, start:stop], 0.0
-                for t in range(n):
-                    overlap += old[t] * new[t]
-                for t in range(n):
+                for t in range(len(x)):
+                    overlap += w[t] * old[t] * new[t]
+                for t in range(len(x)):
                     new[t] -= overlap * old[t]
             norm = 0.0
-            for t in range(n):
-                norm += new[t] * new[t]
+            for t in range(len(x)):
+                norm += w[t] * new[t] * new[t]
             scale = 1 / np.sqrt(norm) if norm > 1e-20 else 0.0
-            for t in range(n):
+            for t in range(len(x)):
                 new[t] *= scale
     return basis
+
+
+def azimuth_labels(az: Array, bin_deg: float) -> Array:
+    """Labels from 0 up that are equal within a bin, also across a wrap if the bins fit a turn."""
+    labels, turn = np.floor(az / bin_deg).astype(np.int64), 360 / bin_deg
+    return labels % round(turn) if abs(turn - round(turn)) < 1e-9 else np.unique(labels, return_inverse=True)[1]
 
 
 @dataclass(frozen=True)
@@ -65,7 +81,7 @@ class FilterBasis:
     counts: Array
 
     @classmethod
-    def of(cls, samples: Samples, order: int | None, ground: bool, bin_deg: float | None) -> "FilterBasis":
+    def of(cls, samples: HalfscanSamples, order: int | None, ground: bool, bin_deg: float | None) -> "FilterBasis":
         """The modes of a polynomial of this `order`, if any, and of the ground filter. They are kept in the memo."""
         key = cls, order, ground, bin_deg
         if key not in samples.memo:
@@ -73,18 +89,12 @@ class FilterBasis:
         return samples.memo[key]
 
     @classmethod
-    def _made(cls, samples: Samples, order: int | None, ground: bool, bin_deg: float | None) -> "FilterBasis":
-        poly = _polynomials(samples.az, samples.bounds, 0 if order is None else order + 1)
+    def _made(cls, samples: HalfscanSamples, order: int | None, ground: bool, bin_deg: float | None) -> "FilterBasis":
+        spans = np.column_stack([samples.bounds[:-1], samples.bounds[1:]])
+        poly = polynomials(samples.az, 360.0, spans, np.ones(len(samples.az)), 0 if order is None else order + 1)
         if not ground or not len(samples.az):
             return cls(samples.bounds, poly, np.zeros(len(samples.az), np.int64), np.zeros(0, np.int64))
-        if bin_deg is None:
-            labels = samples.position.copy()
-        else:
-            labels = np.floor(samples.az / bin_deg).astype(np.int64)
-            turn = 360 / bin_deg
-            labels = (
-                labels % round(turn) if abs(turn - round(turn)) < 1e-9 else np.unique(labels, return_inverse=True)[1]
-            )
+        labels = samples.position.copy() if bin_deg is None else azimuth_labels(samples.az, bin_deg)
         labels[samples.bounds[samples.rising] :] += labels.max() + 1
         bins = relabel(labels)[1]
         return cls(samples.bounds, poly, bins, np.bincount(bins))

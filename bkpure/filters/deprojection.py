@@ -38,14 +38,15 @@ class Regression:
         return bool(self._pieces)
 
     def add(self, track: Track) -> None:
-        if not track.weight_diff or not len(track.pixels):
+        if not track.weight_qu or not len(track.pixels):
             return
         samples = track.samples
         streams = self.templates.timestreams(samples.theta, samples.phi, samples.axis)
         # The floor keeps the derivatives of a constant map, which are rounding noise, out of the fit.
         floor = len(streams) * (1e-3 * self.templates.rms) ** 2
-        self._power += track.weight_diff * (np.einsum("tk,tk->k", streams, streams) + floor)
-        binned = track.bin_diff(track.filtered(streams, "diff", self.filters))
+        each = 1 if track.counts is None else track.counts.mean()
+        self._power += track.weight_qu * each * (np.einsum("tk,tk->k", streams, streams) + floor)
+        binned = track.binned(track.filtered(streams, "diff", self.filters), "diff")
         self._pieces.append((track.pixels, np.concatenate([track.weight_maps[:, 1::2, None], binned], axis=2)))
 
     def solve(self) -> tuple[Array, Array, Array]:

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ..errors import InputError
+from ..scans.timeline import STOKES, Stream
 from ..settings import added
 from ..sky.templates import MODES
-from .chain import Chain
+from .chain import Chain, CommonMode
 from .fits import Ground, Polynomial
-from .step import FilterStep, Stream
+from .step import FilterStep
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,9 @@ class Filters:
         The leakage templates that are fitted to each pair over each phase: "gain", "x", "y", "width", "plus", "cross".
     chain
         Any filter steps, in place of the polynomial and the ground filter. Deprojection follows them.
+    thin_arcmin
+        For R and for simulations, such a chain works on runs of samples of at most this length on the sky. 0 turns
+        that off. By default it follows from the sky's Nside.
     """
 
     poly_order: int | None = 3
@@ -34,6 +38,7 @@ class Filters:
     ground_bin_deg: float | None = None
     deproject: tuple[str, ...] = ()
     chain: tuple[FilterStep, ...] | None = added(None)
+    thin_arcmin: float | None = added(None)
 
     def __post_init__(self) -> None:
         if self.poly_order is False:
@@ -44,9 +49,29 @@ class Filters:
         if unknown:
             raise InputError(f"filters.deproject: {unknown[0]!r} is none of {', '.join(MODES)}")
         object.__setattr__(self, "deproject", tuple(mode for mode in MODES if mode in self.deproject))
-        for step in self.steps:
+        if not 0 <= (self.thin_arcmin or 0) <= 600:
+            raise InputError(f"filters.thin_arcmin: {self.thin_arcmin} must be from 0 to the limit of 600")
+        for chain in self.chains.values():
+            if sum(isinstance(step, CommonMode) for step in chain.steps) > 1:
+                raise InputError("filters.chain: common-mode: a stream can have only one such step")
+        if self.deproject and self.chains["diff"].around_common_mode:
+            raise InputError('filters.chain: common-mode: with filters.deproject, give it streams = ["T"]')
+
+    def check_for(self, demodulated: bool) -> None:
+        """Refuse what does not apply to this kind of scanset."""
+        if demodulated and self.deproject:
+            raise InputError("filters.deproject: its templates are those of detector pairs, and these are demodulated")
+        for step in () if demodulated else self.steps:
             if ("Q" in step.streams) != ("U" in step.streams):
-                raise InputError(f"filters.chain: {step.kind}: streams: a pair's difference holds both Q and U")
+                step.refuse("streams: a pair's difference holds both Q and U")
+
+    @property
+    def low_rank(self) -> bool:
+        return all(chain.low_rank for chain in self.chains.values())
+
+    @property
+    def couples_detectors(self) -> bool:
+        return any(chain.around_common_mode for chain in self.chains.values())
 
     @cached_property
     def steps(self) -> tuple[FilterStep, ...]:
@@ -57,5 +82,4 @@ class Filters:
 
     @cached_property
     def chains(self) -> dict[Stream, Chain]:
-        streams: tuple[Stream, ...] = ("sum", "diff")
-        return {stream: Chain(tuple(step for step in self.steps if step.acts_on(stream))) for stream in streams}
+        return {stream: Chain(tuple(step for step in self.steps if step.acts_on(stream))) for stream in STOKES}

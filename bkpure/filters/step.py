@@ -1,18 +1,19 @@
-"""The interface of a filter step: any linear operation on one pair's timestream in one scanset."""
+"""The interface of a filter step: any linear operation on one detector's timestream in one scanset."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NoReturn
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..scans.scanset import Samples
+from ..scans.scanset import Reach
+from ..scans.timeline import STOKES, Stream, Timeline
 from ..settings import Part
 
-TOLERANCE = 1e-6
-Stream = Literal["sum", "diff"]
+TOLERANCE = 2e-5
+"""Of the checks of linearity and of the transpose. It lets a step work in single precision."""
 
 
 @dataclass(frozen=True)
@@ -31,16 +32,15 @@ class FilterStep(Part):
     streams: tuple[Literal["T", "Q", "U"], ...] = field(default=("T", "Q", "U"), kw_only=True)
 
     @abstractmethod
-    def apply(self, data: Array, samples: Samples) -> Array:
+    def apply(self, data: Array, timeline: Timeline) -> Array:
         """Filter timestreams.
 
         Parameters
         ----------
         data : ndarray, shape (n, k)
-            k timestreams side by side. It may be overwritten.
-        samples
-            The n unflagged samples that they are on. `index` (n,) holds their numbers in the scanset, `az` (n,) their
-            azimuths in degrees, and halfscan h is bounds[h]:bounds[h + 1]. Halfscans are not in time order.
+            k timestreams side by side, in time order. It may be overwritten.
+        timeline
+            The n samples that they are on, with their times, flags and halfscans.
 
         Returns
         -------
@@ -48,27 +48,47 @@ class FilterStep(Part):
         """
 
     @abstractmethod
-    def transpose(self, data: Array, samples: Samples) -> Array:
+    def transpose(self, data: Array, timeline: Timeline) -> Array:
         """The transpose of `apply`, with the same arguments."""
 
     def seconds(self, n_sample: int) -> float:
         """About how long one core takes for one timestream of `n_sample` samples, for `bkpure plan`."""
-        return 5e-9 * n_sample
+        return 3e-9 * n_sample
+
+    @property
+    def reach(self) -> Reach:
+        """The samples that can affect its result in the good ones."""
+        return Reach.ALL
+
+    def breaks(self, timeline: Timeline) -> Array | None:
+        """If it can work on a thinned timeline: the samples at which cells must start, beyond the usual ones."""
+        return None
+
+    def signature(self, timeline: Timeline) -> object:
+        """Something that is equal for two streams of one detector only if the step treats them alike."""
+        return timeline.stream
 
     def acts_on(self, stream: Stream) -> bool:
-        return ("T" if stream == "sum" else "Q") in self.streams
+        return STOKES[stream][0] in self.streams
+
+    def refuse(self, cause: str) -> NoReturn:
+        raise InputError(f"filters.chain: {self.kind}: {cause}")
 
 
-def check_step(step: FilterStep, samples: Samples) -> None:
+def check_step(step: FilterStep, timeline: Timeline) -> None:
     """Refuse a step that is not linear, or whose transpose is wrong: R would then differ from the maps."""
-    x, y = np.random.default_rng(0).standard_normal((2, len(samples.index), 1))
-    data = np.hstack([x, y, 2 * x - 3 * y])
-    filtered, transposed = np.asarray(step.apply(data.copy(), samples)), np.asarray(step.transpose(y.copy(), samples))
-    name = f"filters.chain: {step.kind}"
-    if filtered.shape != data.shape or transposed.shape != y.shape or not np.isfinite(filtered).all():
-        raise InputError(f"{name}: must return finite timestreams of the shape that it is given")
-    scale = max(np.linalg.norm(filtered[:, 0]), 1e-6 * np.linalg.norm(x))
-    if np.linalg.norm(filtered @ [2, -3, -1]) > TOLERANCE * scale:
-        raise InputError(f"{name}: is not linear, so no matrix describes it")
-    if not abs(np.vdot(y, filtered[:, 0]) - np.vdot(transposed, x)) <= TOLERANCE * scale:
-        raise InputError(f"{name}: its transpose is not that of its apply")
+    rng = np.random.default_rng(0)
+    x, y = rng.standard_normal((2, len(timeline), 1))
+    # A large third timestream, filtered in another call, shows up clipping and any dependence on its neighbours.
+    data = np.hstack([x, y]), 2e4 * x - 3e4 * y
+    filtered, combined = (np.asarray(step.apply(part.copy(), timeline)) for part in data)
+    if (filtered.shape, combined.shape) != (data[0].shape, y.shape) or not np.isfinite(filtered).all():
+        step.refuse("must return finite timestreams of the shape that it is given")
+    scale = float(max(np.linalg.norm(filtered[:, 0]), 1e-2 * np.linalg.norm(x)))
+    if not np.linalg.norm(filtered @ [2, -3] - 1e-4 * combined[:, 0]) <= TOLERANCE * scale:
+        step.refuse("is not linear, so no matrix describes it")
+    transposed = np.asarray(step.transpose(data[0].copy(), timeline))
+    if transposed.shape != filtered.shape or not np.allclose(
+        data[0].T @ filtered, transposed.T @ data[0], rtol=1e-6, atol=TOLERANCE * scale
+    ):
+        step.refuse("its transpose is not that of its apply; a filter that is not symmetric needs its own transpose")

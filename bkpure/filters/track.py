@@ -1,33 +1,37 @@
-"""One pair in one scanset, ready to be filtered and binned."""
+"""One detector, or pair, in one scanset, ready to be filtered and binned."""
 
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from ..arrays import Array, kernel, relabel
 from ..grids.grid import Grid
-from ..scans.scanset import Samples
+from ..scans.samples import HalfscanSamples, Samples
+from ..scans.timeline import Stream
+from .chain import Chain
 from .settings import Filters
-from .step import Stream
-from .timestream import bin_timestreams
+from .timestream import bin_timestreams, filter_timestreams
 
 
 @kernel
-def _moments(rows: Array, n_row: int, gains: Array) -> Array:
+def _moments(rows: Array, n_row: int, gains: Array, counts: Array | None) -> Array:
     sums = np.zeros((n_row + 1, 4))
     for t in range(len(rows)):
         row, alpha, beta = np.uint64(rows[t] + 1), gains[t, 0], gains[t, 1]
-        sums[row, 0] += 1
-        sums[row, 1] += alpha * alpha
-        sums[row, 2] += alpha * beta
-        sums[row, 3] += beta * beta
+        count = 1.0 if counts is None else counts[t]
+        sums[row, 0] += count
+        sums[row, 1] += count * alpha * alpha
+        sums[row, 2] += count * alpha * beta
+        sums[row, 3] += count * beta * beta
     return sums[1:]
 
 
 @dataclass(frozen=True)
-class Track:
-    """`pixels` are the distinct map pixels hit, and `rows` each sample's index in them, or -1 off the map."""
+class Track(ABC):
+    """`pixels` are the distinct map pixels hit, and `rows` each sample's index in them, or -1 if it is not binned."""
 
     scanset: int
     pair: str
@@ -36,58 +40,114 @@ class Track:
     pixels: Array
     rows: Array
 
-    @classmethod
-    def of(cls, scanset: int, pair: str, samples: Samples, filters: Filters, grid: Grid) -> "Track":
-        return cls(scanset, pair, samples, filters, *relabel(grid.pixels(samples.theta, samples.phi)))
+    @abstractmethod
+    def through(self, chain: Chain, data: Array, stream: Stream) -> Array:
+        """Timestreams (n, k), which may be overwritten, through some filters."""
+
+    @abstractmethod
+    def direction(self, falling: bool) -> tuple[Self, slice]:
+        """What bins the halfscans of rising or of falling azimuth, with the weights of the whole; and its samples."""
+
+    @property
+    @abstractmethod
+    def good(self) -> Array | slice:
+        """The samples that are unflagged and in a halfscan."""
+
+    @property
+    @abstractmethod
+    def lengths(self) -> Array:
+        """How many of those each halfscan has. They follow each other in this order."""
+
+    @property
+    def counts(self) -> Array | None:
+        """How many of the scanset's samples each one here stands for; None if just itself."""
+        return None
+
+    def thinned(self) -> "Track":
+        """The same on as few samples as `filters.thin_arcmin` allows, for R and for simulations."""
+        return self
 
     def filtered(self, data: Array, stream: Stream, filters: Filters | None = None) -> Array:
-        """Timestreams (n, k), which may be overwritten, through the track's own filters or through others."""
-        return (filters or self.filters).chains[stream].apply(data, self.samples)
+        """Through the track's own filters, or through others."""
+        return self.through((filters or self.filters).chains[stream], data, stream)
 
-    def _weight(self, given: float | None, values: Array | None, stream: Stream) -> float:
+    def _weight(self, stream: Stream) -> float:
         """As given; else the inverse variance of the filtered timestream, 0 if nothing is left of it; else 1."""
+        given, values = self.samples.weights[stream], self.samples.values[stream]
         if not len(self.rows):
             return 0.0
         if given is not None or values is None:
             return 1.0 if given is None else given
-        variance = self.filtered(values[:, None].copy(), stream).var()
+        variance = self.filtered(values[:, None].copy(), stream)[self.good].var()
         return float(1 / variance) if variance > 1e-24 * np.mean(values**2) else 0.0
 
     @cached_property
-    def weight_sum(self) -> float:
-        return self._weight(self.samples.weight_sum, self.samples.sum, "sum")
+    def weights(self) -> dict[Stream, float]:
+        """By stream: that of T, and then the polarized ones."""
+        return {stream: self._weight(stream) for stream in self.samples.weights}
 
-    @cached_property
-    def weight_diff(self) -> float:
-        return self._weight(self.samples.weight_diff, self.samples.diff, "diff")
+    @property
+    def streams(self) -> list[Stream]:
+        """Those that have weight."""
+        return [stream for stream, weight in self.weights.items() if weight]
+
+    @property
+    def weight_t(self) -> float:
+        return next(iter(self.weights.values()))
+
+    @property
+    def weight_qu(self) -> float:
+        return sum(list(self.weights.values())[1:])
 
     @property
     def alive(self) -> bool:
-        return len(self.pixels) > 0 and (self.weight_sum > 0 or self.weight_diff > 0)
+        return len(self.pixels) > 0 and bool(self.streams)
 
-    def bin_sum(self, data: Array) -> Array:
-        """(n_pixel, 1, k): Lambda w+ data."""
-        return bin_timestreams(data, self.rows, len(self.pixels), np.ones((len(data), 1)), self.weight_sum)
+    def binning_gains(self, stream: Stream) -> Array:
+        gains = self.samples.gains_of(stream)
+        return gains if self.counts is None else gains * self.counts[:, None]
 
-    def bin_diff(self, data: Array) -> Array:
-        """(n_pixel, 2, k): [Lambda alpha; Lambda beta] w- data."""
-        return bin_timestreams(data, self.rows, len(self.pixels), self.samples.gains, self.weight_diff)
+    def binned(self, data: Array, stream: Stream) -> Array:
+        """(n_pixel, 1, k): Lambda w+ data; or (n_pixel, 2, k): [Lambda alpha; Lambda beta] w- data."""
+        return bin_timestreams(data, self.rows, len(self.pixels), self.binning_gains(stream), self.weights[stream])
 
     @cached_property
     def weight_maps(self) -> Array:
         """(n_pixel, 4): the sums of w+, and of w- times alpha^2, alpha beta and beta^2."""
-        return _moments(self.rows, len(self.pixels), self.samples.gains) * [self.weight_sum, *[self.weight_diff] * 3]
+        t, first, *second = self.weights.values()
+        moments = _moments(self.rows, len(self.pixels), self.samples.gains, self.counts)
+        turned = moments[:, [0, 3, 2, 1]] * [0, 1, -1, 1]
+        return moments * [t, first, first, first] + sum(second) * turned
 
-    def direction(self, falling: bool) -> "Track":
-        """The halfscans of rising or of falling azimuth, with the weights of the whole."""
+
+@dataclass(frozen=True)
+class FitTrack(Track):
+    """For the paper's filters, which need only the good samples and have fused kernels."""
+
+    samples: HalfscanSamples
+
+    @classmethod
+    def of(cls, scanset: int, pair: str, samples: HalfscanSamples, filters: Filters, grid: Grid) -> "FitTrack":
+        return cls(scanset, pair, samples, filters, *relabel(grid.pixels(samples.theta, samples.phi)))
+
+    @property
+    def good(self) -> slice:
+        return slice(None)
+
+    @property
+    def lengths(self) -> Array:
+        return np.diff(self.samples.bounds)
+
+    def through(self, chain: Chain, data: Array, stream: Stream) -> Array:
+        return filter_timestreams(data, chain.basis(self.samples))
+
+    def direction(self, falling: bool) -> tuple["FitTrack", slice]:
         whole = self.samples
         first, last = (whole.rising, len(whole.bounds) - 1) if falling else (0, whole.rising)
         part = slice(whole.bounds[first], whole.bounds[last])
-        names = ("index", "az", "position", "theta", "phi", "axis", "gains", "sum", "diff")
-        cut = {name: value[part] for name in names if (value := getattr(whole, name)) is not None}
-        samples = replace(
-            whole, **cut, bounds=whole.bounds[first : last + 1] - part.start, rising=0 if falling else last,
-            weight_sum=self.weight_sum, weight_diff=self.weight_diff, memo={},
+        samples = whole.taken(
+            part, bounds=whole.bounds[first : last + 1] - part.start, rising=0 if falling else last,
+            position=whole.position[part], weights=self.weights, memo={},
         )  # fmt: skip
         used, rows = relabel(self.rows[part])
-        return Track(self.scanset, self.pair, samples, self.filters, self.pixels[used], rows)
+        return FitTrack(self.scanset, self.pair, samples, self.filters, self.pixels[used], rows), part

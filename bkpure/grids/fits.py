@@ -1,12 +1,14 @@
-"""FITS files of observed maps and of apodizations, on either grid."""
+"""FITS files of observed maps and of apodizations, on any grid."""
 
 import logging
+import warnings
 from pathlib import Path
 from typing import Any, Literal
 
 import healpy as hp
 import numpy as np
 from astropy.io import fits
+from astropy.wcs import WCS
 
 from ..arrays import Array
 from ..errors import InputError
@@ -17,22 +19,57 @@ from ..sky.images import ImageGeometry, in_frame
 from ..sky.map_files import MapFile, check_unit, layer_values, merged_header, stokes_layers, stokes_values, weight_layer
 from ..sky.maps import healpix_map, healpix_weights
 from ..version import __version__
-from .grid import Grid, HealpixGrid, RaDecGrid
+from .grid import CarGrid, Grid, HealpixGrid, RaDecGrid
 
 log = logging.getLogger("bkpure")
 MAP_VERSION = 1
 
 
-def _wcs_cards(grid: RaDecGrid) -> dict[str, Any]:
+def _wcs_cards(grid: RaDecGrid | CarGrid) -> dict[str, Any]:
     """Plate carree is regular in RA and Dec only if its reference point is on the equator."""
-    ddec, dra = np.degrees(grid.steps)
+    if isinstance(grid, RaDecGrid):
+        ddec, dra = np.degrees(grid.steps)
+        crpix = (grid.shape[1] + 1) / 2, 0.5 - grid.dec[0] / ddec
+        grid = CarGrid(grid.shape, sum(grid.ra) / 2 % 360, crpix, (dra, ddec))
     return {
-        "CTYPE1": "RA---CAR", "CUNIT1": "deg", "CDELT1": dra, "CRVAL1": np.mean(grid.ra) % 360,
-        "CRPIX1": (grid.shape[1] + 1) / 2,
-        "CTYPE2": "DEC--CAR", "CUNIT2": "deg", "CDELT2": ddec, "CRVAL2": 0.0, "CRPIX2": 0.5 - grid.dec[0] / ddec,
+        "CTYPE1": "RA---CAR", "CUNIT1": "deg", "CDELT1": grid.cdelt[0], "CRVAL1": grid.crval_ra,
+        "CRPIX1": grid.crpix[0],
+        "CTYPE2": "DEC--CAR", "CUNIT2": "deg", "CDELT2": grid.cdelt[1], "CRVAL2": 0.0, "CRPIX2": grid.crpix[1],
         "CTYPE3": "STOKES", "CDELT3": 1.0, "CRVAL3": 1.0, "CRPIX3": 1.0,
         "RADESYS": "ICRS",
     }  # fmt: skip
+
+
+def _image_header(path: str | Path) -> fits.Header:
+    """The first with a celestial axis. A geometry's file may end after it, which astropy would warn of."""
+    try:
+        with warnings.catch_warnings(action="ignore"), fits.open(path) as hdus:
+            header = next((hdu.header for hdu in hdus if "CTYPE1" in hdu.header), None)
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"{path}: map.geometry: cannot be read as FITS ({error})") from None
+    if header is None or "NAXIS2" not in header:
+        raise InputError(f"{path}: map.geometry: holds no image with a WCS")
+    return header
+
+
+def read_geometry(path: str | Path) -> CarGrid:
+    """The grid of a CAR map, such as pixell's. Only the header is read. Not collective.
+
+    Parameters
+    ----------
+    path
+        A FITS image in equatorial plate carree, or a geometry file that holds just its header.
+    """
+    header = _image_header(path)
+    with warnings.catch_warnings(action="ignore"):
+        wcs = WCS(header, naxis=2)
+        scales = wcs.pixel_scale_matrix
+    kinds = [str(header.get(f"CTYPE{axis}")) for axis in (1, 2)]
+    if kinds != ["RA---CAR", "DEC--CAR"]:
+        raise InputError(f"{path}: CTYPE: {kinds} should be RA---CAR and DEC--CAR, for map.geometry")
+    if scales[0, 1] or scales[1, 0] or abs(wcs.wcs.crval[1]) > 1e-9:
+        raise InputError(f"{path}: CRVAL2, PC: its rows are not lines of declination, as map.geometry needs")
+    return CarGrid((header["NAXIS2"], header["NAXIS1"]), wcs.wcs.crval[0], tuple(wcs.wcs.crpix), tuple(np.diag(scales)))
 
 
 def write_map(
@@ -72,7 +109,7 @@ def write_map(
 
 def _same_pixels(geometry: ImageGeometry, grid: Grid, pixels: Array) -> Array | None:
     """The index in a flat image of these grid pixels, -1 outside it; None unless the two share their pixels."""
-    if not isinstance(grid, RaDecGrid) or geometry.frame != "C":
+    if isinstance(grid, HealpixGrid) or geometry.frame != "C":
         return None
     ddec, dra = np.degrees(grid.steps)
     steps = [dra, ddec] if geometry.wcs.wcs.lng == 0 else [ddec, dra]
@@ -84,7 +121,7 @@ def _same_pixels(geometry: ImageGeometry, grid: Grid, pixels: Array) -> Array | 
     return np.where(inside, nearest[0] * geometry.shape[1] + nearest[1], -1).astype(np.int64)
 
 
-def _grid_places(source: MapFile, hdu: Any, grid: RaDecGrid) -> Array:
+def _grid_places(source: MapFile, hdu: Any, grid: RaDecGrid | CarGrid) -> Array:
     """The index in a flat image of each of the grid's pixels, -1 outside it. The image may be larger or smaller."""
     geometry = ImageGeometry.of(source, hdu)
     if geometry is None:
@@ -94,7 +131,7 @@ def _grid_places(source: MapFile, hdu: Any, grid: RaDecGrid) -> Array:
     places = _same_pixels(geometry, grid, np.arange(grid.size))
     if places is None or places.max() < 0:
         raise InputError(
-            f"{source.file}: WCS: its pixel centres are not those of map.ra, map.dec and map.shape; "
+            f"{source.file}: WCS: its pixel centres are not those of map.geometry, or map.ra, map.dec and map.shape; "
             "an observed map cannot be resampled, since R describes its pixels"
         )
     return places
@@ -126,12 +163,12 @@ def read_map(source: str | Path | MapFile, grid: Grid) -> tuple[Array, bool]:
         layers = stokes_layers(source, hdus)
         first = next(filter(None, layers))
         header = merged_header(hdus, first)
-        if first.hdu.is_image != isinstance(grid, RaDecGrid):
+        if first.hdu.is_image == isinstance(grid, HealpixGrid):
             cause = "is a FITS image, where a HEALPix table is needed" if first.hdu.is_image else "holds no FITS image"
             raise InputError(f'{source.file}: {cause}, for map.grid = "{grid.describe()["grid"]}"')
         if not layers[1]:
             raise InputError(f"{source.file}: must hold T, Q and U, or Q and U")
-        if isinstance(grid, RaDecGrid):
+        if not isinstance(grid, HealpixGrid):
             values = stokes_values(
                 source, layers, header, lambda layer, plane: _taken(plane, _grid_places(source, layer.hdu, grid))
             )
@@ -178,7 +215,7 @@ def read_apodization(source: MapFile, grid: Grid, pixels: Array | None = None) -
             weights = np.nan_to_num(layer_values(source, layer, None))
             geometry = ImageGeometry.of(source, layer.hdu)
             if geometry is None:
-                if not isinstance(grid, RaDecGrid):
+                if isinstance(grid, HealpixGrid):
                     raise InputError(f"{source.file}: is a FITS image with no celestial WCS, and the grid is HEALPix")
                 values = weights[_grid_places(source, layer.hdu, grid)[pixels]]
             elif (places := _same_pixels(geometry, grid, pixels)) is not None:

@@ -1,16 +1,17 @@
-"""The two output grids. A map on either is flat: (..., n_pixel)."""
+"""The output grids. A map on any of them is flat: (..., n_pixel)."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import healpy as hp
 import numpy as np
+import scipy.ndimage
 import scipy.sparse
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, batches, kernel
 from ..errors import InputError
-from ..sky.harmonics import SkyPatch, degrees
+from ..sky.harmonics import PointPatch, RingPatch, SkyPatch, degrees
 from ..sky.pixels import nearest_pixels, ring_table
 
 MAX_GRID_NSIDE = 2048
@@ -45,6 +46,12 @@ def _rectangle(theta: Array, phi: Array, top: float, left: float, dy: float, dx:
         x = (x + 2 * np.pi if x < 0 else (x - 2 * np.pi if x >= 2 * np.pi else x)) / dx
         pixels[t] = int(y) * nx + int(x) if 0 <= y < ny and x < nx else -1
     return pixels
+
+
+def _row_tiles(pixels: Array, width: int) -> Array:
+    row, column = np.divmod(pixels, width)
+    parts = -(-width // TILE_PIXELS)
+    return row * parts + column * parts // width
 
 
 @dataclass(frozen=True)
@@ -111,9 +118,7 @@ class RaDecGrid:
 
     def tiles(self, pixels: Array) -> Array:
         """A label for each pixel's tile, rising with the pixel."""
-        row, column = np.divmod(pixels, self.shape[1])
-        parts = -(-self.shape[1] // TILE_PIXELS)
-        return row * parts + column * parts // self.shape[1]
+        return _row_tiles(pixels, self.shape[1])
 
     def smooth(self, pixels: Array, values: Array, sigma: float) -> Array:
         """Convolve values at `pixels`, zero elsewhere, with a Gaussian of `sigma` radians on the flat map."""
@@ -189,15 +194,120 @@ class HealpixGrid:
             out[part] = np.bincount(near["i"], terms, part.stop - part.start)
         return out
 
+    def patch(self, pixels: Array) -> SkyPatch:
+        return SkyPatch(self.nside, pixels)
+
     def describe(self) -> dict[str, Any]:
         return {"grid": "healpix", "nside": self.nside}
 
 
-Grid = RaDecGrid | HealpixGrid
+@dataclass(frozen=True)
+class CarGrid:
+    """A plate carree map as pixell has it, with curved-sky band powers. `read_geometry` gives that of a file.
+
+    Pixel = row * columns + column, as in the file, so that `values.reshape(3, *shape)` is the image.
+
+    Parameters
+    ----------
+    shape
+        The numbers of rows, in Dec, and of columns, in RA.
+    crval_ra
+        The WCS's reference RA in degrees. Its reference Dec is 0.
+    crpix, cdelt
+        Its reference pixel, counted from 1, and its steps in degrees; RA first. Either step may be negative.
+    """
+
+    shape: tuple[int, int]
+    crval_ra: float
+    crpix: tuple[float, float]
+    cdelt: tuple[float, float]
+
+    def __post_init__(self) -> None:
+        for name, kind in (("shape", int), ("crpix", float), ("cdelt", float)):
+            object.__setattr__(self, name, tuple(map(kind, getattr(self, name))))
+        if min(self.shape) < 1 or self.size > MAX_GRID_PIXELS:
+            raise InputError(f"map.geometry: {self.shape} must hold from 1 to the limit of {MAX_GRID_PIXELS} pixels")
+        theta = self.centres(np.array([0, self.size - 1]))[0]
+        if not all(self.cdelt) or abs(self.cdelt[0]) * (self.shape[1] - 1.01) > 360 or np.sin(theta).min() < -1e-9:
+            raise InputError(
+                "map.geometry: its pixels must have a size, and stay within 360 degrees of RA and the poles"
+            )
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def steps(self) -> tuple[float, float]:
+        """The pixel's size in Dec and in RA, in radians of the coordinate."""
+        return abs(np.radians(self.cdelt[1])), abs(np.radians(self.cdelt[0]))
+
+    @property
+    def resolution(self) -> float:
+        return max(self.steps)
+
+    @property
+    def columns_in_turn(self) -> int | None:
+        """In 360 degrees, if that is a whole number."""
+        count = 360 / abs(self.cdelt[0])
+        return round(count) if abs(count - round(count)) < 1e-6 else None
+
+    def _coordinates(self, row: Any, column: Any) -> tuple[Any, Any]:
+        ra = self.crval_ra + (column + 1 - self.crpix[0]) * self.cdelt[0]
+        return np.radians(90 - (row + 1 - self.crpix[1]) * self.cdelt[1]), np.radians(ra % 360)
+
+    def centres(self, pixels: Array) -> tuple[Array, Array]:
+        return self._coordinates(*np.divmod(pixels, self.shape[1]))
+
+    def pixels(self, theta: Array, phi: Array) -> Array:
+        top, left = self._coordinates(-0.5, -0.5)
+        dx, dy = np.radians(self.cdelt)
+        if dx < 0:
+            phi, left = 2 * np.pi - phi, 2 * np.pi - left
+        step = abs(dx) if self.columns_in_turn is None else 2 * np.pi / self.columns_in_turn
+        return _rectangle(theta, phi, top, left, dy, step, *self.shape)
+
+    def areas(self, pixels: Array) -> Array:
+        theta, (dy, dx) = self.centres(pixels)[0], self.steps
+        return dx * (np.cos(np.maximum(theta - dy / 2, 0)) - np.cos(np.minimum(theta + dy / 2, np.pi)))
+
+    def tiles(self, pixels: Array) -> Array:
+        return _row_tiles(pixels, self.shape[1])
+
+    def smooth(self, pixels: Array, values: Array, sigma: float) -> Array:
+        """Convolve values at `pixels`, zero elsewhere, with a Gaussian of `sigma` radians: along rows, then across."""
+        rows, columns = np.divmod(pixels, self.shape[1])
+        first, (dy, dx) = rows.min(), self.steps
+        image = np.zeros((rows.max() + 1 - first, self.shape[1]))
+        image[rows - first, columns] = values
+        mode = "wrap" if self.columns_in_turn == self.shape[1] else "constant"
+        for row, theta in zip(image, self._coordinates(first + np.arange(len(image)), 0)[0], strict=True):
+            row[:] = scipy.ndimage.gaussian_filter1d(row, sigma / dx / max(np.sin(theta), sigma), mode=mode)
+        return scipy.ndimage.gaussian_filter1d(image, sigma / dy, axis=0, mode="constant")[rows - first, columns]
+
+    def patch(self, pixels: Array) -> RingPatch | PointPatch:
+        """For harmonic transforms on these pixels."""
+        count = self.columns_in_turn
+        if count is None or count < self.shape[1]:
+            return PointPatch(*self.centres(pixels))
+        rows, columns = np.divmod(pixels, self.shape[1])
+        used, ring = np.unique(rows, return_inverse=True)
+        theta, phi0 = self._coordinates(used, 0 * used)
+        position = columns if self.cdelt[0] > 0 else -columns % count
+        return RingPatch(np.clip(theta, 0, np.pi), phi0, np.full(len(used), count), ring, position)
+
+    def describe(self) -> dict[str, Any]:
+        lists = {name: list(getattr(self, name)) for name in ("shape", "crpix", "cdelt")}
+        return {"grid": "car", "crval_ra": float(self.crval_ra), **lists}
+
+
+Grid = RaDecGrid | HealpixGrid | CarGrid
 
 
 def grid_from(description: dict[str, Any]) -> Grid:
     """The grid that `describe` described."""
     if description["grid"] == "healpix":
         return HealpixGrid(description["nside"])
+    if description["grid"] == "car":
+        return CarGrid(*(description[name] for name in ("shape", "crval_ra", "crpix", "cdelt")))
     return RaDecGrid(description["ra"], description["dec"], description["shape"])

@@ -79,7 +79,7 @@ class Table:
         """One column. Those that nobody asks for may hold anything."""
         values = []
         for line, cells in self.rows.items():
-            text = _as_number(cells[column])
+            text = as_number(cells[column])
             if not _NUMBER.fullmatch(text):
                 raise InputError(f"{self.path}: line {line}: {cells[column]!r} is not a finite number")
             values.append(float(text.lower().replace("d", "e")))
@@ -97,7 +97,7 @@ def _split(line: str, delimiter: str) -> list[str]:
     return cells
 
 
-def _as_number(cell: str) -> str:
+def as_number(cell: str) -> str:
     """A cell in Python's spelling, if it is a number. A comma that is left inside one can only be a decimal comma."""
     if _NUMBER.fullmatch(cell):
         return cell
@@ -111,12 +111,12 @@ def _splits(line: str) -> list[list[str]]:
     return [_split(line, mark) for mark in ";\t,| " if mark in line or mark == " "]
 
 
-def _cells(line: str) -> list[str]:
+def split_cells(line: str) -> list[str]:
     """A row's cells, by the delimiter that finds the most numbers in it: a name may hold any of the others."""
     splits = _splits(line)
     if len(splits) == 1:
         return splits[0]
-    scores = [sum(bool(_NUMBER.fullmatch(_as_number(cell))) for cell in cells) for cells in splits]
+    scores = [sum(bool(_NUMBER.fullmatch(as_number(cell))) for cell in cells) for cells in splits]
     # Spaces also part the words of a name, so they count only if they leave a single cell that is no number.
     if len(splits[-1]) - scores[-1] > 1:
         scores[-1] = 0
@@ -145,7 +145,7 @@ def _header(lines: list[str], count: int) -> tuple[list[str] | None, list[str]]:
 
 def _is_title(cells: list[str], labelled: bool) -> bool:
     """Whether a line above the first row is text, as against a row with a mistake in it."""
-    words = [not _NUMBER.fullmatch(_as_number(cell)) for cell in cells if cell]
+    words = [not _NUMBER.fullmatch(as_number(cell)) for cell in cells if cell]
     return len(words) <= 2 * labelled or (words[0] and (not labelled or 2 * sum(words) > len(words)))
 
 
@@ -155,11 +155,11 @@ def read_table(path: str | Path, labelled: bool = False) -> Table:
     rows: dict[int, list[str]] = {}
     width = 0
     for number, line in enumerate(read_text(path, legacy=True).split("\n"), 1):
-        cells = [] if line.lstrip(' \t"').startswith(("#", "%", "!")) else _cells(re.split(r"\s#", line)[0])
+        cells = [] if line.lstrip(' \t"').startswith(("#", "%", "!")) else split_cells(re.split(r"\s#", line)[0])
         if not rows and _is_title(cells, labelled):
             above += [line] if line.strip() else []
         elif any(cells):
-            width = width or max(len(cells), len(_cells(above[-1])) if above and re.search("[,;]", line) else 0)
+            width = width or max(len(cells), len(split_cells(above[-1])) if above and re.search("[,;]", line) else 0)
             if len(cells) > width or (len(cells) < width and not re.search("[,;\t]", line)):
                 raise InputError(f"{path}: line {number}: {len(cells)} columns, where earlier rows have {width}")
             rows[number] = cells + [""] * (width - len(cells))

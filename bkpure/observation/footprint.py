@@ -11,12 +11,15 @@ from mpi4py import MPI
 
 from ..arrays import Array, offsets, relabel
 from ..errors import InputError
+from ..filters.chain_track import ThinTrack
 from ..filters.fits import Polynomial
 from ..filters.track import Track
 from ..parallel.comm import Comm, balance, collect, combine
 from ..parallel.progress import Control, Progress
+from ..scans.timeline import STOKES
 from ..sky.fine import Region
 from ..sky.harmonics import SkyPatch
+from .common_mode import scanset_tracks
 from .coverage import Coverage
 from .inspection import Inspector
 from .observation import Observation, Selection
@@ -115,8 +118,8 @@ def deal_units(observation: Observation, centres: Array, done: Array, comm: Comm
     """This rank's share of the units not done: by declination, as rows are, and in equal cost; phase by phase."""
     units = np.flatnonzero(~done)
     units = units[np.argsort(centres[units], kind="stable")]
-    mine = units[balance(observation.survey.costs[units], comm.size) == comm.rank]
-    return sorted(mine.tolist(), key=lambda unit: observation.survey.units[unit][0])
+    mine = units[balance(observation.costs[units], comm.size) == comm.rank]
+    return sorted(mine.tolist(), key=observation.phase)
 
 
 class _Tally:
@@ -129,7 +132,7 @@ class _Tally:
         self.hit = [np.zeros(0, np.int64)]
         self.bits: dict[tuple[int, int], Array] = {}
         self.region, self.largest = Region(), 0
-        self.centres = np.zeros((len(observation.survey.units), 2))
+        self.centres = np.zeros((len(observation.costs), 2))
         self.scanset_weights = np.zeros(len(observation.survey.headers))
         self._phase: list[tuple[Array, Array]] = []
 
@@ -153,16 +156,31 @@ class _Tally:
         self.weights[track.pixels] += track.weight_maps
         self.region.include(track.samples.theta, track.samples.phi)
         self.centres[unit] += track.pixels.mean(), 1
-        self.scanset_weights[track.scanset] += track.weight_diff * len(track.rows)
+        self.scanset_weights[track.scanset] += track.weight_qu * track.lengths.sum()
         tiles = np.unique(self.observation.grid.tiles(track.pixels))
         columns = relabel(self.observation.sampling(track)[0].ravel())[0]
         self.largest = max(self.largest, 4 * len(track.pixels) * len(columns))
-        if track.weight_sum:
+        if track.weight_t:
             self._mark(1, tiles, columns)
-        if track.weight_diff:
+        if track.weight_qu:
             self._phase.append((tiles, columns))
             if not self.observation.filters.deproject:
                 self.end_unit()
+
+    def add_common_mode(self, unit: int) -> None:
+        """It couples every pixel that the scanset hits to all the sky that any of its detectors sees."""
+        observation, none = self.observation, np.zeros(0, np.int64)
+        pixels, columns = {1: none, 2: none}, {1: none, 2: none}
+        for track in scanset_tracks(observation, observation.common_scanset(unit)):
+            self.region.include(track.samples.theta, track.samples.phi)
+            chosen = self.selection.apply(track)
+            coupled = (stream for stream in track.streams if observation.filters.chains[stream].around_common_mode)
+            for c in {1 if STOKES[stream] == "T" else 2 for stream in coupled}:
+                columns[c] = np.union1d(columns[c], observation.sampling(track)[0])
+                pixels[c] = np.union1d(pixels[c], chosen.pixels if chosen else none)
+        for c in (c for c in pixels if len(pixels[c])):
+            self._mark(c, np.unique(observation.grid.tiles(pixels[c])), columns[c])
+            self.centres[unit] += pixels[c].mean(), 1
 
     def end_unit(self) -> None:
         """Deprojection couples every pixel that the unit hits to all the sky that it sees."""
@@ -212,17 +230,17 @@ class _Tally:
 
 
 def _blemishes(observation: Observation, track: Track) -> dict[str, int]:
-    if not len(track.rows) or not (track.weight_sum or track.weight_diff):
+    if not len(track.rows) or not track.streams:
         return {"dead pair-scansets": 1}
-    scanset, lengths = observation.survey.open(track.scanset), np.diff(track.samples.bounds)
+    scanset, lengths = observation.survey.open(track.scanset), track.lengths
     order = max((step.order for step in track.filters.steps if isinstance(step, Polynomial)), default=0)
     return {
-        "samples": len(track.rows),
-        "flagged samples": int(np.diff(scanset.halfscans).sum()) - len(track.rows),
+        "samples": int(lengths.sum()),
+        "flagged samples": int(np.diff(scanset.halfscans).sum() - lengths.sum()),
         "NaN values under a flag": track.samples.hidden,
         "halfscans with every sample flagged": int((lengths == 0).sum()),
         "halfscans too short for the polynomial": int(((lengths > 0) & (lengths <= order)).sum()),
-        "samples off the map": int((track.rows < 0).sum()),
+        "samples off the map": int((track.rows[track.good] < 0).sum()),
     }
 
 
@@ -234,25 +252,32 @@ def find_footprints(
     data: bool = False,
 ) -> list[Footprint]:
     """Collective: one footprint per selection. With `data`, the timestreams are read and checked too."""
-    survey = observation.survey
+    survey, costs = observation.survey, observation.costs
     tallies = [_Tally(observation, selection) for selection in selections]
     counts: Counter[str] = Counter()
     inspector = Inspector(survey)
 
     def visit(unit: int) -> float:
+        if observation.common_scanset(unit) >= 0:
+            for tally in tallies:
+                tally.add_common_mode(unit)
+            return costs[unit]
         for track in observation.read(unit, data):
             inspector.check_steps(track)
             counts.update(_blemishes(observation, track))
-            inspector.add_pointing(track)
             inspector.add_timestreams(track)
+            thin = track.thinned()
+            inspector.add_pointing(track, thin)
+            if isinstance(thin, ThinTrack):
+                counts["cells after thinning"] += len(thin.timeline)
             for tally in tallies:
-                tally.add(unit, track)
+                tally.add(unit, thin)
         for tally in tallies:
             tally.end_unit()
-        return survey.costs[unit]
+        return costs[unit]
 
-    progress = Progress(comm, "footprint", survey.costs.sum(), control)
-    for work in progress.rounds(np.flatnonzero(balance(survey.costs, comm.size) == comm.rank).tolist(), visit):
+    progress = Progress(comm, "footprint", costs.sum(), control)
+    for work in progress.rounds(np.flatnonzero(balance(costs, comm.size) == comm.rank).tolist(), visit):
         progress.advance(work)
     inspector.check_pointing(observation.filters, comm)
     inspector.check_timestreams(comm)

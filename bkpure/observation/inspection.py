@@ -1,16 +1,24 @@
 """What a pass over the scans notes of each scanset, for the checks of plausibility."""
 
+import logging
+
 import numpy as np
 from mpi4py import MPI
 
 from .. import plausibility
+from ..arrays import offsets
+from ..filters.chain_track import ChainTrack, thinning_error
 from ..filters.fits import Ground
 from ..filters.settings import Filters
-from ..filters.step import check_step
+from ..filters.step import FilterStep, check_step
 from ..filters.track import Track
+from ..filters.user import PythonFunction
 from ..parallel.comm import Comm, combine
 from ..scans.survey import Survey
+from ..scans.timeline import STOKES
 
+log = logging.getLogger("bkpure")
+MAX_THINNING_ERROR = 0.05
 SAMPLES_SEEN = 256
 """The ranges of a track's angles are judged from about this many of its samples."""
 
@@ -23,44 +31,67 @@ class Inspector:
         self._extremes = np.full((len(survey.headers), 8), -1.0)
         self._peaks = np.full((len(survey.headers), 2), -1.0)
         self._weights = np.zeros(3)
-        self._steps_checked = False
+        self._checked: set[FilterStep] = set()
+        self._thinning_noted = False
 
     def check_steps(self, track: Track) -> None:
-        """Not collective: try the filter steps on the first track that has samples, before they are relied on."""
-        if len(track.rows) and not self._steps_checked:
-            for step in track.filters.chain or ():
-                check_step(step, track.samples)
-            self._steps_checked = True
+        """Not collective: look for the steps' parameters, and try each of the user's own steps once."""
+        if not (isinstance(track, ChainTrack) and track.alive):
+            return
+        for stream in track.streams:
+            chain, timeline = track.filters.chains[stream], track.timeline_of(stream)
+            chain.signature(timeline)
+            for step in set(chain.steps) - self._checked:
+                self._checked.add(step)
+                if isinstance(step, PythonFunction) or not type(step).__module__.startswith("bkpure."):
+                    check_step(step, timeline)
 
-    def add_pointing(self, track: Track) -> None:
+    def _note_thinning(self, track: Track, thin: Track) -> None:
+        self._thinning_noted = True
+        ell, error = thinning_error(track, thin)
+        log.info(
+            "footprint: thinning changes the map of %r in %s by %.2g%% of a wave with l = %.0f",
+            track.pair, self._names[track.scanset], 100 * error, ell,
+        )  # fmt: skip
+        if error > MAX_THINNING_ERROR:
+            cause = f"thinning changes a filtered map by {error:.0%}, so some step acts on faster changes"
+            plausibility.refuse("filters.thin_arcmin", f"{cause}; lower it, or set it to 0", plausibility.SCANS_KEY)
+
+    def add_pointing(self, track: Track, thin: Track) -> None:
         samples, known = track.samples, self._extremes[track.scanset]
         if not self.survey.check or not len(track.rows):
             return
-        some = slice(None, None, 1 + len(track.rows) // SAMPLES_SEEN)
+        if thin is not track and track.alive and not self._thinning_noted:
+            self._note_thinning(track, thin)
+        good, bounds = np.arange(len(track.rows))[track.good], offsets(track.lengths)
+        some = good[:: 1 + len(good) // SAMPLES_SEEN]
         ra = np.abs((np.degrees(samples.phi[some]) + 180) % 360 - 180).max()
         dec = np.abs(90 - np.degrees(samples.theta[some])).max()
         alpha, beta = samples.gains[some].T
         psi = np.degrees(np.abs(np.arctan2(beta, alpha))).max() / 2
-        longest = int(np.argmax(np.diff(samples.bounds)))
-        ends = samples.bounds[longest : longest + 2] - [0, 1]
+        longest = int(np.argmax(np.diff(bounds)))
+        ends = good[bounds[longest : longest + 2] - [0, 1]]
         theta, phi = samples.theta[ends], samples.phi[ends]
         cosine = np.cos(theta).prod() + np.sin(theta).prod() * np.cos(phi[1] - phi[0])
         sweep = np.degrees(np.arccos(np.clip(cosine, -1, 1)))
         throw = abs((samples.az[ends[1]] - samples.az[ends[0]] + 180) % 360 - 180)
         gain = -1.0
-        if track.weight_diff:
+        if track.weight_qu:
             gain = np.mean(alpha**2 + beta**2)
-            self._weights += track.weight_maps[:, 1:].sum(axis=0)
+            self._weights += thin.weight_maps[:, 1:].sum(axis=0)
         kept = known[-1]
         if kept < 1e-9:
-            probe = np.random.default_rng(0).standard_normal((len(track.rows), 1))
-            kept = np.mean(track.filtered(probe, "diff") ** 2)
+            probe = np.random.default_rng(0).standard_normal((len(thin.rows), 1))
+            # The last stream is polarized if any is. The others go too, so that a step's faults come up in this pass.
+            powers = [np.mean(thin.filtered(probe.copy(), stream)[thin.good] ** 2) for stream in track.streams]
+            kept = powers[-1] if powers else 1.0
         np.maximum(known, [ra, dec, np.abs(samples.az[some]).max(), psi, throw, sweep, gain, kept], out=known)
 
     def add_timestreams(self, track: Track) -> None:
-        for column, values in enumerate((track.samples.sum, track.samples.diff)):
+        for stream, values in track.samples.values.items():
             if values is not None and len(values):
-                self._peaks[track.scanset, column] = max(self._peaks[track.scanset, column], np.abs(values).max())
+                place = track.scanset, int(STOKES[stream] != "T")
+                self._peaks[place] = max(self._peaks[place], np.abs(values).max())
 
     @property
     def _names(self) -> list[str]:

@@ -15,26 +15,28 @@ from ..io.checkpoint import Checkpoint
 from ..io.product import save_arrays
 from ..parallel.comm import Comm, combine, private, together
 from ..parallel.progress import Control, Progress
+from ..scans.timeline import STOKES, Stream
 from ..sky.templates import LeakageTemplates
+from .common_mode import CommonTimestream, scanset_tracks
 from .footprint import Footprint, deal_units, find_footprints
 from .inspection import Inspector
 from .observation import Observation
 
-Source = Callable[[Track], Array | None]
+Source = Callable[[Track, Stream], Array | None]
 
 
 @dataclass(frozen=True)
 class Feed:
-    """`count` realisations to be mapped. `sum` and `diff` give a track's fresh timestreams (n, count), or None.
+    """`count` realisations to be mapped. `t` and `qu` give a stream's fresh timestreams (n, count), or None.
 
-    A `sum` of one column serves every realisation. Other `filters` can stand in for the observation's;
+    A `t` of one column serves every realisation. Other `filters` can stand in for the observation's;
     `by_direction` deprojects each scan direction apart. With `signs` (n_scanset, count, n_flip) each realisation is
     mapped n_flip times, with every scanset multiplied by its sign; its maps are then adjacent.
     """
 
     count: int
-    sum: Source | None
-    diff: Source | None
+    t: Source | None
+    qu: Source | None
     filters: Filters | None = None
     by_direction: bool = False
     signs: Array | None = None
@@ -42,6 +44,10 @@ class Feed:
     @property
     def n_map(self) -> int:
         return self.count * (1 if self.signs is None else self.signs.shape[2])
+
+    def timestreams(self, track: Track, stream: Stream) -> Array | None:
+        source = self.t if STOKES[stream] == "T" else self.qu
+        return source(track, stream) if source else None
 
     def flipped(self, binned: Array, scanset: int) -> Array:
         """One track's sums (n_pixel, c, count) as (n_pixel, c, n_map). Filters are linear, so signs can come last."""
@@ -54,14 +60,10 @@ class Feed:
         return self.filters is None or bool(self.filters.deproject)
 
 
-def recorded(stream: str) -> Source:
-    """The "sum" or "diff" timestreams in the scansets."""
-
-    def source(track: Track) -> Array | None:
-        values = getattr(track.samples, stream)
-        return None if values is None else values[:, None].copy()
-
-    return source
+def recorded(track: Track, stream: Stream) -> Array | None:
+    """The timestream in the scanset."""
+    values = track.samples.values[stream]
+    return None if values is None else values[:, None].copy()
 
 
 class _Mapper:
@@ -74,30 +76,47 @@ class _Mapper:
         self.sums = np.zeros((len(self.pixels), 3, bounds[-1]))
         self.inspector = Inspector(observation.survey)
 
-    def add_unit(self, unit: int) -> float:
+    def _add(self, index: int, track: Track, stream: Stream, timestreams: Array) -> None:
+        """Bin one feed's filtered timestreams straight into the maps."""
+        binned = self.feeds[index].flipped(track.binned(timestreams, stream), track.scanset)
+        stokes = slice(1) if STOKES[stream] == "T" else slice(1, 3)
+        self.sums[np.searchsorted(self.pixels, track.pixels), stokes, self.columns[index]] += binned
+
+    def add_common_mode(self, scanset: int) -> None:
+        modes: dict[tuple[int, Stream], CommonTimestream] = {}
+        for track in scanset_tracks(self.observation, scanset, self.data):
+            for (index, feed), stream in itertools.product(enumerate(self.feeds), track.streams):
+                steps = (feed.filters or track.filters).chains[stream].around_common_mode
+                if steps and (timestreams := feed.timestreams(track, stream)) is not None:
+                    modes.setdefault((index, stream), CommonTimestream(*steps, stream)).add(track, timestreams)
+        for track in scanset_tracks(self.observation, scanset, self.data):
+            for (index, stream), mode in modes.items():
+                if track.alive and stream in track.streams:
+                    self._add(index, track, stream, mode.share(track))
+
+    def add_unit(self, unit: int) -> None:
         fits: dict[tuple[Filters | None, bool, int], Regression] = {}
         pieces: dict[tuple[int, int], list[tuple[Array, Array]]] = {}
         for track in self.observation.read(unit, self.data):
             if not track.alive:
                 continue
             self.inspector.add_timestreams(track)
-            halves = [track.direction(False), track.direction(True)] if any(f.by_direction for f in self.feeds) else []
+            track = track if self.data else track.thinned()
+            by_direction = self.templates and any(feed.by_direction for feed in self.feeds)
+            halves = [track.direction(False), track.direction(True)] if by_direction else []
             fitted = set()
-            for index, feed in enumerate(self.feeds):
-                if feed.sum and track.weight_sum and (streams := feed.sum(track)) is not None:
-                    binned = track.bin_sum(track.filtered(streams, "sum", feed.filters))
-                    rows = np.searchsorted(self.pixels, track.pixels)
-                    self.sums[rows, :1, self.columns[index]] += feed.flipped(binned, track.scanset)
-                if not (feed.diff and track.weight_diff) or (streams := feed.diff(track)) is None:
+            for (index, feed), stream in itertools.product(enumerate(self.feeds), track.streams):
+                if (timestreams := feed.timestreams(track, stream)) is None:
                     continue
-                streams = track.filtered(streams, "diff", feed.filters)
-                start = 0
-                for side, part in enumerate(halves if feed.by_direction else [track]):
-                    binned = part.bin_diff(streams[start : start + len(part.rows)])
+                timestreams = track.filtered(timestreams, stream, feed.filters)
+                if STOKES[stream] == "T" or not (self.templates and feed.deprojected):
+                    self._add(index, track, stream, timestreams)
+                    continue
+                for side, (part, samples) in enumerate(halves if feed.by_direction else [(track, slice(None))]):
+                    binned = part.binned(timestreams[samples], stream)
                     pieces.setdefault((index, side), []).append((part.pixels, feed.flipped(binned, track.scanset)))
-                    start += len(part.rows)
                     key = feed.filters, feed.by_direction, side
-                    if self.templates and feed.deprojected and key not in fitted:
+                    if key not in fitted:
                         fits.setdefault(key, Regression(self.templates, feed.filters)).add(part)
                         fitted.add(key)
         solved = {key: fit.solve() for key, fit in fits.items() if fit}
@@ -109,7 +128,6 @@ class _Mapper:
                 pixels, pairmap = merge([(pixels, pairmap), (fit_pixels, np.zeros((1, *pairmap.shape[1:])))])
                 pairmap -= np.tensordot(left, np.tensordot(right, pairmap, axes=([0, 1], [0, 1])), axes=1)
             self.sums[np.searchsorted(self.pixels, pixels), 1:, self.columns[index]] += pairmap
-        return self.observation.survey.costs[unit]
 
 
 def map_timestreams(
@@ -123,10 +141,13 @@ def map_timestreams(
     control: Control | None = None,
     checkpoint: Checkpoint | None = None,
 ) -> dict[str, Array]:
-    """Collective: unapodized compact maps of every feed, in one pass over the scans. `data` reads the timestreams."""
+    """Collective: unapodized compact maps of every feed, in one pass over the scans.
+
+    `data` reads the timestreams, and maps them at their full rate. Simulations are mapped on thinned tracks.
+    """
     with together(comm):
         mapper = _Mapper(observation, footprint, list(feeds.values()), data)
-    costs = observation.survey.costs
+    costs = observation.costs
     done = np.isnan(footprint.centres)
     total = costs[~done].sum()
     if checkpoint and (saved := checkpoint.restore("mapsums", comm)):
@@ -136,7 +157,11 @@ def map_timestreams(
 
     def visit(unit: int) -> float:
         mine[unit] = 1
-        return mapper.add_unit(unit)
+        if (scanset := observation.common_scanset(unit)) < 0:
+            mapper.add_unit(unit)
+        else:
+            mapper.add_common_mode(scanset)
+        return costs[unit]
 
     def save() -> None:
         if checkpoint:
@@ -159,8 +184,8 @@ def map_recorded(
     survey = observation.survey
     if not survey.has_data:
         name = next((header.name for header in survey.headers if not header.streams), survey.name)
-        raise InputError(f"{name}: sum, diff: missing, and a map needs timestreams")
-    feeds = {"data": Feed(1, recorded("sum"), recorded("diff"))}
+        raise InputError(f"{name}: {', '.join(survey.streams)}: missing, and a map needs timestreams")
+    feeds = {"data": Feed(1, recorded, recorded)}
     return map_timestreams(observation, footprint, feeds, comm, data=True, control=control, checkpoint=checkpoint)[
         "data"
     ]

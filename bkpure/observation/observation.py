@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Literal
+from functools import cached_property
+from typing import Literal, TypeVar
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from ..filters.chain_track import cell_arcmin, read_track
 from ..filters.settings import Filters
 from ..filters.track import Track
 from ..grids.grid import Grid, HealpixGrid, check_nside
@@ -18,6 +20,7 @@ from ..sky.harmonics import MAX_NSIDE
 from ..sky.pixels import bilinear_pixels, nearest_pixels
 from ..sky.templates import LeakageTemplates
 
+SomeTrack = TypeVar("SomeTrack", bound=Track)
 HELD_SAMPLES = 2_000_000
 """A unit with more samples is read again for each pass over it, so that memory does not grow with a phase."""
 
@@ -30,12 +33,12 @@ class Selection:
     pairs: frozenset[str] | None = None
     falling: bool | None = None
 
-    def apply(self, track: Track) -> Track | None:
+    def apply(self, track: SomeTrack) -> SomeTrack | None:
         if self.scansets is not None and track.scanset not in self.scansets:
             return None
         if self.pairs is not None and track.pair not in self.pairs:
             return None
-        track = track if self.falling is None else track.direction(self.falling)
+        track = track if self.falling is None else track.direction(self.falling)[0]
         return track if track.alive else None
 
 
@@ -70,6 +73,7 @@ class Observation:
         check_nside("sky.nside", self.nside, MAX_NSIDE)
         if self.interpolation not in ("nearest", "bilinear"):
             raise InputError(f"sky.interpolation: {self.interpolation!r} is neither nearest nor bilinear")
+        self.filters.check_for(self.survey.demodulated)
         if self.filters.deproject and self.template is None:
             raise InputError("filters.template: missing, and filters.deproject needs a temperature map")
         if self.template is not None and not (np.abs(self.template) < MAX_MICROKELVIN).all():
@@ -84,25 +88,45 @@ class Observation:
         """The matrix A: for each sample its sky pixels and their weights, each (n, 1) or (n, 4)."""
         theta, phi = track.samples.theta, track.samples.phi
         if self.interpolation == "nearest":
-            same = isinstance(self.grid, HealpixGrid) and self.grid.nside == self.nside
+            same = isinstance(self.grid, HealpixGrid) and self.grid.nside == self.nside and track.rows.min() >= 0
             nearest = track.pixels[track.rows] if same else nearest_pixels(self.nside, theta, phi)
             return nearest[:, None], np.ones((len(theta), 1))
         return bilinear_pixels(self.nside, theta, phi)
 
+    @cached_property
+    def costs(self) -> Array:
+        """Of each unit of work: the survey's, and then, with a common mode, one for each scanset."""
+        headers = self.survey.headers if self.filters.couples_detectors else ()
+        return np.concatenate([self.survey.costs, [2.0 * header.n_samples * len(header.pairs) for header in headers]])
+
+    def common_scanset(self, unit: int) -> int:
+        """The scanset whose common mode a unit is; negative for the survey's own units."""
+        return unit - len(self.survey.units)
+
+    def phase(self, unit: int) -> str:
+        scanset = self.common_scanset(unit)
+        return self.survey.units[unit][0] if scanset < 0 else self.survey.headers[scanset].phase
+
+    def track(self, scanset: int, row: int, data: bool = False) -> Track:
+        arcmin = cell_arcmin(3 * self.nside) if self.filters.thin_arcmin is None else self.filters.thin_arcmin
+        opened = self.survey.open(scanset)
+        return read_track(opened, scanset, row, self.filters, self.grid, np.radians(arcmin / 60), data)
+
     def read(self, unit: int, data: bool = False) -> Iterator[Track]:
-        """A unit's tracks, dead ones too."""
-        for index, row in self.survey.members(unit):
-            samples = self.survey.open(index).samples(row, data)
-            yield Track.of(index, self.survey.units[unit][1], samples, self.filters, self.grid)
+        """The tracks of one of the survey's units, dead ones too."""
+        return (self.track(index, row, data) for index, row in self.survey.members(unit))
 
 
 class UnitTracks:
-    """A unit's tracks, for several passes and selections."""
+    """A unit's thinned tracks, for several passes and selections."""
 
     def __init__(self, observation: Observation, unit: int) -> None:
         self.observation, self.unit = observation, unit
-        self._held = list(observation.read(unit)) if observation.survey.costs[unit] <= HELD_SAMPLES else None
+        self._held = list(self._read()) if observation.survey.costs[unit] <= HELD_SAMPLES else None
+
+    def _read(self) -> Iterator[Track]:
+        return (track.thinned() for track in self.observation.read(self.unit))
 
     def selected(self, selection: Selection) -> Iterator[Track]:
-        tracks = self.observation.read(self.unit) if self._held is None else self._held
+        tracks = self._read() if self._held is None else self._held
         return (part for part in map(selection.apply, tracks) if part is not None)

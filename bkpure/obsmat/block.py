@@ -1,27 +1,24 @@
-"""One track's share of R, on the pixels that it touches, without any n_t x n_t matrix.
+"""One track's share of R under the paper's filters, on the pixels that it touches, without any n_t x n_t matrix.
 
 With L the binning, A the sampling of the sky, F = I - V V^T and G = I - X X^T,
 
     L G F A = [L A - (L X)(X^T A)] - [L V - (L X)(X^T V)] (V^T A).
 
-Compiled passes fill the first bracket and both factors of the second, whose product is one GEMM. Any other chain of
-filters H is applied, transposed, to the rows of L: L H A = (H^T L^T)^T A.
+Compiled passes fill the first bracket and both factors of the second, whose product is one GEMM.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import scipy.sparse
 from scipy.linalg.blas import dgemm
 
-from ..arrays import Array, batches, kernel, relabel
+from ..arrays import Array, kernel, relabel
 from ..filters.chain import Chain
-from ..filters.track import Track
-from ..scans.scanset import Samples
+from ..filters.track import FitTrack
 from .scatter import scatter, stretches
 
 BINS_AT_ONCE = 32
-ENTRIES_AT_ONCE = 1 << 21
 Entries = tuple[Array, Array]
 
 
@@ -45,15 +42,18 @@ class Patch:
 
 @dataclass(frozen=True)
 class Update:
-    """A low-rank piece of the Q, U block: minus `left` (2 n_pixel, rank) times `right` (rank, 2 n_column)."""
+    """A piece of the block of c components: minus `left` (c n_pixel, rank) times `right` (rank, c n_column)."""
 
     pixels: Array
     columns: Array
     left: Array
     right: Array
+    c: int = 2
 
     def rows(self, part: slice) -> "Update":
-        return Update(self.pixels[part], self.columns, self.left[2 * part.start : 2 * part.stop], self.right)
+        return Update(
+            self.pixels[part], self.columns, self.left[self.c * part.start : self.c * part.stop], self.right, self.c
+        )
 
 
 @kernel
@@ -147,26 +147,14 @@ def _ground_terms(
             scatter(lv, rows, stretches(modes), lx @ vx.reshape(-1, BINS_AT_ONCE).T, minus)
 
 
-def _chain_block(chain: Chain, samples: Samples, binning: Entries, sampling: Entries, block: Array) -> Array:
-    """Fill `block` with L H A."""
-    times = np.arange(len(samples.index))
-    l_rows, a_columns = (
-        scipy.sparse.csr_matrix((values.ravel(), (places.ravel(), np.tile(times, len(places)))), (size, len(times)))
-        for (places, values), size in zip((binning, sampling), block.shape, strict=True)
-    )
-    for rows in batches(len(block), 1 + ENTRIES_AT_ONCE // len(times)):
-        block[rows] = (a_columns @ chain.transpose(l_rows[rows].T.toarray("C"), samples)).T
-    return block
-
-
-def _filtered_block(track: Track, chain: Chain, columns: Array, n_column: int, weights: Array, gains: Array) -> Array:
+def _filtered_block(
+    track: FitTrack, chain: Chain, columns: Array, n_column: int, weights: Array, gains: Array
+) -> Array:
     """L H A for the filters H of `chain`, with `gains` (n, c) in both L and A: (c n_pixel, c n_column)."""
     c = gains.shape[1]
     binning = _entries(track.rows.reshape(-1, 1), np.ones((len(gains), 1)), gains)
     sampling = _entries(columns, weights, gains)
     block = np.zeros((c * len(track.pixels), c * n_column))
-    if not chain.low_rank:
-        return _chain_block(chain, track.samples, binning, sampling, block)
     basis = chain.basis(track.samples)
     n_mode = (len(basis.bounds) - 1) * len(basis.poly)
     lv, va = np.zeros((block.shape[0], n_mode)), np.zeros((n_mode, block.shape[1]))
@@ -187,19 +175,33 @@ def _steady(gains: Array) -> bool:
     return True
 
 
-def track_patches(track: Track, sky_pixels: Array, weights: Array) -> list[Patch]:
+def _both_streams(values: Array, first: float, second: float) -> Array:
+    """The block of a demodulated detector, from that of its first polarized stream under the same filters."""
+    quarters = values.reshape(len(values) // 2, 2, -1, 2)
+    turned = quarters[:, ::-1, :, ::-1] * np.array([[[second, -second]], [[-second, second]]])
+    turned += first * quarters
+    return turned.reshape(values.shape)
+
+
+def track_patches(track: FitTrack, sky_pixels: Array, weights: Array) -> list[Patch]:
     """A track's patches, given its sampling of the sky. At a steady angle one scalar block serves T, Q and U."""
     distinct, columns = relabel(sky_pixels.ravel())
     columns, gains = columns.reshape(sky_pixels.shape), track.samples.gains
-    chains, patches = track.filters.chains, []
-    mixes: dict[Chain, dict[int, Array]] = {}
-    if track.weight_sum:
-        mixes[chains["sum"]] = {1: np.full((1, 1), track.weight_sum)}
-    if track.weight_diff and _steady(gains):
-        mixes.setdefault(chains["diff"], {})[2] = track.weight_diff * np.outer(gains[0], gains[0])
-    elif track.weight_diff:
-        values = _filtered_block(track, chains["diff"], columns, len(distinct), weights, gains)
-        patches.append(Patch(track.pixels, distinct, values, {2: np.full((1, 1), track.weight_diff)}))
+    steady, patches = _steady(gains), []
+    mixes: dict[Chain, dict[int, Any]] = {}
+    turning: dict[Chain, list[float]] = {}
+    for stream in track.streams:
+        chain, weight, first = track.filters.chains[stream], track.weights[stream], track.samples.gains_of(stream)[0]
+        if len(first) == 1 or steady:
+            mix = mixes.setdefault(chain, {})
+            mix[len(first)] = mix.get(len(first), 0) + weight * np.outer(first, first)
+        else:
+            turning.setdefault(chain, [0.0, 0.0])[stream == "u"] = weight
+    for chain, (weight, second) in turning.items():
+        values = _filtered_block(track, chain, columns, len(distinct), weights, gains)
+        if second:
+            values, weight = _both_streams(values, weight, second), 1.0
+        patches.append(Patch(track.pixels, distinct, values, {2: np.full((1, 1), weight)}))
     for chain, mix in mixes.items():
         values = _filtered_block(track, chain, columns, len(distinct), weights, np.ones((len(gains), 1)))
         patches.append(Patch(track.pixels, distinct, values, mix))

@@ -1,12 +1,14 @@
 """Building R: each rank takes its own units, and their pieces are reduced into the distributed tiles."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from ..arrays import Array
+from ..filters.chain_track import ChainTrack
 from ..filters.deprojection import Regression, merge
+from ..filters.track import FitTrack, Track
 from ..io.checkpoint import Checkpoint
 from ..observation.footprint import Footprint, deal_units, find_footprints
 from ..observation.observation import Observation, Selection, UnitTracks
@@ -14,11 +16,26 @@ from ..parallel.comm import Comm, combine, private, together
 from ..parallel.progress import Control, Progress
 from ..sky.fine import Region
 from ..sky.templates import LeakageTemplates
-from .block import Update, regressed, track_patches
+from .block import Patch, Update, regressed, track_patches
+from .chain_block import chain_patches
+from .common_block import common_updates
 from .matrix import ObservationMatrix
 from .reduction import Reducer
 
 log = logging.getLogger("bkpure")
+
+
+def _patches(track: Track, sky_pixels: Array, weights: Array) -> Iterable[Patch]:
+    if isinstance(track, ChainTrack):
+        return chain_patches(track, sky_pixels, weights)
+    assert isinstance(track, FitTrack)
+    return track_patches(track, sky_pixels, weights)
+
+
+def _add_common_mode(observation: Observation, scanset: int, selection: Selection, reducer: Reducer) -> None:
+    for stream in observation.survey.streams:
+        for update in common_updates(observation, scanset, stream, selection):
+            reducer.add(update)
 
 
 def _add_unit(tracks: UnitTracks, selection: Selection, templates: LeakageTemplates | None, reducer: Reducer) -> None:
@@ -33,7 +50,7 @@ def _add_unit(tracks: UnitTracks, selection: Selection, templates: LeakageTempla
             rank = left.shape[2]
     fits = []
     for track in tracks.selected(selection):
-        for patch in track_patches(track, *tracks.observation.sampling(track)):
+        for patch in _patches(track, *tracks.observation.sampling(track)):
             reducer.add(patch)
             if rank and 2 in patch.mix:
                 fits.append((patch.columns, regressed(patch, right[np.searchsorted(pixels, patch.pixels)])))
@@ -58,7 +75,7 @@ def build_matrices(
     checkpoints: Sequence[Checkpoint] = (),
 ) -> list[ObservationMatrix]:
     """Collective: the unapodized matrix of each footprint's selection, in one pass over the scans."""
-    costs, centres = observation.survey.costs, np.array([footprint.centres for footprint in footprints])
+    costs, centres = observation.costs, np.array([footprint.centres for footprint in footprints])
     done = np.isnan(centres)
     total = costs[~done.all(axis=0)].sum()
     if resumed := _resume(checkpoints, comm):
@@ -74,9 +91,13 @@ def build_matrices(
     mine = np.zeros(len(costs), np.int32)
 
     def visit(unit: int) -> float:
-        tracks = UnitTracks(observation, unit)
+        scanset = observation.common_scanset(unit)
+        tracks = UnitTracks(observation, unit) if scanset < 0 else None
         for index in np.flatnonzero(~done[:, unit]):
-            _add_unit(tracks, footprints[index].selection, templates, reducers[index])
+            if tracks:
+                _add_unit(tracks, footprints[index].selection, templates, reducers[index])
+            else:
+                _add_common_mode(observation, scanset, footprints[index].selection, reducers[index])
         mine[unit] = 1
         return costs[unit]
 

@@ -38,7 +38,7 @@ class Reducer:
         self._owners = tiling.owners(self.comm.size)
         self._tile_of = np.repeat(np.arange(len(tiling)), np.diff(tiling.bounds))
         self._outbox: list[list[Patch | Update]] = [[] for _ in range(self.comm.size)]
-        self._waiting: dict[int, list[tuple[Array, Array, Array, Array]]] = {}
+        self._waiting: dict[tuple[int, int], list[tuple[Array, Array, Array, Array]]] = {}
         self._bytes = self.bytes_sent = 0
         self._rights = Scratch()
 
@@ -62,25 +62,25 @@ class Reducer:
         for tile, part in runs(self._tile_of[rows]):
             own, inside = piece.rows(part), rows[part] - tiling.bounds[tile]
             if isinstance(own, Update):
-                waiting = self._waiting.setdefault(tile, [])
+                waiting = self._waiting.setdefault((own.c, tile), [])
                 waiting.append((inside, columns, own.left, own.right))
                 if sum(len(right) for *_, right in waiting) >= STACKED_RANK:
-                    self._sweep(tile)
+                    self._sweep(own.c, tile)
                 continue
             for c, mix in own.mix.items():
                 spans = stretches(_places(tiling.columns[c][tile], columns))
                 scatter(self.matrix.tiles[c][tile], inside, spans, own.values, mix)
 
-    def _sweep(self, tile: int) -> None:
-        waiting, values = self._waiting.pop(tile), self.matrix.tiles[2][tile]
+    def _sweep(self, c: int, tile: int) -> None:
+        waiting, values = self._waiting.pop((c, tile)), self.matrix.tiles[c][tile]
         place = np.zeros(len(self.matrix.tiling.sky), np.int64)
-        place[self.matrix.tiling.columns[2][tile]] = np.arange(values.shape[1] // 2)
+        place[self.matrix.tiling.columns[c][tile]] = np.arange(values.shape[1] // c)
         rank = sum(len(right) for *_, right in waiting)
         lefts, rights, start = np.zeros((values.shape[0], rank)), self._rights.array(rank, values.shape[1]), 0
         rights[:] = 0
         for rows, columns, left, right in waiting:
-            lefts.reshape(-1, 2, rank)[rows, :, start : start + len(right)] = left.reshape(len(rows), 2, -1)
-            spans = 2 * stretches(place[columns])
+            lefts.reshape(-1, c, rank)[rows, :, start : start + len(right)] = left.reshape(len(rows), c, -1)
+            spans = c * stretches(place[columns])
             scatter(rights, np.arange(start, start + len(right)), spans, right, np.ones((1, 1)))
             start += len(right)
         dgemm(-1.0, rights.T, lefts.T, 1.0, values.T, overwrite_c=True)
@@ -99,5 +99,5 @@ class Reducer:
         """Collective: leave nothing waiting."""
         self.deliver()
         with together(self.comm):
-            for tile in list(self._waiting):
-                self._sweep(tile)
+            for c, tile in list(self._waiting):
+                self._sweep(c, tile)

@@ -1,23 +1,22 @@
 """A TOAST observation matrix as bkpure's R."""
 
-import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import healpy as hp
 import numpy as np
 
 from .. import plausibility
-from ..arrays import Array
 from ..errors import InputError
 from ..grids.grid import HealpixGrid
 from ..observation.coverage import Coverage
 from ..observation.footprint import Tiling
-from ..parallel.comm import Comm, on_root, private, together
-from .matrix import FAMILIES, ObservationMatrix
+from ..parallel.comm import Comm, on_root, private
+from .entries import Entries, filled_matrix, find_layout
+from .matrix import ObservationMatrix
 from .toast_files import NoiseWeights, ToastMatrix, plain_entries, stored_entries, toast_shape
 
-log = logging.getLogger("bkpure")
 ToastSource = str | Path | ToastMatrix | Sequence[str | Path | ToastMatrix]
 
 
@@ -61,52 +60,25 @@ def _find_layout(parts: Sequence[ToastMatrix]) -> tuple[Coverage, Tiling]:
     grid, name = HealpixGrid(toast_shape(parts)[0]), parts[0].file
     _check_parts(parts, grid.size)
     weights = NoiseWeights.of(parts) if parts[0].invcov else None
-    seen, diagonal = np.zeros((grid.size, 3), bool), np.zeros((grid.size, 3))
-    from_t, from_qu = 0.0, 0.0
-    labels, tile_of = np.unique(grid.tiles(np.arange(grid.size)), return_inverse=True)
-    columns: dict[int, dict[int, Array]] = {c: {} for c in FAMILIES}
-    for entries in plain_entries(parts, weights):
-        for c, known in columns.items():
-            inside = entries.block(c)
-            seen[entries.rows[inside], entries.row_stokes[inside]] = True
-            distinct = np.unique(tile_of[entries.rows[inside]] * grid.size + entries.columns[inside])
-            tiles, pixels = np.divmod(distinct, grid.size)
-            for tile in np.unique(tiles):
-                own = pixels[slice(*np.searchsorted(tiles, [tile, tile + 1]))]
-                known[labels[tile]] = np.union1d(known.get(labels[tile], own), own)
-        on = entries.diagonal
-        np.add.at(diagonal, (entries.rows[on], entries.row_stokes[on]), entries.values[on])
-        from_t += np.sum(entries.values[(entries.row_stokes > 0) & (entries.column_stokes == 0)] ** 2)
-        from_qu += np.sum(entries.values[entries.block(2)] ** 2)
-    pixels = np.flatnonzero(seen.any(axis=1))
-    if not pixels.size:
-        raise InputError(f"{name}: data: the matrix has no non-zero entry{' where invcov has' if weights else ''}")
-    if weights and all(part.check for part in parts):
+    diagonal = np.zeros((grid.size, 3))
+
+    def noting_diagonal() -> Iterator[Entries]:
+        for entries in plain_entries(parts, weights):
+            on = entries.diagonal
+            np.add.at(diagonal, (entries.rows[on], entries.row_stokes[on]), entries.values[on])
+            yield entries
+
+    coverage, tiling = find_layout(name, noting_diagonal(), grid, grid.nside)
+    if weights is None:
+        return coverage, tiling
+    if all(part.check for part in parts):
         plausibility.check_matrix_diagonal(name, diagonal[diagonal != 0], weighted=True)
-    if from_t > 1e-12 * from_qu:
-        log.warning(
-            "%s: the blocks between I and Q, U are dropped; I to Q, U has about %.2g of the norm of the Q, U block, "
-            "and purification does not remove that leakage", name, np.sqrt(from_t / max(from_qu, 1e-300)),
-        )  # fmt: skip
-    polarized = seen[pixels, 1] | seen[pixels, 2]
-    observed = np.column_stack([seen[pixels, 0], polarized, polarized, polarized])
-    coverage = Coverage(grid, pixels, observed * (weights.map_weights(pixels) if weights else [1.0, 1, 0, 1]))
-    return coverage, Tiling.of(coverage, grid.nside, columns)
+    return replace(coverage, weights=coverage.weights[:, [0, 1, 1, 1]] * weights.map_weights(coverage.pixels)), tiling
 
 
 def toast_layout(source: ToastSource, comm: Comm) -> tuple[Coverage, Tiling]:
     """Collective: where a TOAST matrix has entries, and its weights: those of `invcov`, or else 1 where observed."""
     return on_root(comm, lambda: _find_layout(toast_parts(source)))
-
-
-def _weigh_rows(matrix: ObservationMatrix) -> None:
-    """Turn tiles of R into tiles of the noise-weighted sum S = W R, which is how bkpure holds it."""
-    t, aa, ab, bb = matrix.coverage.weights.T
-    weights = {1: t[:, None, None], 2: np.array([[aa, ab], [ab, bb]]).transpose(2, 0, 1)}
-    for c, own in matrix.tiles.items():
-        for tile, values in own.items():
-            rows = weights[c][matrix.tiling.rows(tile)]
-            values[:] = (rows @ values.reshape(len(rows), c, values.shape[1])).reshape(values.shape)
 
 
 def read_toast_matrix(
@@ -129,20 +101,4 @@ def read_toast_matrix(
     parts, comm = toast_parts(path), private(comm)
     coverage, tiling = layout or toast_layout(parts, comm)
     weights = on_root(comm, lambda: NoiseWeights.of(parts)) if parts[0].invcov else None
-    matrix = ObservationMatrix.zeros(coverage, tiling, comm)
-    with together(comm):
-        for entries in plain_entries(parts, weights):
-            rows = np.searchsorted(coverage.pixels, entries.rows)
-            tiles = np.searchsorted(tiling.bounds, rows, "right") - 1
-            for c, own in matrix.tiles.items():
-                inside = np.flatnonzero(entries.block(c) & np.isin(tiles, list(own)))
-                inside = inside[np.argsort(tiles[inside], kind="stable")]
-                for group in np.split(inside, np.flatnonzero(np.diff(tiles[inside])) + 1) if len(inside) else ():
-                    tile = tiles[group[0]]
-                    columns = np.searchsorted(tiling.sky.pixels[tiling.columns[c][tile]], entries.columns[group])
-                    row = c * (rows[group] - tiling.bounds[tile]) + entries.row_stokes[group] - (c - 1)
-                    np.add.at(
-                        own[tile], (row, c * columns + entries.column_stokes[group] - (c - 1)), entries.values[group]
-                    )
-        _weigh_rows(matrix)
-    return matrix
+    return filled_matrix(plain_entries(parts, weights), coverage, tiling, comm)

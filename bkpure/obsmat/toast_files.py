@@ -23,8 +23,7 @@ from ..io.hdf5 import open_hdf5, reading, text_attribute
 from ..settings import added, unkeyed
 from ..sky.map_files import MapFile
 from ..sky.maps import healpix_columns
-
-ENTRIES_AT_ONCE = 1 << 21
+from .entries import ENTRIES_AT_ONCE, Entries
 
 
 @dataclass(frozen=True)
@@ -59,24 +58,6 @@ class ToastMatrix:
             raise InputError(f"{self.file}: ordering must be RING or NESTED, and polconv COSMO or IAU")
         if not 1e-12 <= self.rcond < 1:
             raise InputError(f"{self.file}: rcond: {self.rcond} must be from 1e-12 to under 1")
-
-
-@dataclass(frozen=True)
-class Entries:
-    """Some non-zero entries: Stokes index (0 T, 1 Q, 2 U) and RING pixel of their rows and columns, and values."""
-
-    row_stokes: Array
-    rows: Array
-    column_stokes: Array
-    columns: Array
-    values: Array
-
-    def block(self, c: int) -> Array:
-        return ((self.row_stokes > 0) == (c == 2)) & ((self.column_stokes > 0) == (c == 2))
-
-    @property
-    def diagonal(self) -> Array:
-        return (self.rows == self.columns) & (self.row_stokes == self.column_stokes)
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import tomllib
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,10 +12,12 @@ from ..covariance.observed import MAX_LMAX
 from ..errors import InputError
 from ..filters.settings import Filters
 from ..filters.step import FilterStep
+from ..grids.fits import read_geometry
 from ..grids.grid import Grid, HealpixGrid, RaDecGrid, check_nside
 from ..io.text import read_text
 from ..observation.coverage import SMOOTHING_DEG
 from ..observation.splits import Splits
+from ..obsmat.cmbjl import CmbjlMatrix
 from ..obsmat.toast_files import ToastMatrix
 from ..purification.eigen import Eigenvectors
 from ..purification.method import PurifierMethod
@@ -62,10 +65,15 @@ class ScansTable:
     coadd: tuple[Path, ...] | None = None
     unit: Literal["K", "mK", "uK"] | None = None
     check: bool = True
+    sample_rate_hz: float | None = None
+    cmbjl_matrix: CmbjlMatrix | None = None
 
     def __post_init__(self) -> None:
-        if sum(map(bool, (self.files or self.simulate, self.toast_matrix, self.coadd))) != 1:
-            raise InputError("scans: needs one source: files, a [scans.simulate] table, toast_matrix or coadd")
+        _within("scans.sample_rate_hz", self.sample_rate_hz, 0, above=True)
+        if sum(map(bool, (self.files or self.simulate, self.toast_matrix, self.cmbjl_matrix, self.coadd))) != 1:
+            raise InputError(
+                "scans: needs one source: files, a [scans.simulate] table, toast_matrix, cmbjl_matrix or coadd"
+            )
         if self.unit and (self.simulate or not self.files):
             raise InputError("scans.unit: applies only to the timestreams in your own scanset files")
         if self.simulate and self.files and (not isinstance(self.files, Path) or self.files.name.count("*") != 1):
@@ -89,7 +97,7 @@ class SkyTable:
 
 @dataclass(frozen=True)
 class MapTable:
-    grid: Literal["radec", "healpix"] = "radec"
+    grid: Literal["radec", "healpix", "car"] = "radec"
     nside: int | None = None
     ra: tuple[float, float] = RaDecGrid.ra
     dec: tuple[float, float] = RaDecGrid.dec
@@ -97,9 +105,19 @@ class MapTable:
     apodization: Literal["none"] | Mask | tuple[Mask, ...] = "inverse-variance"
     smoothing_deg: float = SMOOTHING_DEG
     polconv: Literal["COSMO", "IAU"] = "COSMO"
+    geometry: Path | None = None
+
+    @classmethod
+    def from_table(cls, table: dict[str, Any], folder: Path) -> "MapTable":
+        for key in ("nside", "ra", "dec", "shape", "grid") if "geometry" in table else ():
+            if key in table and table[key] not in ("radec", "car"):
+                raise InputError(f"map.{key}: map.geometry takes its place")
+        return build(cls, table, folder, "map.")
 
     def __post_init__(self) -> None:
         _within("map.smoothing_deg", self.smoothing_deg, 0, 30)
+        if self.grid == "car" and not self.geometry:
+            raise InputError('map.geometry: missing, and map.grid = "car" needs it')
         if self.nside is not None and self.grid != "healpix":
             raise InputError('map.nside: applies only with map.grid = "healpix"')
 
@@ -118,6 +136,7 @@ class FiltersTable:
     deproject: Literal[False] | tuple[str, ...] | None = None
     template: Literal["simulated"] | MapFile | None = None
     chain: tuple[FilterStep, ...] | None = None
+    thin_arcmin: float | None = None
 
     @classmethod
     def from_table(cls, table: dict[str, Any], folder: Path) -> "FiltersTable":
@@ -133,7 +152,8 @@ class FiltersTable:
     @property
     def filters(self) -> Filters:
         modes = (MODES[:3] if self.template else ()) if self.deproject is None else self.deproject or ()
-        return Filters(self.poly_order, self.ground, self.ground_bin_deg if self.ground else None, modes, self.chain)
+        bin_deg = self.ground_bin_deg if self.ground else None
+        return Filters(self.poly_order, self.ground, bin_deg, modes, self.chain, self.thin_arcmin)
 
 
 @dataclass(frozen=True)
@@ -182,7 +202,7 @@ class NoiseTable:
     knee_sum_hz: float = 0.0
     knee_diff_hz: float = 0.0
     slope: float = 1.0
-    sample_rate_hz: float = 20.0
+    sample_rate_hz: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("depth_nk_deg", "sample_rate_hz"):
@@ -253,11 +273,17 @@ class Config:
             raise InputError('simulations.kind: "timestream" needs scans, and [scans] gives a ready-made matrix')
         if self.noise.kind in ("model", "signflip") and not self.has_scans:
             raise InputError(f'noise.kind: "{self.noise.kind}" needs scans, and [scans] gives a ready-made matrix')
+        if self.scans.simulate:
+            self.filters.filters.check_for(self.scans.simulate.hwp)
+            if self.scans.simulate.hwp and self.scans.simulate.mismatch:
+                raise InputError("scans.simulate.mismatch: is that of a pair's beams, and hwp has single detectors")
         if self.simulations.mismatch and self.simulation_kind == "matrix":
             raise InputError('simulations.mismatch: needs simulations.kind = "timestream"')
 
-    @property
+    @cached_property
     def grid(self) -> Grid:
+        if self.map.geometry:
+            return read_geometry(self.map.geometry)
         if self.map.grid == "healpix":
             return HealpixGrid(self.sky.nside if self.map.nside is None else self.map.nside)
         return RaDecGrid(self.map.ra, self.map.dec, self.map.shape)

@@ -7,15 +7,16 @@ import numpy as np
 
 from ..arrays import Array
 from ..covariance import rings, schedule
+from ..grids.grid import RaDecGrid
 from ..observation.coverage import Coverage
 from ..observation.footprint import Footprint, Tiling
 from ..observation.observation import HELD_SAMPLES
-from ..obsmat.block import ENTRIES_AT_ONCE
+from ..obsmat.chain_block import ENTRIES_AT_ONCE
 from ..obsmat.reduction import OUTBOX_BYTES, STACKED_RANK
 from ..parallel.progress import ROUND_SECONDS
 from ..parallel.resources import Cost, Machine
 from ..purification.method import ProblemSize
-from ..scans.survey import OPEN_SCANSETS, Survey
+from ..scans.survey import Survey
 from ..simulations.noise import flips_per_sky
 from ..sky.fine import FineGrid
 from ..sky.harmonics import highest_order
@@ -69,7 +70,7 @@ class Sizes:
     @property
     def scanset_bytes(self) -> float:
         """Of the scansets that a pass keeps open."""
-        return SAMPLE_BYTES * self.scanset_samples * min(OPEN_SCANSETS, len(self.survey.headers)) if self.survey else 0
+        return SAMPLE_BYTES * self.scanset_samples * (self.survey.n_open + 1) if self.survey else 0
 
     @property
     def pass_bytes(self) -> float:
@@ -100,7 +101,9 @@ class Sizes:
         costs = [estimator.cost(len(self.coverage.pixels), ranks) for estimator in table.estimators]
         grid = self.coverage.grid.size
         transforms = (
-            24.0 * grid * min(MAPS_AT_ONCE, 1 + PIXELS_AT_ONCE // grid) if self.config.map.grid == "radec" else 0
+            24.0 * grid * min(MAPS_AT_ONCE, 1 + PIXELS_AT_ONCE // grid)
+            if isinstance(self.coverage.grid, RaDecGrid)
+            else 0
         )
         own = (2 if table.purify_e or costs else 1) * half / ranks + transforms
         memory = np.full(ranks, own) + sum(cost.memory for cost in costs)
@@ -111,9 +114,17 @@ class Sizes:
     def chain_seconds(self) -> float:
         """For one timestream of the whole survey through filters that have no fused kernel, or 0 if they all do."""
         filters = self.config.filters.filters
-        if all(chain.low_rank for chain in filters.chains.values()):
+        if filters.low_rank:
             return 0.0
-        return self.pair_scansets * sum(step.seconds(self.scanset_samples) for step in filters.steps)
+        return self.pair_scansets * sum(
+            step.seconds(round(self.thinned * self.scanset_samples)) for step in filters.steps
+        )
+
+    @property
+    def thinned(self) -> float:
+        """The cells of a thinned track, over its samples."""
+        counts = self.footprint.counts if self.footprint else {}
+        return min(1, counts["cells after thinning"] / counts["samples"]) if "cells after thinning" in counts else 1
 
     def own_bytes(self, ranks: int) -> Array:
         return np.bincount(self.tiling.owners(ranks), 8.0 * self.tiling.entries, ranks)
@@ -145,8 +156,13 @@ def _obsmat(sizes: Sizes, ranks: int) -> Cost:
     flops = sizes.pair_scansets * (100 * block + deproject * 0.1 * total)
     seconds = 1.5e-7 * sizes.samples
     if sizes.chain_seconds:
-        work += 32 * ENTRIES_AT_ONCE
-        seconds += 1.5 * np.sqrt(sizes.footprint.largest_block) * (sizes.chain_seconds + 5e-9 * sizes.samples)
+        rows = np.sqrt(sizes.footprint.largest_block) / 2
+        work += 32 * ENTRIES_AT_ONCE + sizes.scanset_samples * (3 * SAMPLE_BYTES + 1000 * min(1, 4 * sizes.thinned))
+        seconds += rows * (sizes.chain_seconds + 5e-9 * sizes.samples * sizes.thinned)
+        flops = 0
+    if sizes.config.filters.filters.couples_detectors:
+        work += 48.0 * (len(sizes.coverage.pixels) + len(sizes.tiling.sky)) * sizes.thinned * sizes.scanset_samples
+        seconds *= 6
     return Cost(own + work, total, min(flops, 4e4 * sizes.samples) / ranks, seconds / ranks)
 
 
@@ -196,7 +212,11 @@ def _ensemble(stage: str, sizes: Sizes, ranks: int) -> Cost:
     if drawn:
         temperatures = 1 if stage == "leakage" or (table.temperature and stage == "simulations") else width - each
         memory += sizes.fine_pixels * (8 * drawn + 4 * temperatures + 60)
-    per_sample = 1.5e-7 * passes + sum(counts) * (2e-8 if stage == "noise" else 5e-9 if each > 8 else 5e-8)
+    if sizes.chain_seconds:
+        memory += sizes.scanset_samples * (2 * SAMPLE_BYTES + 40 * each * min(1, 4 * sizes.thinned))
+    per_sample = 1.5e-7 * passes + min(1, 4 * sizes.thinned) * sum(counts) * (
+        2e-8 if stage == "noise" else 5e-9 if each > 8 else 5e-8
+    )
     drawing = sum(counts) * 3e-7 * sizes.fine_pixels if drawn > 1 else 0
     seconds = per_sample * sizes.samples + drawing + 2 * sum(counts) * sizes.chain_seconds
     return Cost(np.full(ranks, memory), disk, 0, seconds / ranks)

@@ -6,6 +6,7 @@ from pathlib import Path
 from ..io.fits import is_fits, open_fits
 from ..io.hdf5 import open_hdf5, reading, text_attribute
 from ..io.product import Product, open_product
+from ..obsmat.cmbjl import describe_cmbjl
 from ..parallel.comm import Comm, on_root
 from ..scans.files import FORMAT, NUMERIC, read_scanset
 
@@ -20,12 +21,20 @@ def _other_file(path: Path) -> list[str] | None:
             cards = [f"{card}: {hdu.header[card]}" for card in _CARDS if card in hdu.header]
             return ["format: FITS map", f"shape: {hdu.data.shape}", *cards]
     with reading(path), open_hdf5(path) as file:
+        if "R" in file and "format" not in file.attrs:
+            return describe_cmbjl(path)
         if text_attribute(file.attrs.get("format", FORMAT)) != FORMAT:
             return None
         attributes = [f"{name}: {text_attribute(value)}" for name, value in file.attrs.items()]
     scanset = read_scanset(path, check=False)
     shapes = [f"  {name} {value.shape}" for name in NUMERIC if (value := getattr(scanset, name)) is not None]
-    return [*attributes, f"pairs: {len(scanset.pairs)}", "datasets:", *shapes]
+    shapes += [f"  {name} {values.shape}" for name, values in scanset.parameters.items()]
+    return [
+        *attributes,
+        f"{'detectors' if scanset.demodulated else 'pairs'}: {len(scanset.pairs)}",
+        "datasets:",
+        *shapes,
+    ]
 
 
 def _product_lines(product: Product) -> list[str]:

@@ -10,17 +10,20 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from ..filters.chain_track import cell_arcmin
+from ..filters.settings import Filters
 from ..grids.fits import read_apodization
 from ..grids.grid import Grid, HealpixGrid, RaDecGrid, grid_from
 from ..io.hdf5 import reading
 from ..io.product import open_product
 from ..observation.coverage import Coverage
+from ..obsmat.cmbjl import cmbjl_pixels
 from ..obsmat.toast import toast_parts
 from ..obsmat.toast_files import toast_shape
 from ..parallel.comm import on_root
 from ..runner.digests import digest
 from ..runner.runner import Runner
-from ..scans.files import linked_files, open_survey, read_scanset
+from ..scans.files import NUMERIC, linked_files, open_survey, read_scanset
 from ..scans.instrument import NoiseSpectrum
 from ..scans.scanset import PER_SAMPLE
 from ..scans.simulate import Signal, simulate_survey
@@ -39,6 +42,7 @@ from .simulated_scans import SimulatedFiles
 MAX_SKY_LMAX = 2500
 FAINT_BEAM = 3e-4
 """Simulated skies and templates stop at the multipole where the beam falls below this."""
+THINNING_BEAM = 0.05
 ROLES: tuple[Role, ...] = ("unlensed", "lensed", "tensor")
 PAPER_BINS = tuple(range(20, 336, 35))
 PAPER_DEPTH_NK_DEG = 87.0
@@ -46,20 +50,32 @@ PAPER_WINDOW_LMAX = 700
 
 
 def scanset_digests(path: str) -> list[str]:
-    """One digest of what R depends on, and one of the timestreams. Without its weights, a timestream is in both."""
+    """Digests of what R depends on, of the timestreams, and of what only a filter chain reads.
+
+    Without its weights, a timestream is in the first too.
+    """
     scanset = read_scanset(path, check=False)
     parts = {}
     with reading(path):
-        for name in ("az", "halfscans", "boresight", "focal_plane", "weight_sum", "weight_diff", *PER_SAMPLE):
+        for name in NUMERIC:
             if (values := getattr(scanset, name)) is not None:
                 state = hashlib.sha256(f"{values.dtype} {values.shape}".encode())
                 rows = map(partial(scanset.row, name), range(len(scanset.pairs))) if name in PER_SAMPLE else [values]
                 for row in rows:
                     state.update(np.ascontiguousarray(row).tobytes())
                 parts[name] = state.hexdigest()
-    data = {name: parts.get(name) for name in ("sum", "diff")}
+    data = {name: parts.get(name) for name in scanset.streams}
+    timing = [parts.pop(name, None) for name in ("time", "sweeps")]
     geometry = {name: value for name, value in parts.items() if name not in data or f"weight_{name}" not in parts}
-    return [digest([geometry, scanset.phase, scanset.polconv, scanset.deck, list(scanset.pairs)]), digest(data)]
+    labels = [
+        scanset.phase,
+        scanset.polconv,
+        scanset.deck,
+        list(scanset.pairs),
+        *[scanset.sky_frame] * scanset.demodulated,
+    ]
+    parameters = {name: hashlib.sha256(values.tobytes()).hexdigest() for name, values in scanset.parameters.items()}
+    return [digest([geometry, *labels]), digest(data), digest([timing, parameters])]
 
 
 class Inputs:
@@ -78,6 +94,8 @@ class Inputs:
         if scans.toast_matrix:
             nside = on_root(self.comm, partial(toast_shape, toast_parts(scans.toast_matrix)))[0]
             return HealpixGrid(nside), nside
+        if scans.cmbjl_matrix:
+            return on_root(self.comm, partial(cmbjl_pixels, scans.cmbjl_matrix))
         assert scans.coadd
         header = open_product(scans.coadd[0], "obsmat", self.comm).header
         return grid_from(header["map"]), header["nside"]
@@ -143,8 +161,19 @@ class Inputs:
 
     @property
     def noise_spectrum(self) -> NoiseSpectrum:
-        noise = self.config.noise
-        return NoiseSpectrum(noise.knee_sum_hz, noise.knee_diff_hz, noise.slope, noise.sample_rate_hz)
+        noise, scans = self.config.noise, self.config.scans
+        rate_hz = scans.simulate.sample_rate_hz if scans.simulate else self.survey.headers[0].rate_hz
+        rate_hz = noise.sample_rate_hz or rate_hz or NoiseSpectrum.sample_rate_hz
+        return NoiseSpectrum(noise.knee_sum_hz, noise.knee_diff_hz, noise.slope, rate_hz)
+
+    @cached_property
+    def filters(self) -> Filters:
+        """By default a chain is thinned to suit the multipole where the beam, or the sky's pixels, cut the sky off."""
+        filters = self.config.filters.filters
+        if filters.low_rank or filters.thin_arcmin is not None:
+            return filters
+        lmax = np.flatnonzero(np.abs(self.beam(3 * self.nside)) >= THINNING_BEAM)[-1]
+        return dataclasses.replace(filters, thin_arcmin=min(cell_arcmin(max(int(lmax), 2)), 600.0))
 
     @cached_property
     def simulated_sky(self) -> Array:
@@ -221,7 +250,9 @@ class Inputs:
             return self.simulated_survey
         if scans.simulate:
             self.simulated_files.write(self.runner.workspace, self.runner.control)
-        return open_survey(scans.files, self.comm, "uK" if scans.simulate else scans.unit, scans.check)
+        return open_survey(
+            scans.files, self.comm, "uK" if scans.simulate else scans.unit, scans.check, scans.sample_rate_hz
+        )
 
     @cached_property
     def scans_identity(self) -> list[str]:
@@ -230,7 +261,11 @@ class Inputs:
             return self._simulator_identity
         digests = self.runner.digests.of([header.name for header in self.survey.headers], scanset_digests, linked_files)
         unit = [self.config.scans.unit] if self.config.scans.unit else []
-        return [digest([*column, *unit]) for column in zip(*digests, strict=True)]
+        geometry, data, timing = (digest([*column, *unit]) for column in zip(*digests, strict=True))
+        return [
+            geometry if self.filters.low_rank else digest([geometry, timing, self.config.scans.sample_rate_hz]),
+            data,
+        ]
 
     @property
     def has_data(self) -> bool:

@@ -2,25 +2,17 @@
 
 import importlib
 import importlib.util
-import sys
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..filters.user import import_file
 
 BUILT_IN = (
-    "bkpure.filters.fits",
+    "bkpure.filters.registry",
     "bkpure.purification.eigen",
     "bkpure.purification.resolvent",
 )
-
-
-def _import_file(path: Path) -> None:
-    name = f"bkpure_plugin_{path.stem}"
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None and spec.loader is not None
-    sys.modules[name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(sys.modules[name])
 
 
 def import_plugins(names: Any, folder: Path) -> None:
@@ -30,7 +22,7 @@ def import_plugins(names: Any, folder: Path) -> None:
     for name in (*BUILT_IN, *names):
         try:
             if name.endswith(".py"):
-                _import_file(folder / name)
+                import_file(folder / name)
             else:
                 importlib.import_module(name)
         except Exception as error:

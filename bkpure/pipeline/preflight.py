@@ -48,7 +48,7 @@ def surveyed_sizes(inputs: Inputs, stage: FootprintStage) -> Sizes:
     config, simulate = inputs.config, inputs.config.scans.simulate
     survey, scale = inputs.survey, 1.0
     if simulate and survey is inputs.simulated_survey:
-        count = min(simulate.scansets, 2 * simulate.elevation_steps * len(simulate.decks))
+        count = simulate.period
         survey, scale = simulate_survey(replace(simulate, scansets=count)), simulate.scansets / count
         survey.check = config.scans.check
     (footprint,) = find_footprints(

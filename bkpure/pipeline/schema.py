@@ -76,7 +76,10 @@ def _convert(kind: Any, value: Any, name: str, folder: Path) -> Any:
         table = {"kind": value} if isinstance(value, str) else value
         if isinstance(table, dict) and "kind" in table:
             keys = {key: item for key, item in table.items() if key != "kind"}
-            return build(part_class(kind, table["kind"], f"{name}.kind"), keys, folder, name + ".")
+            part = part_class(kind, table["kind"], f"{name}.kind")
+            # A part with a field of this name is told where the configuration is.
+            here = {"folder": "."} if "folder" in part.__dataclass_fields__ else {}
+            return build(part, here | keys, folder, name + ".")
     elif dataclasses.is_dataclass(kind):
         if isinstance(value, str) and _takes_file(kind):
             value = {"file": value}

@@ -8,6 +8,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..observation.coverage import Coverage
 from ..observation.footprint import Footprint, Tiling
+from ..obsmat.cmbjl import cmbjl_layout
 from ..obsmat.coadd import coadded_layout
 from ..obsmat.toast import toast_layout
 from ..parallel.comm import on_root
@@ -59,7 +60,7 @@ class Wiring:
         self._survey = Given(lambda: inputs.survey, lambda: inputs.scans_identity[0])
         self._timestreams = Given(lambda: None, lambda: inputs.scans_identity[1])
         self._grid = Given(lambda: config.grid, config.grid.describe)
-        self._filters = config.filters.filters
+        self._filters = inputs.filters if config.has_scans else config.filters.filters
         self._template = self._temperature(config.filters.template if self._filters.deproject else None)
         self._by_direction = config.simulations.deproject_by_direction and bool(self._filters.deproject)
 
@@ -84,6 +85,8 @@ class Wiring:
         product = self.runner.current(self.obsmat)
         if product:
             return Coverage.restored(product.header, product.arrays), Tiling.restored(product.header, product.arrays)
+        if scans.cmbjl_matrix:
+            return cmbjl_layout(scans.cmbjl_matrix, comm)
         return toast_layout(scans.toast_matrix, comm) if scans.toast_matrix else coadded_layout(scans.coadd or (), comm)
 
     def _temperature(self, source: str | MapFile | None) -> Given[Array | None]:
@@ -136,6 +139,8 @@ class Wiring:
         table, template = self.config.simulations, self.config.filters.template
         if not table.mismatch:
             return Given(lambda: None)
+        if self.inputs.survey.demodulated:
+            raise InputError("simulations.mismatch: is that of a pair's beams, and the scansets have single detectors")
         temperature = self._temperature(table.temperature or template or "simulated")
         fwhm = self.config.sky.beam_fwhm_arcmin
         return Given(
@@ -180,7 +185,12 @@ class Wiring:
         scans = self.config.scans
         if self.config.has_scans:
             return ScanMatrixStage(footprint=self.footprint, filters=self._filters, template=self._template)
-        return ReadyMatrixStage(toast_matrix=scans.toast_matrix, coadd=scans.coadd, layout=Given(lambda: self.layout))
+        return ReadyMatrixStage(
+            toast_matrix=scans.toast_matrix,
+            coadd=scans.coadd,
+            cmbjl_matrix=scans.cmbjl_matrix,
+            layout=Given(lambda: self.layout),
+        )
 
     @cached_property
     def splits(self) -> SplitsStage:

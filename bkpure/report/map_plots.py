@@ -25,15 +25,18 @@ def _projection(coverage: Coverage) -> tuple[Array, list[float], float, tuple[st
         aspect = 1 / np.cos(np.radians(np.mean(grid.dec)))
         pixels = np.arange(grid.size).reshape(grid.shape)[:, ::-1]
         return pixels, [grid.ra[1], grid.ra[0], *grid.dec], aspect, ("RA [deg]", "Dec [deg]")
-    mean = np.mean(hp.pix2vec(grid.nside, coverage.pixels), axis=1) + np.array([1e-9, 0, 0])
+    theta, phi = grid.centres(coverage.pixels)
+    points = hp.ang2vec(np.clip(theta, 0, np.pi), phi).T
+    mean = np.mean(points, axis=1) + np.array([1e-9, 0, 0])
     ra, dec = (float(angle[0]) for angle in hp.vec2ang(mean, lonlat=True))
     frame = np.array([hp.ang2vec(ra + 90, 0, lonlat=True), np.zeros(3), mean / np.linalg.norm(mean)])
     frame[1] = np.cross(frame[2], frame[0])
-    east, north, up = frame @ hp.pix2vec(grid.nside, coverage.pixels)
+    east, north, up = frame @ points
     reach = [np.abs(side * np.sqrt(2 / (1 + 1e-9 + up))).max() + grid.resolution for side in (east, north)]
     x, y = np.meshgrid(*(np.linspace(-side, side, PROJECTED_PIXELS) for side in reach))
     shrink = np.sqrt(np.maximum(1 - (x * x + y * y) / 4, 0))
-    pixels = hp.vec2pix(grid.nside, *np.tensordot(frame.T, [-x * shrink, y * shrink, 1 - (x * x + y * y) / 2], 1))
+    directions = np.stack([-x * shrink, y * shrink, 1 - (x * x + y * y) / 2], axis=-1) @ frame
+    pixels = grid.pixels(*hp.vec2ang(directions)).reshape(x.shape)
     wide, high = np.degrees(reach)
     labels = f"east of RA {ra:.0f} [deg, equal area]", f"north of Dec {dec:.0f} [deg]"
     return np.where(shrink > 0, pixels, -1), [wide, -wide, -high, high], 1.0, labels

@@ -13,7 +13,7 @@ from ..io.atomic import write_text
 from ..parallel.comm import Comm, collect, my_slice, on_root, together
 
 VERSION = 2
-"""Of the cache, which is simply dropped if it has another. Version 1 did not follow links."""
+"""Of the cache, which is simply dropped if it has another."""
 
 
 def digest(value: Any) -> str:

@@ -20,40 +20,77 @@ from ..io.hdf5 import member, open_hdf5, reading, storage_files, text_attribute
 from ..parallel.comm import Comm, collect, my_slice, on_root, private, together
 from ..sky.map_files import microkelvin_in
 from .pointing import degrees_in
-from .scanset import MAX_PAIRS, PER_SAMPLE, Rows, Scanset
+from .scanset import MAX_PAIRS, PER_SAMPLE, STREAMS, WEIGHTS, Rows, Scanset
 from .survey import MAX_SCANSETS, Header, Survey
 
-FORMAT, VERSION = "bkpure-scanset", 1
-NUMERIC = ("az", "halfscans", *PER_SAMPLE, "boresight", "focal_plane", "weight_sum", "weight_diff")
+FORMAT, VERSION = "bkpure-scanset", 2
+"""Version 2 adds demodulated detectors. Files of pairs are still written as version 1, which every release reads."""
+NUMERIC = ("az", "halfscans", *PER_SAMPLE, "boresight", "focal_plane", *WEIGHTS, "time", "sweeps")
+_ONLY_FOR = {
+    "pairs": ("pairs", "psi_b", "sum", "diff", "weight_sum", "weight_diff"),
+    "detectors": ("detectors", "t", "q", "u", "weight_t", "weight_q", "weight_u"),
+}
+_SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "second": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "day": 86400.0}
 ANGLES = ("az", "ra", "dec", "psi", "psi_b", "boresight", "focal_plane")
 Unit = Literal["K", "mK", "uK"]
 
 
 def _attributes(path: str | Path, file: h5py.File) -> dict[str, Any]:
-    if "format" not in file.attrs and "observation_detectors" in file.attrs:
-        raise InputError(f"{path}: is a TOAST observation; turn it into a scanset with bkpure convert")
+    for mark, maker in (("observation_detectors", "a TOAST"), ("_axisman", "a sotodlib")):
+        if "format" not in file.attrs and mark in file.attrs:
+            raise InputError(f"{path}: is {maker} observation; turn it into a scanset with bkpure convert")
     for name in ("format", "version", "phase", "polconv"):
         if name not in file.attrs:
             raise InputError(f"{path}: {name}: this attribute is missing")
         text = text_attribute(file.attrs[name])
         if name == "format" and text != FORMAT:
             raise InputError(f"{path}: format: {text!r} should be {FORMAT!r}")
-        if name == "version" and text.removesuffix(".0") != str(VERSION):
+        if name == "version" and text.removesuffix(".0") not in ("1", "2"):
             raise InputError(f"{path}: version: {text} is unknown or newer than {VERSION}; upgrade bkpure to read it")
     try:
         deck = float(text_attribute(file.attrs["deck"])) if "deck" in file.attrs else None
     except ValueError:
         raise InputError(f"{path}: deck: this attribute must be a number of degrees") from None
     polconv = text_attribute(file.attrs["polconv"]).strip().upper()
-    return {"phase": text_attribute(file.attrs["phase"]), "polconv": polconv, "deck": deck}
+    fields = {"phase": text_attribute(file.attrs["phase"]), "polconv": polconv, "deck": deck}
+    if _rows_name(file) == "detectors":
+        frame = text_attribute(file.attrs.get("frame", "detector")).strip().lower()
+        if frame not in ("detector", "sky"):
+            raise InputError(f"{path}: frame: {frame!r} is neither detector nor sky")
+        fields |= {"demodulated": True, "sky_frame": frame == "sky"}
+    return fields
+
+
+def _rows_name(file: h5py.File) -> str:
+    """The dataset that names the rows, which says whether they are pairs or demodulated detectors."""
+    return "detectors" if "detectors" in file and "pairs" not in file else "pairs"
+
+
+def _known_names(file: h5py.File) -> list[str]:
+    other = _ONLY_FOR["pairs" if _rows_name(file) == "detectors" else "detectors"]
+    return [name for name in ("pairs", "detectors", *NUMERIC) if name not in other]
+
+
+def _parameters(file: h5py.File, count: int) -> dict[str, h5py.Dataset]:
+    """Every other dataset that has a number for each row."""
+    others = {name: file.get(name) for name in sorted(set(file) - set(_known_names(file)))}
+    others = {name: item for name, item in others.items() if isinstance(item, h5py.Dataset)}
+    return {name: item for name, item in others.items() if item.shape == (count,) and item.dtype.kind in "fiu"}
 
 
 def _datasets(path: str | Path, file: h5py.File) -> dict[str, h5py.Dataset]:
-    datasets = {name: found for name in ("pairs", *NUMERIC) if (found := member(file, name)) is not None}
+    datasets = {name: found for name in _known_names(file) if (found := member(file, name)) is not None}
+    if _rows_name(file) == "pairs":
+        # These names once meant nothing in a file of pairs, so anything that cannot be them is still passed over.
+        for name, shape in (("time", getattr(datasets.get("az"), "shape", None)), ("sweeps", (2,))):
+            item = datasets.get(name)
+            fits = isinstance(item, h5py.Dataset) and item.shape and item.shape[name == "sweeps" :] == shape
+            if item is not None and not (fits and item.dtype.kind in "fiu"):
+                del datasets[name]
     for name, dataset in datasets.items():
         if not isinstance(dataset, h5py.Dataset) or dataset.shape is None:
             raise InputError(f"{path}: {name}: must be a dataset that holds an array")
-        if name != "pairs" and dataset.dtype.kind not in "fiub":
+        if name in NUMERIC and dataset.dtype.kind not in "fiub":
             raise InputError(f"{path}: {name}: holds {dataset.dtype}, where real numbers are needed")
         storage_files(dataset, f"{path}: {name}")
     return datasets
@@ -61,18 +98,18 @@ def _datasets(path: str | Path, file: h5py.File) -> dict[str, h5py.Dataset]:
 
 def _check_names(path: str | Path, file: h5py.File, datasets: Mapping[str, h5py.Dataset]) -> None:
     """Other datasets may be in the file, unless one looks like a misspelling of one that is absent."""
-    absent = [name for name in ("pairs", *NUMERIC) if name not in datasets]
+    absent = [name for name in _known_names(file) if name not in (*datasets, "time", "sweeps")]
     unneeded = ("boresight", "focal_plane") if "ra" in datasets else ("ra", "dec", "psi") * ("boresight" in datasets)
     absent = [name for name in absent if name not in unneeded]
     for name in sorted(set(file) - set(datasets)):
         words = set(re.split(r"[\W_]+", name.lower()))
-        plain = name.lower().strip().replace("difference", "diff")
+        plain = name.lower().strip().replace("difference", "diff").removeprefix("demod").replace("dst", "t")
         close = difflib.get_close_matches(plain, absent, 1, 0.8)
         close += [other for other in absent if words in ({*other.split("_")}, {other, "pair"}, {other, "det"})]
         if close:
             cause = f"{name}: this dataset is not used; should it be called {close[0]}?"
             plausibility.refuse(path, f"{cause} Rename it", plausibility.SCANS_KEY)
-    for name in ("sum", "diff"):
+    for name in STREAMS:
         dataset = datasets.get(name)
         if dataset is not None and dataset.size and not dataset.is_virtual and not dataset.id.get_storage_size():
             plausibility.refuse(path, f"{name}: was created and never written", plausibility.SCANS_KEY)
@@ -82,7 +119,9 @@ def _scale(path: str | Path, name: str, dataset: h5py.Dataset, unit: Unit | None
     """What takes a dataset to degrees, uK or 1 / uK^2, from the `unit` of the timestreams or else its attribute."""
     key = next((key for key in dataset.attrs if key.lower() in ("units", "unit")), None)
     stated = text_attribute(dataset.attrs[key]).strip() if key else ""
-    if name in ("sum", "diff"):
+    if name == "time":
+        return _SECONDS.get(stated.lower(), _SECONDS.get(stated.lower().removesuffix("s"), 1.0))
+    if name in STREAMS:
         scale = microkelvin_in(unit or stated or "uK")
         if scale is None:
             raise InputError(
@@ -126,13 +165,14 @@ def read_scanset(path: str | Path, unit: Unit | None = None, check: bool = True)
         datasets = _datasets(path, file)
         if check:
             _check_names(path, file, datasets)
-        for name in ("az", "halfscans", "pairs"):
+        rows = _rows_name(file)
+        for name in ("az", "halfscans", rows):
             if name not in datasets:
                 raise InputError(f"{path}: {name}: this dataset is missing")
-        pairs = datasets.pop("pairs")
+        pairs = datasets.pop(rows)
         if pairs.ndim != 1 or len(pairs) > MAX_PAIRS:
             raise InputError(
-                f"{path}: pairs: shape {pairs.shape} must be (n_pair,), within the limit of {MAX_PAIRS} pairs"
+                f"{path}: {rows}: shape {pairs.shape} must be (n_pair,), within the limit of {MAX_PAIRS} pairs"
             )
         for name, dataset in datasets.items():
             scale = _scale(path, name, dataset, unit)
@@ -142,6 +182,7 @@ def read_scanset(path: str | Path, unit: Unit | None = None, check: bool = True)
                 fields[name] = Rows(dataset.shape, float, partial(_scaled_row, dataset, scale))
             else:
                 fields[name] = scale * dataset[()].astype(float)
+        fields["parameters"] = {name: item[()] for name, item in _parameters(file, len(pairs)).items()}
         return Scanset(**fields, pairs=[text_attribute(name) for name in pairs[()]], name=str(path))
 
 
@@ -170,10 +211,17 @@ def write_scanset(path: str | Path, scanset: Scanset, attributes: Mapping[str, A
         require_space(temporary, sum(v.dtype.itemsize * int(np.prod(v.shape)) for v in present.values()) + (1 << 17))
         with h5py.File(temporary, "w", locking=False) as file:
             file.attrs.update(attributes or {})
-            file.attrs.update(format=FORMAT, version=VERSION, phase=scanset.phase, polconv=scanset.polconv)
+            version, rows = (VERSION, "detectors") if scanset.demodulated else (1, "pairs")
+            file.attrs.update(format=FORMAT, version=version, phase=scanset.phase, polconv=scanset.polconv)
+            if scanset.sky_frame:
+                file.attrs["frame"] = "sky"
             if scanset.deck is not None:
                 file.attrs["deck"] = scanset.deck
-            file.create_dataset("pairs", data=list(scanset.pairs), dtype=h5py.string_dtype())
+            file.create_dataset(rows, data=list(scanset.pairs), dtype=h5py.string_dtype())
+            for name, values in scanset.parameters.items():
+                if name in ("pairs", "detectors", *NUMERIC) or "/" in name:
+                    raise InputError(f"{path}: parameters: {name!r} is the name of another dataset, or holds a /")
+                file[name] = values
             streams = {}
             for name, value in present.items():
                 if name in PER_SAMPLE:
@@ -203,8 +251,9 @@ def find_files(patterns: str | Path | Sequence[str | Path], key: str = "scans.fi
 
 
 def open_survey(
-    patterns: str | Path | Sequence[str | Path], comm: Comm, unit: Unit | None = None, check: bool = True
-) -> Survey:
+    patterns: str | Path | Sequence[str | Path], comm: Comm, unit: Unit | None = None, check: bool = True,
+    sample_rate_hz: float | None = None,
+) -> Survey:  # fmt: skip
     """Collective: the survey in a set of scanset files.
 
     Parameters
@@ -217,6 +266,8 @@ def open_survey(
         Of the timestreams. By default their attribute `units` gives it, or else it is uK.
     check
         Whether to refuse scans that cannot be what they say, here and in each pass over them (docs/inputs.md).
+    sample_rate_hz
+        For files that have no `time`.
 
     Returns
     -------
@@ -225,8 +276,15 @@ def open_survey(
     """
     comm = private(comm)
     paths = on_root(comm, lambda: find_files(patterns))
+
+    def read(path: str, check: bool) -> Scanset:
+        scanset = read_scanset(path, unit, check)
+        if scanset.time is None and sample_rate_hz:
+            scanset.time = np.arange(len(scanset.az)) / sample_rate_hz
+        return scanset
+
     with together(comm):
-        headers = [Header.of(read_scanset(path, unit, check)) for path in paths[my_slice(comm, len(paths))]]
+        headers = [Header.of(read(path, check)) for path in paths[my_slice(comm, len(paths))]]
     headers = [header for part in collect(comm, headers) for header in part]
     name = paths[0] if len(paths) == 1 else f"{paths[0]} and {len(paths) - 1} more"
-    return Survey(headers, lambda index: read_scanset(paths[index], unit, False), name, check, unit is not None)
+    return Survey(headers, lambda index: read(paths[index], False), name, check, unit is not None)

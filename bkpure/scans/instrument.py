@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -38,26 +39,40 @@ def _white(index: Array, keys: Array, quantiles: Array, scale: float) -> Array:
 
 @dataclass(frozen=True)
 class NoiseSpectrum:
-    """White noise times 1 + (f_knee / f)^slope, with separate knees for the pair's sum and difference."""
+    """White noise times 1 + (f_knee / f)^slope, with one knee for T and one for Q and U."""
 
     knee_sum_hz: float = 0.0
     knee_diff_hz: float = 0.0
     slope: float = 1.0
     sample_rate_hz: float = 20.0
 
-    def draw(self, stream: str, index: Array, keys: Array, scale: float = 1.0) -> Array:
-        """Samples `index` (n,) of the "sum" or "diff" stream for `keys` (k,): (n, k), with white rms `scale`."""
-        knee = self.knee_sum_hz if stream == "sum" else self.knee_diff_hz
-        if not knee:
-            return _white(index, keys, _QUANTILES, scale)
+    def _knee(self, stream: str) -> float:
+        return self.knee_sum_hz if stream in ("sum", "t") else self.knee_diff_hz
+
+    def _coloured(self, knee: float, white: float, rate_hz: float, index: Array, keys: Array, scale: float) -> Array:
+        """With a power of `white` + (knee / f)^slope."""
         size = 2 * scipy.fft.next_fast_len(int(index.max()) // 2 + 1, real=True)
-        frequency = np.fft.rfftfreq(size, 1 / self.sample_rate_hz)
+        frequency = np.fft.rfftfreq(size, 1 / rate_hz)
         frequency[0] = frequency[1]
-        amplitude = np.sqrt(size / 2 * (1 + (knee / frequency) ** self.slope))
+        amplitude = np.sqrt(size / 2 * (white + (knee / frequency) ** self.slope))
         amplitude[[0, -1]] *= np.sqrt(2)
         both = np.column_stack([keys, ~keys]).ravel()
         modes = _white(np.arange(len(frequency)), both, _QUANTILES, scale).view(complex) * amplitude[:, None]
         return scipy.fft.irfft(modes, size, axis=0, overwrite_x=True)[index]
+
+    def draw(self, stream: str, index: Array, keys: Array, scale: float = 1.0) -> Array:
+        """Samples `index` (n,) of a stream for `keys` (k,): (n, k), with white rms `scale`."""
+        if not self._knee(stream):
+            return _white(index, keys, _QUANTILES, scale)
+        return self._coloured(self._knee(stream), 1, self.sample_rate_hz, index, keys, scale)
+
+    def draw_thinned(self, stream: str, index: Array, sizes: Array, blocks: Any, keys: Array, scale: float) -> Array:
+        """The same for points that each stand for `sizes` samples. The 1/f part is steady over each of the `blocks`."""
+        noise = _white(blocks[-1] + np.arange(len(index)), keys, _QUANTILES, scale) / np.sqrt(sizes)[:, None]
+        if self._knee(stream):
+            width, block = blocks[-1] / (len(blocks) - 1), np.searchsorted(blocks, index, "right") - 1
+            noise += self._coloured(self._knee(stream), 0, self.sample_rate_hz / width, block, keys, scale / width**0.5)
+        return noise
 
 
 @dataclass(frozen=True)

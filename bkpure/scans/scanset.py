@@ -1,8 +1,9 @@
-"""One scanset, and the checked samples of one detector pair in it."""
+"""One scanset: of detector pairs, or of single detectors demodulated behind a half-wave plate."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -11,11 +12,26 @@ import numpy as np
 from ..arrays import Array, kernel, offsets
 from ..errors import InputError
 from .pointing import boresight_frames, offset_pointing
+from .samples import HalfscanSamples, Samples
+from .timeline import Clock, Stream, Timeline, span_numbers
 
 MAX_SAMPLES = 20_000_000
 MAX_PAIRS = 100_000
 MAX_HALFSCANS = 20_000
-PER_SAMPLE = ("ra", "dec", "psi", "psi_b", "flags", "sum", "diff")
+PAIR_STREAMS: tuple[Stream, ...] = ("sum", "diff")
+DEMODULATED_STREAMS: tuple[Stream, ...] = ("t", "q", "u")
+STREAMS = (*PAIR_STREAMS, *DEMODULATED_STREAMS)
+WEIGHTS = tuple(f"weight_{stream}" for stream in STREAMS)
+PER_SAMPLE = ("ra", "dec", "psi", "psi_b", "flags", *STREAMS)
+
+
+class Reach(IntEnum):
+    """The samples whose values can find their way through some filters into the map."""
+
+    GOOD = 0
+    """Those that are unflagged and in a halfscan."""
+    UNFLAGGED = 1
+    ALL = 2
 
 
 @kernel
@@ -30,6 +46,12 @@ def _falling(az: Array, spans: Array) -> Array:
     return falls
 
 
+def _in_order(spans: Array) -> Array:
+    """Those that are not empty."""
+    spans = spans[spans[:, 1] > spans[:, 0]]
+    return spans[np.argsort(spans[:, 0])]
+
+
 class Rows:
     """An (n_pair, n_t) array whose rows are computed when read."""
 
@@ -38,34 +60,6 @@ class Rows:
 
     def __getitem__(self, pair: int) -> Array:
         return self._row(pair).astype(self.dtype)
-
-
-@dataclass(frozen=True)
-class Samples:
-    """The n unflagged samples of one pair, halfscan by halfscan, those of rising azimuth first.
-
-    Halfscan h holds samples bounds[h]:bounds[h + 1], and the first `rising` halfscans have rising azimuth.
-    `az` is in degrees as given; `position` counts from the halfscan's start; `theta`, `phi` are in radians;
-    `axis` is exp(i angle) of the focal plane's x axis; difference = gains[:, 0] Q + gains[:, 1] U, in COSMO.
-    `hidden` counts the NaN values that were read and left out. Pairs with the same `index` may share one `memo`, for
-    what is worked out from the azimuths alone.
-    """
-
-    index: Array
-    bounds: Array
-    rising: int
-    az: Array
-    position: Array
-    theta: Array
-    phi: Array
-    axis: Array
-    gains: Array
-    weight_sum: float | None
-    weight_diff: float | None
-    sum: Array | None
-    diff: Array | None
-    hidden: int
-    memo: dict[Any, Any]
 
 
 @dataclass(eq=False)
@@ -84,7 +78,7 @@ class Scanset:
     halfscans : ndarray, shape (n_half, 2)
         The first sample of each, and the one after its last.
     pairs
-        The names of the detector pairs.
+        The names of the detector pairs, or of the demodulated detectors.
     ra, dec, psi : shape (n_pair, n_t)
         The pointing, and detector A's angle.
     psi_b : shape (n_pair, n_t), optional
@@ -105,6 +99,20 @@ class Scanset:
         The deck angle, for the split by deck.
     name
         What messages call it.
+    time : ndarray, shape (n_t,), optional
+        In seconds. Fourier filters need it.
+    sweeps : ndarray, shape (n_half, 2), optional
+        Each halfscan with its share of the turnarounds. By default they meet halfway.
+    parameters
+        By name, arrays of shape (n_pair,) that filter steps can name, such as each detector's knee frequency.
+    demodulated
+        Whether the rows are single detectors behind a half-wave plate, with `t`, `q` and `u` for `sum` and `diff`.
+    t, q, u : shape (n_pair, n_t), optional
+        Their timestreams in uK: t = T, and q + i u = (Q + i U) exp(-2 i psi).
+    weight_t, weight_q, weight_u : ndarray, shape (n_pair,), optional
+        As for pairs.
+    sky_frame
+        Whether q and u are already turned to the sky's frame, so that they are Q and U whatever psi is.
     """
 
     phase: str
@@ -125,6 +133,17 @@ class Scanset:
     polconv: str = "COSMO"
     deck: float | None = None
     name: str = "scanset"
+    time: Any = None
+    sweeps: Any = None
+    parameters: Mapping[str, Array] = field(default_factory=dict)
+    demodulated: bool = False
+    t: Any = None
+    q: Any = None
+    u: Any = None
+    weight_t: Any = None
+    weight_q: Any = None
+    weight_u: Any = None
+    sky_frame: bool = False
 
     def __post_init__(self) -> None:
         if np.ndim(self.az) != 1 or len(self.az) > MAX_SAMPLES:
@@ -139,7 +158,18 @@ class Scanset:
             if getattr(self, name) is None:
                 self._refuse(name, "missing; pointing needs ra, dec and psi, or boresight and focal_plane")
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(PER_SAMPLE, (n_pair, n_t))
-        shapes |= {"boresight": (3, n_t), "focal_plane": (n_pair, 3), "weight_sum": (n_pair,), "weight_diff": (n_pair,)}
+        shapes |= {"boresight": (3, n_t), "focal_plane": (n_pair, 3), "time": (n_t,)} | dict.fromkeys(
+            WEIGHTS, (n_pair,)
+        )
+        foreign = [name for stream in STREAMS if stream not in self.streams for name in (stream, f"weight_{stream}")]
+        for name in (*foreign, "psi_b") if self.demodulated else foreign:
+            if getattr(self, name) is not None:
+                self._refuse(
+                    name, f"is for {'pairs' if self.demodulated else 'demodulated detectors'}, and these are not"
+                )
+        for name, values in self.parameters.items():
+            if np.shape(values) != (n_pair,):
+                self._refuse(name, f"shape {np.shape(values)} should be {(n_pair,)}: a value for each detector")
         for name, shape in shapes.items():
             value = getattr(self, name)
             if value is not None and tuple(value.shape) != shape:
@@ -148,8 +178,10 @@ class Scanset:
                 setattr(self, name, np.asarray(value, float))
         self.az, self._hidden = np.asarray(self.az, float), 0
         self._memo: dict[Any, Any] = {}
-        self._check_halfscans()
-        for name in ("weight_sum", "weight_diff"):
+        self.halfscans = self._checked_spans("halfscans")
+        if self.sweeps is not None:
+            self.sweeps = self._checked_spans("sweeps")
+        for name in WEIGHTS:
             weights = getattr(self, name)
             if weights is not None and (weights < 0).any():
                 pair = int(np.argmax(weights < 0))
@@ -158,22 +190,26 @@ class Scanset:
     def _refuse(self, field: str, cause: str) -> NoReturn:
         raise InputError(f"{self.name}: {field}: {cause}")
 
-    def _check_halfscans(self) -> None:
-        shape = np.shape(self.halfscans)
+    @property
+    def streams(self) -> tuple[Stream, ...]:
+        return DEMODULATED_STREAMS if self.demodulated else PAIR_STREAMS
+
+    def _checked_spans(self, name: str) -> Array:
+        shape = np.shape(getattr(self, name))
         if len(shape) != 2 or shape[1] != 2 or shape[0] > MAX_HALFSCANS:
-            self._refuse("halfscans", f"shape {shape} must be (n_half, 2), within the limit of {MAX_HALFSCANS}")
-        spans = np.asarray(self.halfscans)
+            self._refuse(name, f"shape {shape} must be (n_half, 2), within the limit of {MAX_HALFSCANS}")
+        spans = np.asarray(getattr(self, name))
         if (spans != np.round(spans)).any():
-            self._refuse("halfscans", "must hold whole sample numbers")
-        self.halfscans = spans = spans.astype(np.int64)
+            self._refuse(name, "must hold whole sample numbers")
+        spans = spans.astype(np.int64)
         outside = (spans[:, 0] < 0) | (spans[:, 1] > len(self.az)) | (spans[:, 0] > spans[:, 1])
         if outside.any():
-            self._refuse("halfscans", f"{spans[outside][0].tolist()} is out of range for {len(self.az)} samples")
-        spans = spans[spans[:, 1] > spans[:, 0]]
-        spans = spans[np.argsort(spans[:, 0])]
-        overlap = np.flatnonzero(spans[1:, 0] < spans[:-1, 1])
+            self._refuse(name, f"{spans[outside][0].tolist()} is out of range for {len(self.az)} samples")
+        ordered = _in_order(spans)
+        overlap = np.flatnonzero(ordered[1:, 0] < ordered[:-1, 1])
         if len(overlap):
-            self._refuse("halfscans", f"{spans[overlap[0]].tolist()} and {spans[overlap[0] + 1].tolist()} overlap")
+            self._refuse(name, f"{ordered[overlap[0]].tolist()} and {ordered[overlap[0] + 1].tolist()} overlap")
+        return spans
 
     @cached_property
     def _layout(self) -> tuple[Array, Array, Array, int]:
@@ -221,18 +257,18 @@ class Scanset:
             self._refuse(name, f"NaN or infinity in unflagged sample {sample} of pair {self.pairs[pair]!r}")
         return values
 
-    def _pointing(self, pair: int, index: Array, kept: Array | slice | None) -> tuple[Array, Array, Array, Array]:
+    def _pointing(self, pair: int, index: Array, kept: Array | slice, whole: bool) -> tuple[Array, Array, Array, Array]:
         """theta, phi, and exp(i angle) of the x axis and of detector A, for the samples `index`.
 
-        Those are the ones `kept` of the halfscans' samples, or with None all of the scanset's.
+        Those are the ones `kept` of the `whole` scanset's samples, or else of the halfscans'.
         """
         if self.focal_plane is not None and not np.isfinite(self.focal_plane[pair]).all() and len(index):
             self._refuse("focal_plane", f"NaN or infinity for pair {self.pairs[pair]!r}")
         x, y, angle = (0, 0, 0) if self.focal_plane is None else np.radians(self.focal_plane[pair])
         turn = np.exp(1j * self._sign * angle)
         if self.ra is None:
-            found = offset_pointing(self._every_frame if kept is None else self._halfscan_frames, x, self._sign * y)
-            theta, phi, axis = found if kept is None else (part[kept] for part in found)
+            found = offset_pointing(self._every_frame if whole else self._halfscan_frames, x, self._sign * y)
+            theta, phi, axis = (part[kept] for part in found)
             self._finite("boresight", pair, index, theta + axis.real)
             return theta, phi, axis, axis * turn
         ra, dec, psi = (self._finite(name, pair, index) for name in ("ra", "dec", "psi"))
@@ -248,33 +284,116 @@ class Scanset:
 
     def pointing(self, pair: int) -> tuple[Array, Array, Array, Array]:
         """For every sample, flagged or not: theta, phi, and exp(i angle) of the x axis and of detector A."""
-        return self._pointing(pair, np.arange(len(self.az)), None)
+        return self._pointing(pair, np.arange(len(self.az)), slice(None), True)
 
-    def samples(self, pair: int, data: bool = False) -> Samples:
-        """Read and check one pair. Timestreams are read if `data` is set, or if they must give the weights."""
-        index, position, bounds, rising = self._layout
-        self._hidden, memo = 0, self._memo
-        weights = {name: getattr(self, f"weight_{name}") for name in ("sum", "diff")}
-        weights = {name: None if value is None else float(value[pair]) for name, value in weights.items()}
-        keep = None if self.flags is None else self.row("flags", pair)[index] == 0
-        if weights["sum"] == weights["diff"] == 0:
-            keep = np.zeros(len(index), bool)
-        kept: Array | slice = slice(None)
-        if keep is not None and not keep.all():
-            kept, memo = np.flatnonzero(keep), {}
-            index, position, bounds = index[kept], position[kept], np.searchsorted(kept, bounds)
-        streams: dict[str, Array | None] = {}
-        for name, weight in weights.items():
+    def _weights(self, pair: int) -> dict[Stream, float | None]:
+        given = {stream: getattr(self, f"weight_{stream}") for stream in self.streams}
+        return {stream: None if values is None else float(values[pair]) for stream, values in given.items()}
+
+    def _wanted(self, pair: int, data: bool) -> list[Stream]:
+        """The timestreams to read: those that must give the weights, and with `data` all that have weight."""
+        weights = {
+            stream: weight for stream, weight in self._weights(pair).items() if getattr(self, stream) is not None
+        }
+        return [stream for stream, weight in weights.items() if weight is None or (data and weight > 0)]
+
+    def _read(self, pair: int, data: bool, index: Array, kept: Array | slice, whole: bool) -> Samples:
+        self._hidden, weights, wanted = 0, self._weights(pair), self._wanted(pair, data)
+        for stream, weight in weights.items():
             if weight is not None and not np.isfinite(weight) and len(index):
-                self._refuse(f"weight_{name}", f"NaN or infinity for pair {self.pairs[pair]!r}")
-            wanted = getattr(self, name) is not None and (weight is None or (data and weight > 0))
-            streams[name] = self._finite(name, pair, index) if wanted else None
-        theta, phi, axis, detector = self._pointing(pair, index, kept)
-        gains: Array = detector * detector
+                self._refuse(f"weight_{stream}", f"NaN or infinity for pair {self.pairs[pair]!r}")
+        values = {stream: self._finite(stream, pair, index) if stream in wanted else None for stream in weights}
+        theta, phi, axis, detector = self._pointing(pair, index, kept, whole)
+        gains: Array = np.ones(len(index), complex) if self.sky_frame else detector * detector
         if self.psi_b is not None:
             gains = (gains - self._phasor(2 * self._finite("psi_b", pair, index))) / 2
         az = self._finite("az", pair, index, self.az[index])
-        return Samples(
-            index, bounds, rising, az, position, theta, phi, axis, gains.view(float).reshape(-1, 2),
-            weights["sum"], weights["diff"], streams["sum"], streams["diff"], self._hidden, memo,
-        )  # fmt: skip
+        gains = gains.view(float).reshape(-1, 2)
+        return Samples(index, az, theta, phi, axis, gains, self._sign, weights, values, self._hidden)
+
+    def _dead(self, pair: int) -> bool:
+        return all(weight == 0 for weight in self._weights(pair).values())
+
+    def samples(self, pair: int, data: bool = False) -> HalfscanSamples:
+        """Read and check one pair. Timestreams are read if `data` is set, or if they must give the weights."""
+        index, position, bounds, rising = self._layout
+        keep = None if self.flags is None else self.row("flags", pair)[index] == 0
+        if self._dead(pair):
+            keep = np.zeros(len(index), bool)
+        kept: Array | slice = slice(None)
+        memo = self._memo
+        if keep is not None and not keep.all():
+            kept, memo = np.flatnonzero(keep), {}
+            index, position, bounds = index[kept], position[kept], np.searchsorted(kept, bounds)
+        found = vars(self._read(pair, data, index, kept, whole=False))
+        return HalfscanSamples(**found, bounds=bounds, rising=rising, position=position, memo=memo)
+
+    @cached_property
+    def _in_time_order(self) -> dict[str, Any]:
+        """What the timelines of all the detectors share."""
+        halfscans = _in_order(self.halfscans)
+        if self.sweeps is None:
+            meetings = (halfscans[:-1, 1] + halfscans[1:, 0]) // 2
+            sweeps = np.column_stack([[0, *meetings], [*meetings, len(self.az)]])
+        else:
+            sweeps = _in_order(self.sweeps)
+        unwrapped = np.unwrap(self.az[np.isfinite(self.az)], period=360)
+        return {
+            "edges": np.arange(len(self.az) + 1),
+            "az": self.az,
+            "az_range": (unwrapped.min(initial=np.inf), unwrapped.max(initial=-np.inf)),
+            "halfscans": halfscans,
+            "sweeps": sweeps,
+            "falling": _falling(self.az, halfscans),
+            "clock": Clock(self.name, self.time),
+        }
+
+    @cached_property
+    def _outside(self) -> Array:
+        return span_numbers(self.halfscans, len(self.az)) < 0
+
+    def _unknown(self, pair: int, data: bool) -> Array:
+        """(n_t,): where the pointing, or a timestream that is read, is not finite."""
+        names = [name for name in ("ra", "dec", "psi", "psi_b") if getattr(self, name) is not None]
+        total = self.az + (self.boresight.sum(axis=0) if self.ra is None else 0)
+        return ~np.isfinite(sum((self.row(name, pair) for name in (*names, *self._wanted(pair, data))), total))
+
+    def whole(self, pair: int, reach: Reach, data: bool = False) -> tuple[Samples, Timeline] | None:
+        """As `samples`, but all of them in time order; None if none is good.
+
+        Those beyond the filters' `reach` may hold anything, so they are given the values of a neighbour.
+        """
+        flagged = np.zeros(len(self.az), bool) if self.flags is None else self.row("flags", pair) != 0
+        if self._dead(pair) or (flagged | self._outside).all():
+            return None
+        needed = ~(flagged | self._outside)
+        if reach > Reach.GOOD:
+            unknown = self._unknown(pair, data) & ~needed
+            if reach == Reach.ALL and unknown.any():
+                self._refuse(
+                    "flags",
+                    f"sample {np.argmax(unknown)} of {self.pairs[pair]!r} is NaN in its pointing or a timestream, and "
+                    'the filters would spread it; put a step of kind "gapfill" before them',
+                )
+            flagged |= unknown
+            needed = ~flagged | (reach == Reach.ALL)
+        shared, index = self._in_time_order, np.arange(len(needed))
+        if needed.all():
+            samples = self._read(pair, data, index, slice(None), whole=True)
+        else:
+            nearest = np.maximum.accumulate(np.where(needed, index, np.argmax(needed)))
+            samples = replace(self._read(pair, data, nearest, nearest, whole=True), index=index)
+        own = {name: float(values[pair]) for name, values in self.parameters.items()}
+        return samples, Timeline(**shared, flagged=flagged, detector=self.pairs[pair], parameters=own)
+
+    @cached_property
+    def speeds(self) -> tuple[float, float]:
+        """How far, in radians, the beam moves on the sky and the response to Q and U turns, from sample to sample."""
+        for pair in range(len(self.pairs)):
+            samples = self.samples(pair)
+            steps = np.flatnonzero(np.diff(samples.index) == 1)[:: 1 + len(samples.index) // 4096]
+            if len(steps):
+                theta, phi, gains = (x[steps + 1] - x[steps] for x in (samples.theta, samples.phi, samples.gains))
+                arcs = np.hypot(theta, np.sin(samples.theta[steps]) * 2 * np.sin(phi / 2))
+                return float(np.quantile(arcs, 0.9)), float(np.quantile(np.linalg.norm(gains, axis=1), 0.9))
+        return np.inf, np.inf

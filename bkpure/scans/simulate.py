@@ -1,7 +1,7 @@
 """Simulated surveys, with timestreams of a given sky if asked."""
 
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -10,9 +10,9 @@ from ..sky.fine import SECTORS, FineGrid, Region
 from ..sky.harmonics import alm_lmax
 from ..sky.templates import MODES, LeakageTemplates
 from .instrument import BeamMismatch, NoiseSpectrum, noise_keys
-from .scanset import Rows, Scanset
+from .scanset import DEMODULATED_STREAMS, PAIR_STREAMS, Rows, Scanset
 from .strategy import ScanStrategy
-from .survey import STREAMS, Header, Survey
+from .survey import Header, Survey
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class _Recorder:
     def region(self) -> Region:
         """Everything within the focal plane's radius of the boresight."""
         region, strategy = Region(), self.strategy
-        for index in range(min(strategy.scansets, 2 * strategy.elevation_steps * 10)):
+        for index in range(min(strategy.scansets, max(strategy.period, 2 * strategy.elevation_steps * 10))):
             ra, dec, _ = np.radians(strategy.boresight(index)[1])
             region.include(np.pi / 2 - dec, ra)
         margin = 1 + 0.04 * strategy.drift + (90 - abs(strategy.latitude) if abs(strategy.latitude) >= 85 else 0)
@@ -59,31 +59,35 @@ class _Recorder:
 
     def scanset(self, index: int) -> Scanset:
         scanset, signal = self.strategy.scanset(index), self.signal
-        if signal.noise_uk:
-            scanset.weight_sum, scanset.weight_diff = (
-                weight / signal.noise_uk**2 for weight in (scanset.weight_sum, scanset.weight_diff)
-            )
+        for stream in scanset.streams if signal.noise_uk else ():
+            setattr(scanset, f"weight_{stream}", getattr(scanset, f"weight_{stream}") / signal.noise_uk**2)
 
         @lru_cache(1)
         def record(pair: int) -> dict[str, Array]:
             theta, phi, axis, detector = scanset.pointing(pair)
             grid, t, qu = self.sky
             gains = (detector * detector).view(float).reshape(-1, 2)
-            streams = {"sum": grid.sample(t, theta, phi)[:, 0], "diff": grid.sample(qu, theta, phi, gains)[:, 0]}
+            values = [grid.sample(t, theta, phi)[:, 0], grid.sample(qu, theta, phi, gains)[:, 0]]
+            if scanset.demodulated:
+                values.append(grid.sample(qu, theta, phi, gains[:, ::-1] * [-1, 1])[:, 0])
+            streams: dict[str, Array] = dict(zip(scanset.streams, values, strict=True))
             name, seed = scanset.pairs[pair], self.strategy.seed
             if signal.mismatch:
                 leaks = signal.mismatch.coefficients(seed, name, signal.fwhm_arcmin)
                 streams["diff"] += self.templates.timestreams(theta, phi, axis) @ leaks
-            for stream, values in streams.items():
+            for stream, own in streams.items():
                 weight = getattr(scanset, f"weight_{stream}")[pair]
                 if signal.noise_uk and weight:
                     keys = noise_keys([0], seed, "recorded noise", index, name, stream)
-                    values += signal.noise.draw(stream, np.arange(len(values)), keys, weight**-0.5)[:, 0]
+                    own += signal.noise.draw(stream, np.arange(len(own)), keys, weight**-0.5)[:, 0]
             return streams
 
+        def recorded(stream: str, pair: int) -> Array:
+            return record(pair)[stream]
+
         shape = (len(scanset.pairs), len(scanset.az))
-        scanset.sum = Rows(shape, np.float32, lambda pair: record(pair)["sum"])
-        scanset.diff = Rows(shape, np.float32, lambda pair: record(pair)["diff"])
+        for stream in scanset.streams:
+            setattr(scanset, stream, Rows(shape, np.float32, partial(recorded, stream)))
         return scanset
 
 
@@ -97,11 +101,12 @@ def simulate_survey(strategy: ScanStrategy, signal: Signal | None = None) -> Sur
     signal
         What the detectors record. Without it there are no timestreams.
     """
-    pairs, n_samples = tuple(strategy.pairs), strategy.halfscans * strategy.samples
-    streams, lacks = ((), STREAMS) if signal is None else (STREAMS, ())
+    pairs, every = tuple(strategy.pairs), DEMODULATED_STREAMS if strategy.hwp else PAIR_STREAMS
+    streams, lacks = ((), every) if signal is None else (every, ())
     headers = []
     for index in range(strategy.scansets):
         phase, deck = strategy.phase(index)
-        headers.append(Header(f"simulated scanset {index}", phase, pairs, n_samples, streams, lacks, deck))
+        name, size = f"simulated scanset {index}", strategy.n_samples(index)
+        headers.append(Header(name, phase, pairs, size, streams, lacks, deck, strategy.hwp, strategy.sample_rate_hz))
     opener = strategy.scanset if signal is None else _Recorder(strategy, signal).scanset
     return Survey(headers, opener, "scans.simulate", unit_known=True)

@@ -10,9 +10,12 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..io.text import is_unicode, read_table
+from ..settings import added
 from ..sky.realise import random_stream
+from .horizon import equatorial
 from .pointing import degrees_in, horizon_to_sky
 from .scanset import MAX_HALFSCANS, MAX_PAIRS, MAX_SAMPLES, Scanset
+from .schedule import Schedule, read_schedule
 from .survey import MAX_SCANSETS
 
 log = logging.getLogger("bkpure")
@@ -81,6 +84,16 @@ class ScanStrategy:
         The log-normal width of the weights, and the share of pair-scansets with none.
     seed
         Fixes the weights, the cuts and the starting times.
+    sample_rate_hz
+        Of the samples' times.
+    hwp
+        Whether each row is a single detector, demodulated behind a half-wave plate.
+    schedule
+        A TOAST schedule file, which then gives the site and the scans. The first `scansets` of them are taken.
+    patch
+        A glob pattern: only the schedule's scans of patches with such a name count.
+    scan_speed, turnaround_s
+        With a schedule: degrees of azimuth a second, and the seconds between halfscans.
     """
 
     latitude: float = -90.0
@@ -101,6 +114,13 @@ class ScanStrategy:
     weight_scatter: float = 0.3
     cut_fraction: float = 0.05
     seed: int = 0
+    sample_rate_hz: float = added(20.0)
+    hwp: bool = added(False)
+    schedule: Path | None = added(None)
+    patch: str = added("*")
+    scan_speed: float = added(1.0)
+    turnaround_s: float = added(2.0)
+    _schedule: Schedule | None = field(init=False, repr=False, compare=False)
     _plane: tuple[list[str], Array] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -119,7 +139,18 @@ class ScanStrategy:
                 raise InputError(f"scans.simulate.{name}: {getattr(self, name)} must be from {low} to {high}")
         if not self.decks:
             raise InputError("scans.simulate.decks: needs at least one angle")
-        self._aim(0)
+        if not (self.sample_rate_hz > 0 and self.scan_speed > 0 and self.turnaround_s >= 0):
+            raise InputError(
+                "scans.simulate: sample_rate_hz and scan_speed must be above 0, and turnaround_s at least 0"
+            )
+        schedule = read_schedule(self.schedule, self.patch) if self.schedule else None
+        object.__setattr__(self, "_schedule", schedule)
+        if schedule:
+            object.__setattr__(self, "scansets", min(self.scansets, len(schedule.scans)))
+        if max(map(self.n_samples, range(self.scansets if schedule else 0)), default=0) > MAX_SAMPLES:
+            raise InputError(f"scans.simulate.sample_rate_hz: a scan would pass the limit of {MAX_SAMPLES} samples")
+        if not schedule:
+            self._aim(0)
         plane = read_focal_plane(self.focal_plane) if self.focal_plane else self._tiles()
         object.__setattr__(self, "_plane", plane)
 
@@ -138,9 +169,20 @@ class ScanStrategy:
     def pairs(self) -> list[str]:
         return self._plane[0]
 
+    def n_samples(self, index: int) -> int:
+        if self._schedule:
+            return max(2, int(self._schedule.scans[index].seconds * self.sample_rate_hz))
+        return self.halfscans * self.samples
+
+    @property
+    def period(self) -> int:
+        """The scansets after which the coverage repeats."""
+        return self.scansets if self._schedule else min(self.scansets, 2 * self.elevation_steps * len(self.decks))
+
     def phase(self, index: int) -> tuple[str, float]:
         """The name and deck angle of a scanset's phase. The deck turns once the elevation steps are all done."""
         deck = self.decks[index // self.elevation_steps % len(self.decks)]
+        deck = self._schedule.scans[index].rotation if self._schedule else deck
         return f"phase{index // self.scansets_per_phase:05d}", deck
 
     def _aim(self, index: int) -> tuple[float, float, float]:
@@ -167,8 +209,22 @@ class ScanStrategy:
             raise InputError(f"scans.simulate.centre: Dec {self.centre[1]} is below the horizon at {self.latitude}")
         return np.arctan2(-np.cos(dec) * np.sin(hour), north), np.arcsin(min(up, 1)), hour
 
+    def _time(self, index: int) -> Array:
+        start = self._schedule.scans[index].start if self._schedule else 0
+        return start + np.arange(self.n_samples(index)) / self.sample_rate_hz
+
+    def _halfscans(self, index: int) -> Array:
+        if self._schedule:
+            scan = self._schedule.scans[index]
+            return scan.azimuths(self._time(index) - scan.start, self.scan_speed, self.turnaround_s)[1]
+        return self.samples * (np.arange(self.halfscans)[:, None] + [0, 1])
+
     def boresight(self, index: int) -> tuple[Array, Array]:
         """A scanset's azimuth (n_t,) and its boresight RA, Dec and angle (3, n_t), in degrees."""
+        if self._schedule:
+            scan, time = self._schedule.scans[index], self._time(index)
+            az = scan.azimuths(time - scan.start, self.scan_speed, self.turnaround_s)[0]
+            return az % 360, equatorial(time, az, scan.elevation, scan.rotation, self._schedule.site)
         middle, elevation, hour = self._aim(index)
         sweep = np.radians(self.throw) * ((np.arange(self.samples) + 0.5) / self.samples - 0.5)
         az = middle + np.concatenate([sweep[:: 1 - 2 * (half % 2)] for half in range(self.halfscans)])
@@ -185,9 +241,10 @@ class ScanStrategy:
         own = random_stream(self.seed, "pairs").standard_normal(count)
         scatter = (own + rng.standard_normal((2, 1)) + rng.standard_normal((2, count))) / np.sqrt(3)
         weights = np.exp(self.weight_scatter * scatter) * (rng.random(count) >= self.cut_fraction)
-        starts = self.samples * np.arange(self.halfscans)
+        by_stream = {"weight_sum": weights[0], "weight_diff": weights[1]}
+        if self.hwp:
+            by_stream = {"weight_t": weights[0], "weight_q": weights[1], "weight_u": weights[1]}
         return Scanset(
-            phase, az, np.column_stack([starts, starts + self.samples]), self.pairs,
-            boresight=boresight, focal_plane=self._plane[1], weight_sum=weights[0], weight_diff=weights[1],
-            deck=deck, name=f"simulated scanset {index}",
+            phase, az, self._halfscans(index), self.pairs, boresight=boresight, focal_plane=self._plane[1], deck=deck,
+            name=f"simulated scanset {index}", time=self._time(index), demodulated=self.hwp, **by_stream,
         )  # fmt: skip

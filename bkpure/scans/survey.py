@@ -9,11 +9,10 @@ import numpy as np
 
 from .. import plausibility
 from ..errors import InputError
-from .scanset import Scanset
+from .scanset import DEMODULATED_STREAMS, PAIR_STREAMS, Scanset
 
 log = logging.getLogger("bkpure")
-STREAMS = ("sum", "diff")
-_STOKES = {"sum": "T", "diff": "Q and U"}
+_STOKES = {"sum": "T", "diff": "Q and U", "t": "T", "q": "one of Q and U", "u": "one of Q and U"}
 MAX_SCANSETS = 1_000_000
 OPEN_SCANSETS = 16
 
@@ -30,16 +29,23 @@ class Header:
     pairs: tuple[str, ...]
     n_samples: int
     streams: tuple[str, ...] = ()
-    lacks: tuple[str, ...] = STREAMS
+    lacks: tuple[str, ...] = PAIR_STREAMS
     deck: float | None = None
+    demodulated: bool = False
+    rate_hz: float | None = None
 
     @classmethod
     def of(cls, scanset: Scanset) -> "Header":
-        streams = tuple(name for name in STREAMS if getattr(scanset, name) is not None)
-        weights = {name: getattr(scanset, f"weight_{name}") for name in STREAMS if name not in streams}
+        streams = tuple(name for name in scanset.streams if getattr(scanset, name) is not None)
+        weights = {name: getattr(scanset, f"weight_{name}") for name in scanset.streams if name not in streams}
         used = len(scanset.pairs) and np.diff(scanset.halfscans).any()
         lacks = tuple(name for name, weight in weights.items() if used and (weight is None or weight.any()))
-        return cls(scanset.name, scanset.phase, tuple(scanset.pairs), len(scanset.az), streams, lacks, scanset.deck)
+        span = scanset.time[-1] - scanset.time[0] if scanset.time is not None and len(scanset.az) else 0
+        rate_hz = float(f"{(len(scanset.az) - 1) / span:.6g}") if span > 0 else None
+        return cls(
+            scanset.name, scanset.phase, tuple(scanset.pairs), len(scanset.az), streams, lacks, scanset.deck,
+            scanset.demodulated, rate_hz,
+        )  # fmt: skip
 
 
 class Survey:
@@ -56,13 +62,19 @@ class Survey:
         self.check, self.unit_known = check, unit_known
         if not any(header.pairs for header in headers):
             raise InputError(f"{name}: holds no scanset with a detector pair")
-        self.headers, self.name = list(headers), name
-        self.open = lru_cache(OPEN_SCANSETS)(opener)
+        self.headers, self.name, self.demodulated = list(headers), name, headers[0].demodulated
+        self.streams = DEMODULATED_STREAMS if self.demodulated else PAIR_STREAMS
+        for header in headers:
+            if header.demodulated != self.demodulated:
+                raise InputError(f"{header.name}, {headers[0].name}: one has pairs and one demodulated detectors")
         self._phases: dict[str, list[int]] = {}
         tables = {pairs: {pair: i for i, pair in enumerate(pairs)} for pairs in {header.pairs for header in headers}}
         self._rows = [tables[header.pairs] for header in headers]
         for index, header in enumerate(headers):
             self._phases.setdefault(header.phase, []).append(index)
+        # A rank works through a phase at a time, so only its scansets need stay open.
+        self.n_open = min(OPEN_SCANSETS, max(map(len, self._phases.values())))
+        self.open = lru_cache(self.n_open)(opener)
         self.pairs = sorted(set().union(*tables))
         self.units: list[tuple[str, str]] = []
         costs: list[int] = []
@@ -92,6 +104,8 @@ class Survey:
     def has_data(self) -> bool:
         """Whether there are timestreams to map. Refuses a survey that has one in some scansets and not in others."""
         held = {name for header in self.headers for name in header.streams}
+        if held & {"q", "u"}:
+            held |= {"q", "u"}
         for header in self.headers if held else ():
             missing = [name for name in header.lacks if name in held]
             if missing and self.check:

@@ -17,6 +17,7 @@ from scipy.spatial.transform import Rotation
 from ..arrays import Array
 from ..errors import InputError
 from ..io.hdf5 import text_attribute
+from .foreign import MIXED_BANDS
 
 log = logging.getLogger("bkpure")
 TABLE = "instrument/focalplane"
@@ -44,11 +45,6 @@ class Detectors:
     @classmethod
     def read(cls, path: Path, file: h5py.File) -> "Detectors":
         names = json.loads(file.attrs["observation_detectors"])
-        if any(re.match(r"demod\d[ri]?_", name) for name in names):
-            raise InputError(
-                f"{path}: observation_detectors: are demodulated, as {names[0]} is, and bkpure reads only detector "
-                "pairs; save the observation before it is demodulated"
-            )
         table = file[TABLE][()]
         rows = {text_attribute(name): row for row, name in enumerate(table["name"])}
         unknown = [name for name in names if name not in rows]
@@ -122,19 +118,42 @@ class Detectors:
             log.warning(
                 "%s: %d detector(s) have no partner and are left out", self.path, len(self.names) - 2 * len(pairs)
             )
-        labels = sorted({self.bands[a] or f"{self.centres[a]:.0f}" for a, _ in pairs})
-        if band is None:
-            if any(self._same_band(pairs[0][0], a) is False for a, _ in pairs):
-                log.warning(
-                    "%s: the bands %s go into one map, under one beam; choose one with --band", self.path, labels
-                )
-            return pairs
+        kept = self._in_band([a for a, _ in pairs], band)
+        return [(a, b) for a, b in pairs if a in kept or (band and self._near(band)[b])]
+
+    def _near(self, band: str) -> Array:
         ghz = float(band) if re.fullmatch(r"[1-9][\d.]*", band) and band.count(".") < 2 else np.nan
-        near = np.abs(np.log(self.centres / ghz)) < SAME_BAND
-        pairs = [(a, b) for a, b in pairs if self.bands[a] == band or near[a] or near[b]]
-        if not pairs:
+        return np.abs(np.log(self.centres / ghz)) < SAME_BAND
+
+    def _in_band(self, rows: list[int], band: str | None) -> set[int]:
+        labels = sorted({self.bands[row] or f"{self.centres[row]:.0f}" for row in rows})
+        if band is None:
+            if any(self._same_band(rows[0], row) is False for row in rows):
+                log.warning(MIXED_BANDS, self.path, labels)
+            return set(rows)
+        near = self._near(band)
+        kept = {row for row in rows if self.bands[row] == band or near[row]}
+        if not kept:
             raise InputError(f"{self.path}: --band: {band!r} is none of {labels}")
-        return pairs
+        return kept
+
+    @property
+    def demodulated(self) -> bool:
+        return any(re.match(r"demod\d[ri]?_", name) for name in self.names)
+
+    def triples_in(self, band: str | None) -> dict[str, tuple[int | None, int, int]]:
+        """By detector, the rows of its demodulated T, if that is there, Q and U."""
+        rows = {name: row for row, name in enumerate(self.names)}
+        names = sorted({name.partition("_")[2] for name in self.names if name.startswith("demod4")})
+        for name in names or [self.names[0].partition("_")[2]]:
+            for needed in (f"demod4r_{name}", f"demod4i_{name}"):
+                if needed not in rows:
+                    raise InputError(f"{self.path}: observation_detectors: are demodulated, and {needed} is missing")
+        kept = self._in_band([rows[f"demod4r_{name}"] for name in names], band)
+        triples = {
+            name: (rows.get(f"demod0_{name}"), rows[f"demod4r_{name}"], rows[f"demod4i_{name}"]) for name in names
+        }
+        return {name: triple for name, triple in triples.items() if triple[1] in kept}
 
 
 def _factor(path: Path, file: h5py.File, name: str, unlabelled: str, wanted: str) -> float:

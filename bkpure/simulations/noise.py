@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, ratio
+from ..filters.chain_track import ThinTrack
 from ..filters.track import Track
 from ..observation.coverage import SMOOTHING_DEG, Coverage
-from ..observation.mapper import Feed, Source, recorded
+from ..observation.mapper import Feed, recorded
 from ..scans.instrument import NoiseSpectrum, noise_keys
+from ..scans.timeline import Stream
 from ..sky.realise import random_stream
 
 SAMPLED_FLIPS, MAX_EXACT_FLIPS = 8, 16
@@ -29,14 +31,14 @@ def noise_feed(
 ) -> Feed:
     """Independent noise in each pair and scanset, with a white level of `scale` / sqrt(weight) a sample."""
 
-    def source(stream: str) -> Source:
-        def draw(track: Track) -> Array:
-            keys = noise_keys(indices, seed, "noise", track.scanset, track.pair, stream)
-            return spectrum.draw(stream, track.samples.index, keys, scale / np.sqrt(getattr(track, f"weight_{stream}")))
+    def draw(track: Track, stream: Stream) -> Array:
+        keys = noise_keys(indices, seed, "noise", track.scanset, track.pair, stream)
+        rms = scale / np.sqrt(track.weights[stream])
+        if isinstance(track, ThinTrack):
+            return spectrum.draw_thinned(stream, track.samples.index, track.counts, track.timeline.blocks, keys, rms)
+        return spectrum.draw(stream, track.samples.index, keys, rms)
 
-        return draw
-
-    return Feed(len(indices), source("sum"), source("diff"), by_direction=by_direction)
+    return Feed(len(indices), draw, draw, by_direction=by_direction)
 
 
 def flip_signs(scanset_weights: Array, seed: int, index: int) -> Array:
@@ -51,7 +53,7 @@ def flip_signs(scanset_weights: Array, seed: int, index: int) -> Array:
 def signflip_feed(scanset_weights: Array, seed: int, indices: Sequence[int]) -> Feed:
     """The recorded timestreams with whole scansets flipped, which cancels most sky and keeps correlated noise."""
     signs = np.column_stack([flip_signs(scanset_weights, seed, index) for index in indices])
-    return Feed(1, recorded("sum"), recorded("diff"), signs=signs[:, None, :])
+    return Feed(1, recorded, recorded, signs=signs[:, None, :])
 
 
 def flips_per_sky(n_scanset: int, count: int) -> tuple[int, bool]:

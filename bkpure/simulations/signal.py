@@ -11,6 +11,7 @@ from ..observation.mapper import Feed
 from ..obsmat.matrix import ObservationMatrix
 from ..parallel.comm import Comm, broadcast, my_slice, together
 from ..scans.instrument import BeamMismatch
+from ..scans.timeline import Stream
 from ..sky.fine import FineGrid, Region
 from ..sky.templates import MODES, LeakageTemplates
 from .skies import SkyKind, SkyModel
@@ -88,13 +89,13 @@ def sky_feed(
     if with_t and shared:
         t = [np.ascontiguousarray(grid.synthesis(model.draw("scalar", 0)[:1], 0)[..., None], np.float32)]
 
-    def difference(track: Track) -> Array:
-        streams = grid.sample(qu, track.samples.theta, track.samples.phi, track.samples.gains)
+    def difference(track: Track, stream: Stream) -> Array:
+        streams = grid.sample(qu, track.samples.theta, track.samples.phi, track.samples.gains_of(stream))
         if leak and with_t:
             streams += leak(track)[:, None]
         return streams
 
-    def total(track: Track) -> Array:
+    def total(track: Track, _: Stream) -> Array:
         return grid.sample(t[0], track.samples.theta, track.samples.phi)
 
     return Feed(len(indices), total if with_t else None, difference, by_direction=by_direction)

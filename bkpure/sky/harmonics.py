@@ -1,4 +1,4 @@
-"""Spherical harmonic transforms on a set of HEALPix pixels, using only the rings that hold them."""
+"""Spherical harmonic transforms on a set of pixels, using only the rings that hold them."""
 
 from functools import lru_cache
 from typing import Any
@@ -37,21 +37,19 @@ def resized(alm: Array, lmax: int) -> Array:
     return out
 
 
-class SkyPatch:
-    """Sorted RING pixels of one Nside. Maps on it are (n_component, n_pixel); spin above 0 has two components."""
+class RingPatch:
+    """Pixels on rings of colatitude `theta`, each with `nphi` even places from the longitude `phi0`.
 
-    def __init__(self, nside: int, pixels: Array) -> None:
-        self.nside, self.pixels = nside, np.asarray(pixels, np.int64)
-        info = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
-        starts = info["ringstart"].astype(np.int64)
-        rings, self.ring = np.unique(np.searchsorted(starts, self.pixels, "right") - 1, return_inverse=True)
-        self.theta, self.phi0, self.nphi = info["theta"][rings], info["phi0"][rings], info["nphi"][rings].astype(int)
-        self.position = self.pixels - starts[rings][self.ring]
-        self._bounds = offsets(self.nphi)
-        self._slots = self._bounds[self.ring] + self.position
+    Each pixel has its `ring` and its `position` there. Maps are (n_component, n_pixel); a spin has two components.
+    """
+
+    def __init__(self, theta: Array, phi0: Array, nphi: Array, ring: Array, position: Array) -> None:
+        self.theta, self.phi0, self.nphi, self.ring, self.position = theta, phi0, nphi, ring, position
+        self._bounds = offsets(nphi)
+        self._slots = self._bounds[ring] + position
 
     def __len__(self) -> int:
-        return len(self.pixels)
+        return len(self.ring)
 
     def _geometry(self, lmax: int, spin: int) -> dict[str, Any]:
         return {
@@ -74,6 +72,34 @@ class SkyPatch:
         rings[:, self._slots] = maps
         alm = np.zeros((len(maps), hp.Alm.getsize(lmax)), complex)
         return ducc0.sht.adjoint_synthesis(map=rings, alm=alm, **self._geometry(lmax, spin))
+
+
+class PointPatch:
+    """The same transforms at any directions, by non-uniform FFTs."""
+
+    def __init__(self, theta: Array, phi: Array) -> None:
+        self._where = {"loc": np.column_stack([np.clip(theta, 0, np.pi), phi]), "epsilon": 1e-11}
+
+    def __len__(self) -> int:
+        return len(self._where["loc"])  # type: ignore[arg-type]
+
+    def synthesis(self, alm: Array, spin: int) -> Array:
+        return ducc0.sht.synthesis_general(alm=alm, spin=spin, lmax=alm_lmax(alm), **self._where)
+
+    def adjoint(self, maps: Array, spin: int, lmax: int) -> Array:
+        return ducc0.sht.adjoint_synthesis_general(map=np.ascontiguousarray(maps), spin=spin, lmax=lmax, **self._where)
+
+
+class SkyPatch(RingPatch):
+    """Sorted RING pixels of one Nside."""
+
+    def __init__(self, nside: int, pixels: Array) -> None:
+        self.nside, self.pixels = nside, np.asarray(pixels, np.int64)
+        info = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+        starts = info["ringstart"].astype(np.int64)
+        rings, ring = np.unique(np.searchsorted(starts, self.pixels, "right") - 1, return_inverse=True)
+        position = self.pixels - starts[rings][ring]
+        super().__init__(info["theta"][rings], info["phi0"][rings], info["nphi"][rings].astype(int), ring, position)
 
     def tqu(self, alm: Array) -> Array:
         """T, Q, U (3, n_pixel) from the a_lm of T, E and B."""

@@ -1,4 +1,4 @@
-"""Spherical harmonic amplitudes of T, E and B on a HEALPix grid."""
+"""Spherical harmonic amplitudes of T, E and B on a HEALPix or a CAR grid."""
 
 from functools import cached_property
 
@@ -6,9 +6,9 @@ import healpy as hp
 import numpy as np
 
 from ..arrays import Array, ratio
-from ..grids.grid import HealpixGrid
+from ..grids.grid import HealpixGrid, RaDecGrid
 from ..observation.coverage import Coverage
-from ..sky.harmonics import SkyPatch, degrees
+from ..sky.harmonics import alm_lmax, degrees
 from ..sky.spectra import to_dl
 
 MASK_LMAX = 1535
@@ -18,27 +18,34 @@ class CurvedTransform:
     """The same operations as FlatTransform, with the real and imaginary parts of pseudo-a_lm as the modes."""
 
     def __init__(self, coverage: Coverage, bins: Array) -> None:
-        assert isinstance(coverage.grid, HealpixGrid)
-        self.coverage, self.patch = coverage, SkyPatch(coverage.grid.nside, coverage.pixels)
+        assert not isinstance(coverage.grid, RaDecGrid)
+        self.coverage, self.patch = coverage, coverage.grid.patch(coverage.pixels)
+        self._areas = coverage.grid.areas(coverage.pixels)
         self.lmax = max(2, int(np.ceil(bins[-1])) - 1)
         ell, m = np.repeat(hp.Alm.getlm(self.lmax), 2, axis=1)
         slots = np.flatnonzero((ell >= bins[0]) & (ell < bins[-1]) & ((m > 0) | (np.arange(len(m)) % 2 == 0)))
         self._slots = slots[np.argsort(ell[slots], kind="stable")]
         ell, self._twice = ell[self._slots].astype(float), np.where(m[self._slots], 2.0, 1.0)
         self.bands = np.searchsorted(bins, ell, "right") - 1
-        area = 4 * np.pi / coverage.grid.size
-        scale = np.sqrt(self._twice * to_dl(ell) * 4 * np.pi * area / np.bincount(self.bands)[self.bands])
-        self._t, self._p = (scale * ratio(1, np.linalg.norm(z)) for z in coverage.z.T)
+        scale = np.sqrt(self._twice * to_dl(ell) * 4 * np.pi / np.bincount(self.bands)[self.bands])
+        self._t, self._p = (scale * ratio(1, np.sqrt(self._areas @ z**2)) for z in coverage.z.T)
         self._ell = ell
+
+    def _mask_alm(self) -> Array:
+        grid, z = self.coverage.grid, self.coverage.z[:, 1]
+        if not isinstance(grid, HealpixGrid):
+            return self.patch.adjoint(
+                (self._areas * z)[None], 0, int(np.clip(np.pi / grid.resolution - 1, 2, MASK_LMAX))
+            )[0]
+        mask = np.zeros(grid.size)
+        mask[self.coverage.pixels] = z
+        return hp.map2alm(mask, lmax=max(2, min(3 * grid.nside - 1, MASK_LMAX)), iter=3)
 
     @cached_property
     def _pure_terms(self) -> list[tuple[Array, int, int, Array]]:
         """Smith's estimator: second derivatives of W times a harmonic give terms of spin 2, 1 and 0."""
-        z, nside = self.coverage.z[:, 1], self.patch.nside
-        mask = np.zeros(12 * nside**2)
-        mask[self.patch.pixels] = z
-        lmax = max(2, min(3 * nside - 1, MASK_LMAX))
-        alm, laplace = hp.map2alm(mask, lmax=lmax, iter=3), degrees(lmax) * (degrees(lmax) + 1.0)
+        z, alm = self.coverage.z[:, 1], self._mask_alm()
+        laplace = degrees(alm_lmax(alm)) * (degrees(alm_lmax(alm)) + 1.0)
         a, b = self.patch.synthesis(np.array([alm * np.sqrt(laplace), 0 * alm]), 1) * ratio(1, z)
         second = -alm * np.sqrt(np.abs(laplace * (laplace - 2)))
         plus, cross = self.patch.synthesis(np.array([second, 0 * alm]), 2) * ratio(1, z)
@@ -61,7 +68,7 @@ class CurvedTransform:
         out = np.zeros((len(self._slots), maps.shape[2]))
         for factor, spin, component, weights in self._terms(field):
             for k in range(maps.shape[2]):
-                alm = self.patch.adjoint((weights * maps[:, :, k].T).sum(axis=1), spin, self.lmax)
+                alm = self.patch.adjoint((weights * maps[:, :, k].T).sum(axis=1) * self._areas, spin, self.lmax)
                 out[:, k] += factor * alm[component].view(float)[self._slots]
         return out
 
@@ -72,4 +79,4 @@ class CurvedTransform:
             for k in range(amplitudes.shape[1]):
                 alm[component].view(float)[self._slots] = factor / self._twice * amplitudes[:, k]
                 out[:, :, k] += (weights * self.patch.synthesis(alm, spin)[:, None]).sum(axis=0).T
-        return out
+        return out * self._areas[:, None, None]

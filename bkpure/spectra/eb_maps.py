@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import Array
 from ..grids.grid import RaDecGrid
 from ..observation.coverage import Coverage
-from ..sky.harmonics import SkyPatch, degrees
+from ..sky.harmonics import degrees
 from .flat import half_plane
 
 
@@ -13,8 +13,8 @@ def eb_maps(coverage: Coverage, tqu: Array, lmin: float, lmax: float) -> Array:
     """E and B (2, n_pixel) in uK of a compact map (n_pixel, 3), keeping multipoles from lmin to lmax."""
     grid = coverage.grid
     if not isinstance(grid, RaDecGrid):
-        patch, top = SkyPatch(grid.nside, coverage.pixels), max(2, int(lmax))
-        alm = patch.adjoint(tqu.T[1:], 2, top) * (degrees(top) >= lmin) * 4 * np.pi / grid.size
+        patch, top = grid.patch(coverage.pixels), max(2, int(lmax))
+        alm = patch.adjoint(tqu.T[1:] * grid.areas(coverage.pixels), 2, top) * (degrees(top) >= lmin)
         return np.concatenate([patch.synthesis(row[None], 0) for row in alm])
     image = np.zeros((2, grid.size))
     image[:, coverage.pixels] = tqu.T[1:]

@@ -19,13 +19,17 @@ def namaster(source, target):
     lmax = int(given["lmax"])
     edges = np.unique([2, *bins, *range(bins[-1], lmax, 15), lmax + 1])
     binning, workspace, powers = pymaster.NmtBin.from_edges(edges[:-1], edges[1:], is_Dell=True), None, []
-    mask = (
-        given["mask"]
-        if not given["taper"]
-        else pymaster.mask_apodization((given["mask"] > 0) * 1.0, float(given["taper"]), "C2")
-    )
+    mask, taper, options = given["mask"], float(given["taper"]), {"n_iter": 1}
+    if "geometry" in given:
+        from pixell import enmap
+
+        options = {"wcs": enmap.read_map_geometry(str(given["geometry"]))[1], "n_iter": 0}
+        if taper:
+            mask = np.asarray(enmap.apod_mask(enmap.enmap(mask > 0, options["wcs"]), np.radians(taper)))
+    elif taper:
+        mask = pymaster.mask_apodization((mask > 0) * 1.0, taper, "C2")
     for maps in given["maps"]:
-        field = pymaster.NmtField(mask, maps, purify_b=True, lmax=lmax, lmax_mask=lmax, n_iter=1)
+        field = pymaster.NmtField(mask, maps, purify_b=True, lmax=lmax, lmax_mask=lmax, **options)
         workspace = workspace or pymaster.NmtWorkspace.from_fields(field, field, binning)
         powers.append(workspace.decouple_cell(pymaster.compute_coupled_cell(field, field))[3, 1 : len(bins)])
     np.save(target, powers)

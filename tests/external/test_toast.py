@@ -9,7 +9,7 @@ import scipy.sparse
 
 import bkpure
 from others import other, toast
-from support import SMALL, call, close, mpirun, write_config, write_sky
+from support import SMALL, call, close, mpirun, sky_alm, write_config, write_sky
 
 NSIDE = 16
 HEALPIX = {
@@ -91,8 +91,21 @@ def test_a_converted_observation_has_the_timestreams_of_its_sky(tmp_path, plate)
         samples = scanset.samples(pair, data=True)
         t, *qu = sky[:, hp.ang2pix(NSIDE, samples.theta, samples.phi)]
         assert len(t) > 500
-        close(samples.sum, t, 1e-6)
-        close(samples.diff, (samples.gains.T * qu).sum(axis=0), 1e-6)
+        close(samples.values["sum"], t, 1e-6)
+        close(samples.values["diff"], (samples.gains.T * qu).sum(axis=0), 1e-6)
+
+
+def test_a_demodulated_observation_has_the_timestreams_of_its_sky(tmp_path):
+    alm = sky_alm(0, lmax=20, tt=np.ones(21), ee=np.ones(21))
+    sky = hp.alm2map(alm, 256)
+    toast("ground", tmp_path, write_sky(tmp_path / "sky.fits", 1e-6 * sky, column_units="K"), "demodulated")
+    call("convert", *tmp_path.glob("observations/**/*.h5"), "-o", tmp_path / "scans")
+    scanset = bkpure.read_scanset(next(tmp_path.glob("scans/*.h5")))
+    assert len(scanset.pairs) == 14
+    for row in range(14):
+        samples = scanset.samples(row, data=True)
+        wanted = sky[:, hp.ang2pix(256, samples.theta, samples.phi)]
+        assert (np.std(list(samples.values.values()) - wanted, axis=1) < 0.06 * wanted.std(axis=1)).all()
 
 
 def test_from_toasts_survey_to_the_band_powers_of_its_sky(tmp_path, comm):

@@ -98,7 +98,9 @@ def filterbin(out, nside, mode, *paths):
 
 
 def ground(out, sky, hwp):
-    plane = fake_hexagon_focalplane(n_pix=7, width=8 * u.deg, sample_rate=2 * u.Hz)
+    """HWP is none, hwp, or demodulated, which is saved with FLAC."""
+    rate = 40 if hwp == "demodulated" else 2
+    plane = fake_hexagon_focalplane(n_pix=7, width=8 * u.deg, sample_rate=rate * u.Hz)
     start = datetime(2027, 1, 1, tzinfo=UTC)
     scan = toast.schedule.GroundScan(
         "field", start, start + timedelta(minutes=12), 0 * u.deg, 110 * u.deg, 140 * u.deg, 50 * u.deg
@@ -106,19 +108,24 @@ def ground(out, sky, hwp):
     schedule = toast.schedule.GroundSchedule(
         [scan], site_lat=SITE.earthloc.lat, site_lon=SITE.earthloc.lon, site_alt=5200 * u.m
     )
-    plate = {"hwp_angle": "hwp_angle", "hwp_rpm": 7.0} if hwp == "hwp" else {}
+    plate = {"hwp_angle": "hwp_angle", "hwp_rpm": 3.5 * rate} if hwp != "none" else {}
     data = toast.Data(toast.Comm())
     telescope = toast.Telescope("telescope", focalplane=plane, site=SITE)
     toast.ops.SimGround(telescope=telescope, schedule=schedule, use_ephem=True, **plate).apply(data)
     pixels, weights = pointing(hp.get_nside(hp.read_map(sky)), "IQU", plate.get("hwp_angle"))
     toast.ops.ScanHealpixMap(file=sky, pixel_pointing=pixels, stokes_weights=weights).apply(data)
-    toast.ops.SaveHDF5(volume=f"{out}/observations", volume_index=None).apply(data)
+    saved = {}
+    if hwp == "demodulated":
+        toast.ops.DefaultNoiseModel().apply(data)
+        data = toast.ops.Demodulate(stokes_weights=weights).apply(data)
+        saved = {"detdata": [("signal", {"quanta": 1e-12}), ("flags", {"type": "gzip"})]}
+    toast.ops.SaveHDF5(volume=f"{out}/observations", volume_index=None, **saved).apply(data)
     np.save(f"{out}/halfscans.npy", [[span.first, span.last] for span in data.obs[0].intervals["scanning"]])
 
 
 def survey(out, sky):
     plane = fake_hexagon_focalplane(
-        n_pix=19, width=14 * u.deg, sample_rate=2 * u.Hz, psd_net=6e-6 * u.K * u.s**0.5, psd_fknee=0.02 * u.Hz,
+        n_pix=19, width=14 * u.deg, sample_rate=2 * u.Hz, psd_net=6e-7 * u.K * u.s**0.5, psd_fknee=0.02 * u.Hz,
         psd_fmin=1e-4 * u.Hz,
     )  # fmt: skip
     scans = []

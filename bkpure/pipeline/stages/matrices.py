@@ -18,6 +18,7 @@ from ...observation.footprint import Tiling, find_footprints
 from ...observation.observation import Observation
 from ...observation.splits import Splits
 from ...obsmat.build import build_matrices
+from ...obsmat.cmbjl import CmbjlMatrix, read_cmbjl_matrix
 from ...obsmat.coadd import coadd_matrices
 from ...obsmat.matrix import ObservationMatrix
 from ...obsmat.toast import ToastSource, read_toast_matrix
@@ -53,16 +54,19 @@ class ScanMatrixStage(Stage):
 
 @dataclass(frozen=True, kw_only=True)
 class ReadyMatrixStage(Stage):
-    """R from TOAST's files, or from saved matrices. `layout` follows from them."""
+    """R from TOAST's or CMB.jl's files, or from saved matrices. `layout` follows from them."""
 
     name = "obsmat"
     toast_matrix: ToastSource | None
     coadd: tuple[Path, ...] | None
+    cmbjl_matrix: CmbjlMatrix | None = added(None)
     layout: Given[tuple[Coverage, Tiling]] = unkeyed()
 
     def make(self, job: Job) -> None:
         if self.toast_matrix:
             matrix = read_toast_matrix(self.toast_matrix, job.comm, self.layout.value)
+        elif self.cmbjl_matrix:
+            matrix = read_cmbjl_matrix(self.cmbjl_matrix, job.comm, self.layout.value)
         else:
             matrix = coadd_matrices(self.coadd or (), job.comm)
         matrix.save(job.path, job.header)

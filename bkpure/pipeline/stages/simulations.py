@@ -230,7 +230,7 @@ class LeakageStage(Stage):
         causes = {"apodization": Filters(chain=())}
         for number, step in enumerate(self.scans.filters.steps, 1):
             name = {"poly": "polynomial"}.get(step.kind, step.kind).replace("/", " over ")
-            if step.acts_on("diff"):
+            if step.acts_on("q") or step.acts_on("u"):
                 causes[f"{name} {number}" if name in causes else name] = Filters(chain=(step,))
         if self.scans.filters.deproject:
             causes["deprojection"] = Filters(chain=(), deproject=self.scans.filters.deproject)
@@ -239,7 +239,7 @@ class LeakageStage(Stage):
     def make(self, job: Job) -> None:
         footprint = self.scans.footprint.read(job)
         feed = sky_feed(self.skies.model, "scalar", [0], footprint.region, job.comm, self.deproject_by_direction)
-        feeds = {name: replace(feed, sum=None, filters=filters) for name, filters in self._causes().items()}
+        feeds = {name: replace(feed, t=None, filters=filters) for name, filters in self._causes().items()}
         maps = _map_pass(self.scans, job, feeds, None, self.name)
         header, arrays = footprint.coverage.stored()
         for name, values in maps.items():

@@ -1,0 +1,194 @@
+"""One detector's whole scanset in time order, as the filters see it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal, NoReturn
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+
+Stream = Literal["sum", "diff", "t", "q", "u"]
+STOKES: dict[Stream, str] = {"sum": "T", "diff": "QU", "t": "T", "q": "Q", "u": "U"}
+"""What a configuration calls each stream: a pair's sum and difference, or a demodulated detector's three."""
+MAX_JITTER, MAX_DRIFT = 0.1, 2.0
+"""For even sampling: how far a step in time may be from the mean, and a sample from its place, in steps."""
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """A scanset's sample times (n_t,) in seconds, or None. `name` is what messages call the scanset."""
+
+    name: str
+    time: Array | None
+
+    @cached_property
+    def rate_hz(self) -> float:
+        """As sotodlib counts it: the samples over the time from the first to the last."""
+        if self.time is None:
+            raise InputError(
+                f"{self.name}: time: missing, and the filters need it; add it, or set scans.sample_rate_hz"
+            )
+        if not self.time[-1] > self.time[0]:
+            raise InputError(f"{self.name}: time: must rise, and runs from {self.time[0]:g} to {self.time[-1]:g}")
+        return len(self.time) / float(self.time[-1] - self.time[0])
+
+    @cached_property
+    def unevenness(self) -> str | None:
+        """What is wrong with the sampling for a Fourier transform, if anything."""
+        assert self.rate_hz and self.time is not None
+        steps = (self.time - self.time[0]) * (len(self.time) - 1) / (self.time[-1] - self.time[0])
+        jitter = np.nan_to_num(np.abs(np.diff(steps) - 1), nan=np.inf)
+        if jitter.max() > MAX_JITTER:
+            worst = int(np.argmax(jitter))
+            return f"the step after sample {worst} is {steps[worst + 1] - steps[worst]:.3g} times the mean"
+        drift = np.abs(steps - np.arange(len(steps))).max()
+        return f"the rate drifts, by {drift:.3g} samples" if drift > MAX_DRIFT else None
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The n cells on which a filter step works: all of one detector's samples in a scanset, flagged ones too.
+
+    A cell is one sample, unless the timeline is thinned. It then stands for the mean of a short run of samples, which
+    share their flags and their halfscan. Besides the fields below it offers `len()`, `count`, `centre`, `seconds`,
+    `rate_hz`, `good` and `parameter`.
+
+    Parameters
+    ----------
+    edges : ndarray, shape (n + 1,)
+        Cell i holds the samples edges[i]:edges[i + 1].
+    az : ndarray, shape (n,)
+        The boresight's azimuth in degrees.
+    az_range
+        The least and the greatest azimuth of the samples, unwrapped.
+    flagged : bool ndarray, shape (n,)
+        Cells that must take no part in a fit.
+    halfscans, sweeps : ndarray, shape (n_half, 2)
+        The first cell of each halfscan, and the one after its last; and the same with its share of the turnarounds.
+    falling : bool ndarray, shape (n_half,)
+        Whether the azimuth falls in each halfscan.
+    clock
+        Its `time` holds the samples' times in seconds, or is None.
+    detector
+        The name of the detector or pair.
+    parameters
+        Its own values of the scanset's per-detector datasets.
+    stream
+        What is being filtered: "T", "Q" or "U", or "QU" for a pair's difference.
+    blocks : ndarray, shape (n_block + 1,), optional
+        If thinned: the edges, in samples, of even blocks that each hold whole cells.
+    """
+
+    edges: Array
+    az: Array
+    az_range: tuple[float, float]
+    flagged: Array
+    halfscans: Array
+    sweeps: Array
+    falling: Array
+    clock: Clock
+    detector: str
+    parameters: Mapping[str, float]
+    stream: str = "T"
+    blocks: Array | None = None
+    _memo: dict[Any, Any] = field(default_factory=dict, repr=False)
+
+    def __len__(self) -> int:
+        return len(self.edges) - 1
+
+    def remembered(self, key: Any, make: Any) -> Any:
+        """What `make()` gives, worked out once for this detector and scanset. The streams share it."""
+        if key not in self._memo:
+            self._memo[key] = make()
+        return self._memo[key]
+
+    @property
+    def n_sample(self) -> int:
+        return int(self.edges[-1])
+
+    @property
+    def count(self) -> Array:
+        """(n,): the samples in each cell."""
+        return self.remembered("count", lambda: np.diff(self.edges).astype(float))
+
+    @property
+    def centre(self) -> Array:
+        """(n,): each cell's mean sample number."""
+        return self.remembered("centre", lambda: (self.edges[:-1] + self.edges[1:] - 1) / 2)
+
+    @property
+    def seconds(self) -> Array:
+        """(n,): each cell's time since the first sample."""
+        assert self.rate_hz and self.clock.time is not None
+        return np.interp(self.centre, np.arange(self.n_sample), self.clock.time - self.clock.time[0])
+
+    @property
+    def rate_hz(self) -> float:
+        """Of the samples, whatever the thinning."""
+        return self.clock.rate_hz
+
+    @property
+    def halfscan(self) -> Array:
+        """(n,): each cell's halfscan, or -1."""
+        return self.remembered("halfscan", lambda: span_numbers(self.halfscans, len(self)))
+
+    @property
+    def good(self) -> Array:
+        """(n,): whether a cell is in a halfscan and unflagged. Only those are binned."""
+        return self.remembered("good", lambda: (self.halfscan >= 0) & ~self.flagged)
+
+    def in_blocks(self) -> tuple[Array, Array, Array]:
+        """If thinned: each cell's block, and its means of x and x^2, where x runs from -1/2 to 1/2 in the block."""
+        assert self.blocks is not None
+        block = np.searchsorted(self.blocks, self.edges[:-1], "right") - 1
+        width = np.diff(self.blocks)[block]
+        x = (self.centre + 0.5 - self.blocks[block]) / width - 0.5
+        return block, x, x**2 + (self.count / width) ** 2 / 12
+
+    def refuse(self, cause: str) -> NoReturn:
+        raise InputError(f"{self.clock.name}: {cause}")
+
+    def parameter(self, value: float | str) -> float:
+        """A step's setting: a number as it is, or this detector's entry in the dataset that it names.
+
+        "{stream}" in the name stands for t, q or u.
+        """
+        if not isinstance(value, str):
+            return value
+        name = value.replace("{stream}", self.stream.lower())
+        if name not in self.parameters:
+            known = ", ".join(sorted(self.parameters)) or "none"
+            self.refuse(f"{name}: this per-detector dataset is missing, and filters.chain names it; it has {known}")
+        if not np.isfinite(self.parameters[name]):
+            self.refuse(f"{name}: NaN or infinity for {self.detector!r}; mend it, or give that detector no weight")
+        return float(self.parameters[name])
+
+    def thinned(self, edges: Array, blocks: Array) -> "Timeline":
+        """The same on longer cells, whose `edges` include those of the flags, the halfscans, sweeps and `blocks`."""
+        first, last = self.az[edges[:-1]], self.az[edges[1:] - 1]
+        return replace(
+            self,
+            edges=edges,
+            az=first + ((last - first + 180) % 360 - 180) / 2,
+            flagged=self.flagged[edges[:-1]],
+            halfscans=np.searchsorted(edges, self.halfscans),
+            sweeps=np.searchsorted(edges, self.sweeps),
+            blocks=blocks,
+            _memo={},
+        )
+
+
+def span_numbers(spans: Array, length: int) -> Array:
+    """(length,): which of these [start, stop) each place is in, or -1."""
+    numbers = np.full(length, -1, np.int32)
+    for number, (start, stop) in enumerate(spans.tolist()):
+        numbers[start:stop] = number
+    return numbers
+
+
+def true_spans(mask: Array) -> Array:
+    """(n, 2): the [start, stop) of each run of true values."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
