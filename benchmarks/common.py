@@ -52,7 +52,13 @@ class Size:
         return matrix.apodized("inverse-variance", smoothing_deg=0.5 * self.coarse)
 
 
-SIZES = {"tiny": Size(10, 32, 1), "third": Size(3, 256, 3), "half": Size(2, 256, 4), "full": Size(1, 512, 8)}
+SIZES = {
+    "tiny": Size(10, 32, 1),
+    "third": Size(3, 256, 3),
+    "half": Size(2, 256, 4),
+    "large": Size(1.68, 128, 4),
+    "full": Size(1, 512, 8),
+}
 
 
 def begin() -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Each piece of bkpure's own numerics beside the library that could replace it, in one run.
 
-mpirun -n 2 python benchmarks/own_code.py [--order 8000]        (3 minutes)
+mpirun -n 2 python benchmarks/own_code.py [--order 6000]        (3 minutes)
 
 A piece stays only if it is at least 1.3 times faster, or does what the library cannot.
 """
@@ -117,7 +117,7 @@ def dense_pieces(order: int) -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--order", type=int, default=8000)
+    parser.add_argument("--order", type=int, default=6000)
     order, results = parser.parse_args().order, begin()
     report("own_code", results | small_pieces() | {"sums into tiles": sums_into_tiles()} | dense_pieces(order))
 

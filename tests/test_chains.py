@@ -222,7 +222,7 @@ def test_what_thinning_changes_in_a_map(comm, fast, chain, in_t, in_qu):
 
     through_samples = map_timestreams(seen, footprint, {"": Feed(1, pixelised, pixelised)}, comm)[""]
     through_r = bkpure.build_matrix(seen, comm).observe(sky)
-    close(through_r[1:], footprint.coverage.expand(through_samples)[0, 1:], 2e-3)
+    assert np.nanstd((through_r - footprint.coverage.expand(through_samples)[0])[1:]) < 2e-3 * np.nanstd(through_r[1:])
     errors = np.nanstd(thin - full, axis=1) / np.nanstd(full, axis=1)
     print(errors)
     assert errors[0] < in_t

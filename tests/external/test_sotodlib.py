@@ -74,7 +74,8 @@ def converted(folder, arcmin, rate, sizes, skies, **tables):
 
 
 def test_our_map_and_r_times_the_sky_agree_with_sotodlibs_map(tmp_path):
-    alm = sky_alm(0, lmax=100, fwhm=180.0)
+    """Bilinear sampling smooths a multipole by about (l / Nside)^2 / 12, so at Nside 128 the sky must end by l = 60."""
+    alm = sky_alm(0, lmax=60, fwhm=180.0)
     base = converted(tmp_path, 30, 200, (2, 4, 12), [alm])
     theirs, errors = fits.getdata(tmp_path / "map0.fits"), []
     call("map", write_config(tmp_path, base, sky={"nside": 128}), "-o", tmp_path / "ours.fits", "--unapodized")

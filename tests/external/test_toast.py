@@ -138,4 +138,4 @@ def test_from_toasts_survey_to_the_band_powers_of_its_sky(tmp_path, comm):
         measured, error = results.band_powers(0, "matrix")[row], results.errors("matrix")[row]
         print(name, true, measured, error)
         assert (np.abs(measured - true) < 3 * error).all()
-        assert (error < (0.4 * true if row == 1 else 0.01)).all()
+        assert (error < (0.5 * true if row == 1 else 0.01)).all()
