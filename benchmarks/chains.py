@@ -52,10 +52,7 @@ def main() -> None:
     parser.add_argument("--detectors", type=int, default=4)
     parser.add_argument("--arcmin", type=float, default=30.0)
     options, results = parser.parse_args(), begin()
-    step = options.arcmin / 60
-    grid = bkpure.CarGrid(
-        (round(90 / step), round(360 / step)), step / 2, (180 / step + 0.5, 85 / step + 0.5), (-step, step)
-    )
+    grid = bkpure.CarGrid.fejer(options.arcmin, (-84, 6))
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         bkpure.write_map(sky := folder / "sky.fits", grid, np.random.default_rng(0).standard_normal((3, grid.size)))

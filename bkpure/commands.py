@@ -86,6 +86,9 @@ def _write_output(job: Pipeline, options: Namespace, whole: Array, apodized: boo
 
 
 def _observe(job: Pipeline, options: Namespace) -> None:
+    if job.config.purifier.basis_deg:
+        with job.on_pixels() as other:
+            return _observe(other, options)
     source, patch = _input_map(options), job.wiring.layout[1].sky
     with together(job.comm):
         sky = sky_at(read_sky(source, patch), patch) if job.comm.rank == 0 else None

@@ -212,16 +212,26 @@ def test_init_writes_a_valid_configuration_and_keeps_an_edited_one(tmp_path, pre
 
 
 def test_every_public_name_and_configuration_key_is_documented():
-    api, keys = (ROOT / "docs/api.md").read_text(), (ROOT / "docs/configuration.md").read_text()
+    api, keys = (
+        (ROOT / "docs/api.md").read_text(),
+        "".join((ROOT / f"docs/{name}.md").read_text() for name in ("configuration", "filters")),
+    )
     assert [name for name in bkpure.__all__ if getattr(bkpure, name) and f"`{name}" not in api] == []
-    toys = {"filters.chain.strength", "purifier.softness", "spectra.factor", "filters.strength"}
+    toys = {
+        "filters.chain.strength",
+        "purifier.softness",
+        "spectra.factor",
+        "filters.strength",
+        "filters.folder",
+        "filters.sources",
+    }
     assert [
         key for key in set(all_keys(Config)) - toys if not re.search(rf"[`\[.]{key.rpartition('.')[2]}[`\]]", keys)
     ] == []
 
 
 def test_every_public_name_describes_its_parameters():
-    internal = {"self", "control", "checkpoint", "layout"}
+    internal = {"self", "control", "checkpoint", "layout", "lattice", "_memo"}
     for name in set(bkpure.__all__) - {"__version__", "Survey", "ObservationMatrix", "Covariance", "Purifier"}:
         item = getattr(bkpure, name)
         text = inspect.getdoc(item)

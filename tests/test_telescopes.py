@@ -79,6 +79,7 @@ def test_band_powers_on_car_pixels_are_those_on_healpix(comm, name):
 def test_the_simons_observatorys_geometry(reference):
     grid = bkpure.read_geometry(reference / "so_sat/band_car_fejer1_5arcmin.fits")
     assert (grid.shape, grid.columns_in_turn) == ((1080, 4320), 4320)
+    close(*(each.centres(np.arange(0, grid.size, 997)) for each in (grid, bkpure.CarGrid.fejer(5, (-70, 20)))))
     close(np.degrees(grid.centres(np.array([0]))).ravel(), [160 - 1 / 24, 180])
 
 

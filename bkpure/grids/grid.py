@@ -13,6 +13,7 @@ from ..arrays import Array, batches, kernel
 from ..errors import InputError
 from ..sky.harmonics import PointPatch, RingPatch, SkyPatch, degrees
 from ..sky.pixels import nearest_pixels, ring_table
+from .lattice import Lattice
 
 MAX_GRID_NSIDE = 2048
 MAX_GRID_PIXELS = 12 * MAX_GRID_NSIDE**2
@@ -233,6 +234,22 @@ class CarGrid:
                 "map.geometry: its pixels must have a size, and stay within 360 degrees of RA and the poles"
             )
 
+    @classmethod
+    def fejer(cls, arcmin: float, dec: tuple[float, float] = (-90, 90)) -> "CarGrid":
+        """A band around the sky, laid out as pixell's Fejer 1 maps are.
+
+        Parameters
+        ----------
+        arcmin
+            The side of a pixel. It is rounded so that a whole number of them fit between the poles.
+        dec
+            The declinations in degrees to cover.
+        """
+        rows = round(180 * 60 / arcmin)
+        first, last = (int(cut(rows * (edge + 90) / 180)) for cut, edge in ((np.floor, dec[0]), (np.ceil, dec[1])))
+        step = 180 / rows
+        return cls((last - first, 2 * rows), step / 2, (rows + 0.5, rows / 2 + 0.5 - first), (-step, step))
+
     @property
     def size(self) -> int:
         return self.shape[0] * self.shape[1]
@@ -304,8 +321,10 @@ class CarGrid:
 Grid = RaDecGrid | HealpixGrid | CarGrid
 
 
-def grid_from(description: dict[str, Any]) -> Grid:
-    """The grid that `describe` described."""
+def grid_from(description: dict[str, Any]) -> Any:
+    """The grid, or the lattice, that `describe` described."""
+    if description["grid"] == "basis":
+        return Lattice(description["spacing_deg"])
     if description["grid"] == "healpix":
         return HealpixGrid(description["nside"])
     if description["grid"] == "car":

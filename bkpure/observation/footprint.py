@@ -19,6 +19,7 @@ from ..parallel.progress import Control, Progress
 from ..scans.timeline import STOKES
 from ..sky.fine import Region
 from ..sky.harmonics import SkyPatch
+from .basis import node_coverage, touched_nodes
 from .common_mode import scanset_tracks
 from .coverage import Coverage
 from .inspection import Inspector
@@ -84,7 +85,7 @@ class Tiling:
 
 @dataclass(frozen=True, eq=False)
 class Footprint:
-    """What the first pass learns of a selection of the scans.
+    """What the first pass learns of a selection of the scans. The rows of `tiling` are nodes, if there is a lattice.
 
     `centres` is each unit's mean map pixel, NaN if it adds nothing; `scanset_weights` each scanset's total weight in
     the difference; `counts` the blemishes met, and `largest_block` the entries of the largest track's share of R.
@@ -147,6 +148,13 @@ class _Tally:
         for tile in tiles:
             self._bitset((c, int(tile)))[bytes_] |= masks
 
+    def _rows(self, unit: int, pixels: Array) -> Array:
+        """The tiles of R's rows that these map pixels go into. The unit's centre moves towards them."""
+        grid, lattice = self.observation.grid, self.observation.lattice
+        rows = touched_nodes(lattice, grid, pixels) if lattice else pixels
+        self.centres[unit] += rows.mean(), 1
+        return np.unique((lattice or grid).tiles(rows))
+
     def add(self, unit: int, whole: Track) -> None:
         track = self.selection.apply(whole)
         if track is None:
@@ -155,9 +163,8 @@ class _Tally:
             self.hit.append(fresh)
         self.weights[track.pixels] += track.weight_maps
         self.region.include(track.samples.theta, track.samples.phi)
-        self.centres[unit] += track.pixels.mean(), 1
         self.scanset_weights[track.scanset] += track.weight_qu * track.lengths.sum()
-        tiles = np.unique(self.observation.grid.tiles(track.pixels))
+        tiles = self._rows(unit, track.pixels)
         columns = relabel(self.observation.sampling(track)[0].ravel())[0]
         self.largest = max(self.largest, 4 * len(track.pixels) * len(columns))
         if track.weight_t:
@@ -179,8 +186,7 @@ class _Tally:
                 columns[c] = np.union1d(columns[c], observation.sampling(track)[0])
                 pixels[c] = np.union1d(pixels[c], chosen.pixels if chosen else none)
         for c in (c for c in pixels if len(pixels[c])):
-            self._mark(c, np.unique(observation.grid.tiles(pixels[c])), columns[c])
-            self.centres[unit] += pixels[c].mean(), 1
+            self._mark(c, self._rows(unit, pixels[c]), columns[c])
 
     def end_unit(self) -> None:
         """Deprojection couples every pixel that the unit hits to all the sky that it sees."""
@@ -215,14 +221,16 @@ class _Tally:
             if (listed := listed + len(columns[c][tile])) > MAX_LISTED_COLUMNS:
                 raise InputError(
                     f"map, sky.nside: R's tiles would list more than the limit of {MAX_LISTED_COLUMNS:,} sky pixels, "
-                    "which is terabytes of matrix; use coarser pixels"
+                    "which is terabytes of matrix; use coarser pixels, or purifier.basis_deg"
                 )
         region = Region()
         for part in collect(comm, self.region):
             region |= part
+        lattice = observation.lattice
+        rows = node_coverage(lattice, touched_nodes(lattice, observation.grid, pixels)) if lattice else coverage
         total, count = combine(comm, self.centres).T
         return Footprint(
-            coverage, Tiling.of(coverage, observation.nside, columns), region,
+            coverage, Tiling.of(rows, observation.nside, columns), region,
             np.where(count > 0, total / np.maximum(count, 1), np.nan), combine(comm, self.scanset_weights),
             counts | {"pixels where Q and U cannot be separated": int((~coverage.separable).sum())},
             comm.allreduce(self.largest, MPI.MAX), self.selection,

@@ -13,6 +13,7 @@ from ..filters.chain_track import cell_arcmin, read_track
 from ..filters.settings import Filters
 from ..filters.track import Track
 from ..grids.grid import Grid, HealpixGrid, check_nside
+from ..grids.lattice import Lattice
 from ..plausibility import MAX_MICROKELVIN
 from ..scans.survey import Survey
 from ..sky.fine import Region
@@ -68,6 +69,8 @@ class Observation:
     nside: int = 512
     interpolation: Literal["nearest", "bilinear"] = "nearest"
     template: Array | None = None
+    lattice: Lattice | None = None
+    """Internal: that of the smooth basis, if R's rows are to be on it."""
 
     def __post_init__(self) -> None:
         check_nside("sky.nside", self.nside, MAX_NSIDE)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ..filters.chain_track import ChainTrack
 from ..filters.deprojection import Regression, merge
 from ..filters.track import FitTrack, Track
 from ..io.checkpoint import Checkpoint
+from ..observation.basis import Basis
 from ..observation.footprint import Footprint, deal_units, find_footprints
 from ..observation.observation import Observation, Selection, UnitTracks
 from ..parallel.comm import Comm, combine, private, together
@@ -20,9 +22,24 @@ from .block import Patch, Update, regressed, track_patches
 from .chain_block import chain_patches
 from .common_block import common_updates
 from .matrix import ObservationMatrix
+from .on_basis import RowMap, on_nodes
 from .reduction import Reducer
 
 log = logging.getLogger("bkpure")
+
+
+@dataclass(frozen=True)
+class _Target:
+    """One matrix in the making: its part of the scans, its basis if it is on one, and where its pieces go."""
+
+    selection: Selection
+    basis: Basis | None
+    reducer: Reducer
+
+    def add(self, piece: Patch | Update) -> None:
+        """A piece whose rows are map pixels."""
+        for each in on_nodes(self.basis, piece) if self.basis else [piece]:
+            self.reducer.add(each)
 
 
 def _patches(track: Track, sky_pixels: Array, weights: Array) -> Iterable[Patch]:
@@ -32,31 +49,37 @@ def _patches(track: Track, sky_pixels: Array, weights: Array) -> Iterable[Patch]
     return track_patches(track, sky_pixels, weights)
 
 
-def _add_common_mode(observation: Observation, scanset: int, selection: Selection, reducer: Reducer) -> None:
+def _add_common_mode(observation: Observation, scanset: int, target: _Target) -> None:
     for stream in observation.survey.streams:
-        for update in common_updates(observation, scanset, stream, selection):
-            reducer.add(update)
+        for update in common_updates(observation, scanset, stream, target.selection):
+            target.add(update)
 
 
-def _add_unit(tracks: UnitTracks, selection: Selection, templates: LeakageTemplates | None, reducer: Reducer) -> None:
+def _add_unit(tracks: UnitTracks, templates: LeakageTemplates | None, target: _Target) -> None:
     """D times the sum of P over the phase: every P, less left (right^T sum of P)."""
     rank = 0
     if templates:
         regression = Regression(templates)
-        for track in tracks.selected(selection):
+        for track in tracks.selected(target.selection):
             regression.add(track)
         if regression:
             pixels, left, right = regression.solve()
             rank = left.shape[2]
     fits = []
-    for track in tracks.selected(selection):
-        for patch in _patches(track, *tracks.observation.sampling(track)):
-            reducer.add(patch)
+    for track in tracks.selected(target.selection):
+        sampling = tracks.observation.sampling(track)
+        if target.basis and isinstance(track, ChainTrack) and not rank:
+            # Here the cost follows the rows, so they go to the basis before the filters and not after.
+            for patch in chain_patches(track, *sampling, RowMap(target.basis, track.pixels)):
+                target.reducer.add(patch)
+            continue
+        for patch in _patches(track, *sampling):
+            target.add(patch)
             if rank and 2 in patch.mix:
                 fits.append((patch.columns, regressed(patch, right[np.searchsorted(pixels, patch.pixels)])))
     if fits:
         columns, fit = merge(fits)
-        reducer.add(Update(pixels, columns, left.reshape(-1, rank), np.ascontiguousarray(fit.reshape(-1, rank).T)))
+        target.add(Update(pixels, columns, left.reshape(-1, rank), np.ascontiguousarray(fit.reshape(-1, rank).T)))
 
 
 def _resume(checkpoints: Sequence[Checkpoint], comm: Comm) -> tuple[list[ObservationMatrix], Array] | None:
@@ -73,21 +96,27 @@ def build_matrices(
     comm: Comm,
     control: Control | None = None,
     checkpoints: Sequence[Checkpoint] = (),
+    bases: Sequence[Basis] = (),
 ) -> list[ObservationMatrix]:
-    """Collective: the unapodized matrix of each footprint's selection, in one pass over the scans."""
+    """Collective: the unapodized matrix of each footprint's selection, in one pass over the scans.
+
+    With `bases`, each matrix is instead on its basis, and under that basis's apodization.
+    """
     costs, centres = observation.costs, np.array([footprint.centres for footprint in footprints])
     done = np.isnan(centres)
     total = costs[~done.all(axis=0)].sum()
     if resumed := _resume(checkpoints, comm):
         matrices, done = resumed
     else:
-        matrices = [ObservationMatrix.zeros(footprint.coverage, footprint.tiling, comm) for footprint in footprints]
+        rows = [basis.rows for basis in bases] or [footprint.coverage for footprint in footprints]
+        matrices = [ObservationMatrix.zeros(own, each.tiling, comm) for own, each in zip(rows, footprints, strict=True)]
     region = Region()
     for footprint in footprints:
         region |= footprint.region
     with together(comm):
         templates = observation.templates(region)
     reducers = [Reducer(matrix) for matrix in matrices]
+    targets = [_Target(each.selection, bases[i] if bases else None, reducers[i]) for i, each in enumerate(footprints)]
     mine = np.zeros(len(costs), np.int32)
 
     def visit(unit: int) -> float:
@@ -95,9 +124,9 @@ def build_matrices(
         tracks = UnitTracks(observation, unit) if scanset < 0 else None
         for index in np.flatnonzero(~done[:, unit]):
             if tracks:
-                _add_unit(tracks, footprints[index].selection, templates, reducers[index])
+                _add_unit(tracks, templates, targets[index])
             else:
-                _add_common_mode(observation, scanset, footprints[index].selection, reducers[index])
+                _add_common_mode(observation, scanset, targets[index])
         mine[unit] = 1
         return costs[unit]
 

@@ -5,6 +5,7 @@ thinning's own error is far larger. Streams that are filtered alike share it.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,9 @@ from ..arrays import Array, kernel, ratio, relabel
 from ..filters.chain import Chain
 from ..filters.chain_track import ChainTrack, ThinTrack
 from ..filters.sparse import Modes
-from ..scans.timeline import STOKES, Stream, Timeline
+from ..scans.timeline import STOKES, Timeline
 from .block import Patch
+from .on_basis import RowMap
 
 ROWS_AT_ONCE, ENTRIES_AT_ONCE = 64, 1 << 22
 STEADY_GAINS = 0.02
@@ -72,65 +74,98 @@ def _add_polarized(block: Array, left: Array, right: Array, first: float, second
             lower[2 * j + 1] += first * b * y + second * a * x
 
 
+@dataclass(frozen=True)
+class _Pass:
+    """Streams that share a pass through a chain: their `weights` by Stokes letter, and L on the cells for Q and U."""
+
+    chain: Chain
+    timeline: Timeline
+    weights: dict[str, float]
+    turning: Any
+
+
 class _Blocks:
-    def __init__(self, track: ChainTrack, columns: Array, n_column: int, weights: Array) -> None:
-        self.track, self.dtype = track, np.float32 if isinstance(track, ThinTrack) else np.float64
+    """With a `row_map`, L also takes the map to the smooth basis."""
+
+    def __init__(
+        self, track: ChainTrack, columns: Array, n_column: int, weights: Array, row_map: RowMap | None
+    ) -> None:
+        self.track, self.row_map = track, row_map
+        self.dtype = np.float32 if isinstance(track, ThinTrack) else np.float64
+        self._to_nodes = {c: row_map.matrix(c) for c in (1, 2)} if row_map else {}
         self.direct: dict[int, Any] = {}
         self.sampling: dict[int, Modes] = {}
-        self.groups: dict[object, list[Stream]] = {}
+        self.passes: dict[object, _Pass] = {}
+        # Q and U share their L, but for a quarter turn, unless Z W^-1 is in it and favours some angle.
+        inverse = row_map.normaliser[2] if row_map else np.eye(2)[None]
+        isotropic = (np.abs(inverse - inverse[:, :1, :1] * np.eye(2)) <= 1e-12 * inverse[:, :1, :1]).all()
         for stream in track.streams:
-            gains = track.samples.gains_of(stream)
-            c, binning = (
-                gains.shape[1],
-                binning_matrix(track, track.weights[stream] * track.binning_gains(stream), False),
+            gains, chain, timeline = (
+                track.samples.gains_of(stream),
+                track.filters.chains[stream],
+                track.timeline_of(stream),
             )
+            c, binning = gains.shape[1], track.weights[stream] * self._binning(gains, on_cells=False)
             self.direct[c] = self.direct.get(c, 0) + binning @ sampling_matrix(
                 track, columns, n_column, weights, gains, False
             )
             if c not in self.sampling:
-                gains = gains if c == 1 else track.samples.gains
-                self.sampling[c] = Modes.of_matrix(sampling_matrix(track, columns, n_column, weights, gains, True))
-            if (chain := track.filters.chains[stream]).steps:
-                self.groups.setdefault(chain.signature(track.timeline_of(stream)), []).append(stream)
-        counts = np.ones((len(track.rows), 1)) if track.counts is None else track.counts[:, None]
-        self.plain, self.turning = (binning_matrix(track, counts * g, True) for g in (1, track.samples.gains))
-        self.mean_gains = ratio(np.asarray(self.turning.sum(axis=1)).reshape(-1, 2), np.asarray(self.plain.sum(axis=1)))
-        used = track.rows >= 0
-        spread = np.sqrt(np.mean(np.square(track.samples.gains[used] - self.mean_gains[track.rows[used]])))
-        self.steady = spread < (STEADY_GAINS if isinstance(track, ThinTrack) else 1e-13)
+                first = gains if c == 1 else track.samples.gains
+                self.sampling[c] = Modes.of_matrix(sampling_matrix(track, columns, n_column, weights, first, True))
+            if not chain.steps:
+                continue
+            key = chain.signature(timeline), None if not row_map else c if isotropic else stream
+            own = self.passes.setdefault(key, _Pass(chain, timeline, {}, None))
+            own.weights[STOKES[stream][0]] = track.weights[stream]
+            if c == 2 and own.turning is None:
+                self.passes[key] = replace(own, turning=self._binning(gains, True, turned_back=stream == "u"))
+        self.plain = self._binning(np.ones((len(track.rows), 1)), on_cells=True)
+        self.mean_gains = None if row_map else self._steady_gains()
+
+    def _binning(self, gains: Array, on_cells: bool, turned_back: bool = False) -> Any:
+        track, c = self.track, gains.shape[1]
+        if self.row_map:
+            gains = np.einsum("tab,tb->ta", self.row_map.normaliser[c][track.rows], gains)
+        if turned_back:
+            gains = gains[:, ::-1] * [track.samples.handedness, -track.samples.handedness]
+        matrix = binning_matrix(track, gains if track.counts is None else gains * track.counts[:, None], on_cells)
+        return self._to_nodes[c] @ matrix if self.row_map else matrix
+
+    def _steady_gains(self) -> Array | None:
+        """The mean response to Q and U in each pixel, if that can stand for every sample's."""
+        track, used = self.track, self.track.rows >= 0
+        sums = self._binning(track.samples.gains, on_cells=True).sum(axis=1)
+        means = ratio(np.asarray(sums).reshape(-1, 2), np.asarray(self.plain.sum(axis=1)))
+        spread = np.sqrt(np.mean(np.square(track.samples.gains[used] - means[track.rows[used]])))
+        return means if spread < (STEADY_GAINS if isinstance(track, ThinTrack) else 1e-13) else None
 
     def rows(self, part: slice) -> dict[int, Array]:
-        """By number of components, the blocks of these of the track's pixels."""
-        track = self.track
+        """By number of components, the blocks of these of the track's pixels, or nodes."""
         blocks = {c: direct[c * part.start : c * part.stop].toarray() for c, direct in self.direct.items()}
-        for streams in self.groups.values():
-            chain, timeline = track.filters.chains[streams[0]], track.timeline_of(streams[0])
-            weights = {STOKES[stream][0]: track.weights[stream] for stream in streams}
-            polarized = weights.get("Q", 0.0), weights.get("U", 0.0)
-            if "T" in weights or self.steady:
-                change = _change(chain, timeline, self.plain[part], self.dtype)
-            if "T" in weights:
-                blocks[1] += weights["T"] * self.sampling[1].collect(change).T.astype(float)
-            if any(polarized) and self.steady:
+        for own in self.passes.values():
+            polarized = own.weights.get("Q", 0.0), own.weights.get("U", 0.0)
+            if "T" in own.weights or self.mean_gains is not None:
+                change = _change(own.chain, own.timeline, self.plain[part], self.dtype)
+            if "T" in own.weights:
+                blocks[1] += own.weights["T"] * self.sampling[1].collect(change).T.astype(float)
+            if any(polarized) and self.mean_gains is not None:
                 _add_polarized(blocks[2], self.mean_gains[part], self.sampling[2].collect(change).T.copy(), *polarized)
             elif any(polarized):
                 for side in range(2):
-                    change = _change(
-                        chain, timeline, self.turning[2 * part.start + side : 2 * part.stop : 2], self.dtype
-                    )
-                    left = np.tile(np.eye(2)[side], (change.shape[1], 1))
-                    _add_polarized(blocks[2], left, self.sampling[2].collect(change).T.copy(), *polarized)
+                    rows = own.turning[2 * part.start + side : 2 * part.stop : 2]
+                    right = self.sampling[2].collect(_change(own.chain, own.timeline, rows, self.dtype)).T.copy()
+                    _add_polarized(blocks[2], np.tile(np.eye(2)[side], (len(right), 1)), right, *polarized)
         return blocks
 
 
-def chain_patches(track: ChainTrack, sky_pixels: Array, weights: Array) -> Iterator[Patch]:
-    """A track's patches, given its sampling of the sky."""
+def chain_patches(
+    track: ChainTrack, sky_pixels: Array, weights: Array, row_map: RowMap | None = None
+) -> Iterator[Patch]:
+    """A track's patches, given its sampling of the sky: on its pixels, or on the nodes of a `row_map`."""
     distinct, columns = relabel(sky_pixels.ravel())
-    blocks, width = (
-        _Blocks(track, columns.reshape(sky_pixels.shape), len(distinct), weights),
-        stack_width(track.timeline),
-    )
-    for start in range(0, len(track.pixels), width):
-        part = slice(start, min(start + width, len(track.pixels)))
+    blocks = _Blocks(track, columns.reshape(sky_pixels.shape), len(distinct), weights, row_map)
+    rows, width = row_map.nodes if row_map else track.pixels, stack_width(track.timeline)
+    for start in range(0, len(rows), width):
+        part = slice(start, min(start + width, len(rows)))
         for c, values in blocks.rows(part).items():
-            yield Patch(track.pixels[part], distinct, values, {c: np.ones((1, 1))})
+            yield Patch(rows[part], distinct, values, {c: np.ones((1, 1))})

@@ -46,7 +46,15 @@ class ObservationMatrix(TiledRows):
         smoothing_deg
             The sigma of the Gaussian that smooths the inverse variance.
         """
+        if masks:
+            self.require_pixels("apodized")
         return replace(self, coverage=self.coverage.apodized(*masks, smoothing_deg=smoothing_deg))
+
+    def require_pixels(self, purpose: str) -> None:
+        if self.coverage.grid.describe()["grid"] == "basis":
+            raise InputError(
+                f"{purpose}: needs R on the map's pixels, and this is on the smooth basis; see Pipeline.load_matrix"
+            )
 
     @property
     def columns(self) -> dict[int, list[Array]]:
@@ -98,6 +106,7 @@ class ObservationMatrix(TiledRows):
         ndarray, shape (3, n_grid_pixel)
             The observed map, NaN where unobserved.
         """
+        self.require_pixels("observe")
         patch = self.tiling.sky
         if np.shape(sky) != (3, 12 * patch.nside**2):
             raise InputError(

@@ -1,7 +1,7 @@
 """The configuration file (docs/configuration.md). Each dataclass is one TOML table."""
 
 import tomllib
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..filters.settings import Filters
 from ..filters.step import FilterStep
 from ..grids.fits import read_geometry
-from ..grids.grid import Grid, HealpixGrid, RaDecGrid, check_nside
+from ..grids.grid import CarGrid, Grid, HealpixGrid, RaDecGrid, check_nside
 from ..io.text import read_text
 from ..observation.coverage import SMOOTHING_DEG
 from ..observation.splits import Splits
@@ -106,18 +106,21 @@ class MapTable:
     smoothing_deg: float = SMOOTHING_DEG
     polconv: Literal["COSMO", "IAU"] = "COSMO"
     geometry: Path | None = None
+    arcmin: float | None = None
 
     @classmethod
     def from_table(cls, table: dict[str, Any], folder: Path) -> "MapTable":
-        for key in ("nside", "ra", "dec", "shape", "grid") if "geometry" in table else ():
+        for key in ("nside", "ra", "dec", "shape", "grid", "arcmin") if "geometry" in table else ():
             if key in table and table[key] not in ("radec", "car"):
                 raise InputError(f"map.{key}: map.geometry takes its place")
-        return build(cls, table, folder, "map.")
+        whole_sky = {"dec": [-90, 90]} if "arcmin" in table else {}
+        return build(cls, whole_sky | table, folder, "map.")
 
     def __post_init__(self) -> None:
         _within("map.smoothing_deg", self.smoothing_deg, 0, 30)
-        if self.grid == "car" and not self.geometry:
-            raise InputError('map.geometry: missing, and map.grid = "car" needs it')
+        _within("map.arcmin", self.arcmin, 1, 1200)
+        if (self.grid == "car") != bool(self.arcmin) and not self.geometry:
+            raise InputError('map.arcmin: goes with map.grid = "car", which needs either it or map.geometry')
         if self.nside is not None and self.grid != "healpix":
             raise InputError('map.nside: applies only with map.grid = "healpix"')
 
@@ -160,6 +163,7 @@ class FiltersTable:
 class PurifierTable:
     method: PurifierMethod = field(default_factory=Eigenvectors)
     lmax: int = 700
+    basis_deg: float | None = None
 
     @classmethod
     def from_table(cls, table: dict[str, Any], folder: Path) -> "PurifierTable":
@@ -167,11 +171,12 @@ class PurifierTable:
         chosen = part_class(PurifierMethod, table.get("method", "eigen"), "purifier.method")
         spare = {item.name for item in fields(Eigenvectors)} - {item.name for item in fields(chosen)}
         build(Eigenvectors, {key: table[key] for key in spare & set(table)}, folder, "purifier.")
-        keys = {key: value for key, value in table.items() if key not in {"method", "lmax", *spare}}
-        common = build(cls, {"lmax": table.get("lmax", cls.lmax)}, folder, "purifier.")
-        return cls(build(chosen, keys, folder, "purifier."), common.lmax)
+        own: dict[str, Any] = {key: table[key] for key in ("lmax", "basis_deg") if key in table}
+        keys = {key: value for key, value in table.items() if key not in {"method", *own, *spare}}
+        return replace(build(cls, own, folder, "purifier."), method=build(chosen, keys, folder, "purifier."))
 
     def __post_init__(self) -> None:
+        _within("purifier.basis_deg", self.basis_deg, 0.02, 30)
         _within("purifier.lmax", self.lmax, 2, MAX_LMAX)
 
 
@@ -284,6 +289,8 @@ class Config:
     def grid(self) -> Grid:
         if self.map.geometry:
             return read_geometry(self.map.geometry)
+        if self.map.arcmin:
+            return CarGrid.fejer(self.map.arcmin, self.map.dec)
         if self.map.grid == "healpix":
             return HealpixGrid(self.sky.nside if self.map.nside is None else self.map.nside)
         return RaDecGrid(self.map.ra, self.map.dec, self.map.shape)

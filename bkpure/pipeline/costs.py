@@ -1,6 +1,6 @@
 """Models of each stage's memory, disk and work. They count the arrays that the code allocates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,10 +35,11 @@ SAMPLE_BYTES = 140
 
 @dataclass(frozen=True)
 class Sizes:
-    """What the costs depend on. `scale` is the survey over its part read."""
+    """What the costs depend on. `rows` is the coverage of R's rows, and `scale` the survey over its part read."""
 
     config: Config
     coverage: Coverage
+    rows: Coverage
     tiling: Tiling
     footprint: Footprint | None
     survey: Survey | None
@@ -49,7 +50,7 @@ class Sizes:
 
     @property
     def order(self) -> int:
-        return self.coverage.n_observed
+        return self.rows.n_observed
 
     @property
     def samples(self) -> float:
@@ -146,9 +147,10 @@ def _obsmat(sizes: Sizes, ranks: int) -> Cost:
     if not (sizes.footprint and sizes.survey):
         return Cost(own + min(10 * total, 4e8), total, 0, total / 1e8)
     block, deproject = 8.0 * sizes.footprint.largest_block, bool(sizes.config.filters.filters.deproject)
+    block *= min(1, 4 * len(sizes.rows.pixels) / len(sizes.coverage.pixels)) if sizes.chain_seconds else 1
     work = sizes.pass_bytes + SAMPLE_BYTES * min(sizes.survey.costs.max(), HELD_SAMPLES) + 2 * block
     # The fuller the T block, the more of a track's rows are other ranks'. A round's pieces exist in three copies.
-    fill = sizes.tiling.shapes(1).prod(axis=1).sum() / (len(sizes.coverage.pixels) * len(sizes.tiling.sky))
+    fill = sizes.tiling.shapes(1).prod(axis=1).sum() / (len(sizes.rows.pixels) * len(sizes.tiling.sky))
     tracks = min(sizes.pair_scansets / ranks, ROUND_SECONDS / (1e-3 + 1.5e-7 * sizes.scanset_samples))
     unit = block * sizes.survey.costs.max() / sizes.scanset_samples
     work += 3 * (1 - 1 / ranks) * min(2 * OUTBOX_BYTES + unit, tracks * block * fill)
@@ -156,7 +158,7 @@ def _obsmat(sizes: Sizes, ranks: int) -> Cost:
     flops = sizes.pair_scansets * (100 * block + deproject * 0.1 * total)
     seconds = 1.5e-7 * sizes.samples
     if sizes.chain_seconds:
-        rows = np.sqrt(sizes.footprint.largest_block) / 2
+        rows = np.sqrt(sizes.footprint.largest_block * len(sizes.rows.pixels) / len(sizes.coverage.pixels)) / 2
         work += 32 * ENTRIES_AT_ONCE + sizes.scanset_samples * (3 * SAMPLE_BYTES + 1000 * min(1, 4 * sizes.thinned))
         seconds += rows * (sizes.chain_seconds + 5e-9 * sizes.samples * sizes.thinned)
         flops = 0
@@ -168,6 +170,7 @@ def _obsmat(sizes: Sizes, ranks: int) -> Cost:
 
 def _covariance(sizes: Sizes, ranks: int) -> Cost:
     tiling, sky, n, lmax = sizes.tiling, sizes.tiling.sky, sizes.order, sizes.config.purifier.lmax
+    lmax = min(lmax, 3 * sky.nside) if sizes.config.purifier.basis_deg else lmax
     tiles, heights, owners = tiling.columns[2], tiling.shapes(2)[:, 0], tiling.owners(ranks)
     (on_ring, blocks, arc), by_ring = sizes.band_limited(lmax), highest_order(lmax, sky.theta) + 1
     used, entries, orders, height = np.flatnonzero(blocks[2]), blocks[2], by_ring.max(), heights.max()
@@ -263,6 +266,15 @@ def _spectra(sizes: Sizes, machine: Machine) -> Cost:
 
 
 def stage_cost(stage: str, sizes: Sizes, machine: Machine) -> Cost:
+    cost = _own_cost(stage, sizes, machine)
+    if not sizes.config.purifier.basis_deg:
+        return cost
+    # The splines at the pixels, with a few copies while they are made; and the covariances of the coordinates.
+    memory = cost.memory + 1000.0 * len(sizes.coverage.pixels)
+    return replace(cost, memory=memory + (stage == "purifier") * 10.0 * sizes.order**2 / machine.ranks)
+
+
+def _own_cost(stage: str, sizes: Sizes, machine: Machine) -> Cost:
     ranks, map_bytes = machine.ranks, 24.0 * len(sizes.coverage.pixels)
     if stage == "footprint":
         bitsets = 2 * len(sizes.tiling) * min(1.5 * sizes.tiling.sky.nside**2, 4096 + len(sizes.tiling.sky))

@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,8 +14,10 @@ from ..filters.chain_track import cell_arcmin
 from ..filters.settings import Filters
 from ..grids.fits import read_apodization
 from ..grids.grid import Grid, HealpixGrid, RaDecGrid, grid_from
+from ..grids.lattice import Lattice
 from ..io.hdf5 import reading
 from ..io.product import open_product
+from ..observation.basis import CARRIED, sufficient_nside
 from ..observation.coverage import Coverage
 from ..obsmat.cmbjl import cmbjl_pixels
 from ..obsmat.toast import toast_parts
@@ -42,6 +44,8 @@ from .simulated_scans import SimulatedFiles
 MAX_SKY_LMAX = 2500
 FAINT_BEAM = 3e-4
 """Simulated skies and templates stop at the multipole where the beam falls below this."""
+BASIS_REACH = 1.5
+"""Beyond this many times its Nyquist multipole, a basis takes in next to nothing of the sky."""
 THINNING_BEAM = 0.05
 ROLES: tuple[Role, ...] = ("unlensed", "lensed", "tensor")
 PAPER_BINS = tuple(range(20, 336, 35))
@@ -98,6 +102,10 @@ class Inputs:
             return on_root(self.comm, partial(cmbjl_pixels, scans.cmbjl_matrix))
         assert scans.coadd
         header = open_product(scans.coadd[0], "obsmat", self.comm).header
+        if header["map"]["grid"] == "basis":
+            raise InputError(
+                f"{scans.coadd[0]}: is on a smooth basis, which holds its weights; coadd matrices on pixels"
+            )
         return grid_from(header["map"]), header["nside"]
 
     @property
@@ -108,6 +116,21 @@ class Inputs:
     @property
     def nside(self) -> int:
         return self.config.sky.nside if self.config.has_scans else self._ready_made[1]
+
+    @property
+    def lattice(self) -> Lattice | None:
+        return Lattice(self.config.purifier.basis_deg) if self.config.purifier.basis_deg else None
+
+    @property
+    def sampling(self) -> tuple[int, Literal["nearest", "bilinear"]]:
+        """How R reads the sky. On a basis it needs no finer pixels than the splines can see, and interpolates them."""
+        if self.lattice and self.config.has_scans and sufficient_nside(self.lattice) < self.nside:
+            return sufficient_nside(self.lattice), "bilinear"
+        return self.nside, self.config.sky.interpolation
+
+    def within_matrix(self, lmax: int) -> int:
+        """On a basis, no more than R's own sky can hold."""
+        return min(lmax, 3 * self.sampling[0] - 1) if self.lattice else lmax
 
     @cached_property
     def beam(self) -> Beam:
@@ -133,7 +156,10 @@ class Inputs:
         """The paper's 700, or twice the last bin edge; less where the beam's power is 1e-3 of that at this edge."""
         edge = int(self.bins[-1])
         beam = np.abs(self.beam(max(PAPER_WINDOW_LMAX, 2 * edge)))
-        return self.config.windows.lmax or min(self.simulation_lmax, int(np.flatnonzero(beam >= 0.03 * beam[edge])[-1]))
+        lmax = min(self.simulation_lmax, int(np.flatnonzero(beam >= 0.03 * beam[edge])[-1]))
+        if self.lattice:
+            lmax = self.within_matrix(min(lmax, max(edge, round(BASIS_REACH * self.lattice.nyquist))))
+        return self.config.windows.lmax or lmax
 
     @cached_property
     def bins(self) -> Array:
@@ -141,6 +167,7 @@ class Inputs:
         if self.config.spectra.bins:
             return np.array(self.config.spectra.bins)
         top = min(0.85 * np.pi / self.grid.resolution, self.simulation_lmax)
+        top = min(top, CARRIED * self.lattice.nyquist) if self.lattice else top
         edges = np.array([edge for edge in PAPER_BINS if edge <= top], float)
         if len(edges) < 3:
             edges = np.unique(np.round(np.linspace(max(2, top / 5), max(top, 4), 4)))

@@ -31,6 +31,7 @@ class RunFacts:
     simulations: str
     purifier: dict[str, Any]
     n_observed: int
+    area_deg2: float
     matrix_entries: int
     noise: dict[str, Any] | None
     scans: dict[str, Any] | None
@@ -69,6 +70,7 @@ def summary(results: Results, tensor: Spectra, facts: RunFacts) -> dict[str, Any
         "ranks": facts.ranks,
         "solver": facts.purifier["solver"],
         "n_observed": facts.n_observed,
+        "area_deg2": facts.area_deg2,
         "purifier": facts.purifier,
         "matrix_entries": facts.matrix_entries,
         "bins": windows.bins,

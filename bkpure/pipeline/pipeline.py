@@ -1,9 +1,13 @@
 """The analysis that a configuration describes, as the commands and the API use it."""
 
+import copy
+import logging
 import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from .. import plausibility
 from ..io.product import Product
@@ -18,11 +22,13 @@ from ..runner.runner import Runner
 from ..runner.stage import Stage
 from ..spectra.results import Results
 from . import outputs, preflight
-from .config import load_config
+from .config import Config, load_config
 from .costs import Sizes
 from .inputs import Inputs
 from .schema import plain
 from .wiring import STAGES, Wiring
+
+log = logging.getLogger("bkpure")
 
 
 class Pipeline:
@@ -42,8 +48,11 @@ class Pipeline:
         self.path, self.comm = Path(path), private(comm)
         # Every rank reads the file, since that also imports its plugins.
         with together(self.comm):
-            self.config = load_config(path)
-        self.control = control or Control()
+            config = load_config(path)
+        self._start(config, control or Control())
+
+    def _start(self, config: Config, control: Control) -> None:
+        self.config, self.control = config, control
         self.control.checkpoint_seconds = 60 * self.config.run.checkpoint_minutes
         self.control.progress_seconds = self.config.run.progress_seconds
         self.described = plain(self.config, Path(os.path.abspath(self.path)).parent)
@@ -75,7 +84,7 @@ class Pipeline:
     def sizes(self) -> Sizes:
         footprint = self.wiring.first_pass if self.config.has_scans else None
         survey = self.inputs.survey if self.config.has_scans else None
-        return preflight.sizes(self.inputs, self.coverage, self.wiring.layout[1], footprint, survey)
+        return preflight.sizes(self.inputs, self.coverage, self.wiring.basis, self.wiring.tiling, footprint, survey)
 
     def _prepare(self, stages: list[Stage]) -> list[Stage]:
         """The sizes come from the footprint, which is built first. All else waits until it is known to fit."""
@@ -102,11 +111,27 @@ class Pipeline:
     @property
     def coverage(self) -> Coverage:
         """The observed pixels and their weights, with the configured apodization."""
-        return self.wiring.matrix.coverage.value
+        return self.wiring.coverage
 
     def load_matrix(self) -> ObservationMatrix:
-        """R, with the configured apodization. It is built if need be."""
+        """R on the map's pixels, with the configured apodization. It is built if need be.
+
+        A run on a smooth basis has no such matrix, so there it is built in the subfolder `pixels`.
+        """
+        if self.config.purifier.basis_deg:
+            with self.on_pixels() as job:
+                return job.load_matrix()
         return replace(ObservationMatrix.restored(self.product("obsmat"), self.comm), coverage=self.coverage)
+
+    def on_pixels(self) -> "Pipeline":
+        """The same analysis without the smooth basis."""
+        config, job = self.config, copy.copy(self)
+        log.info("this needs R on the map's pixels, which is kept in %s", config.output / "pixels")
+        job._start(
+            replace(config, output=config.output / "pixels", purifier=replace(config.purifier, basis_deg=None)),
+            self.control,
+        )
+        return job
 
     def load_purifier(self, modes: tuple[Mode, ...] = MODES) -> Purifier:
         """The purifier. It is built if need be.
@@ -116,7 +141,7 @@ class Pipeline:
         modes
             "E", "B" or both. One alone takes half the memory.
         """
-        return Purifier.restored(self.product("purifier"), self.comm, modes)
+        return Purifier.restored(self.product("purifier"), self.comm, modes, self.wiring.basis)
 
     def results(self) -> Results:
         """The windows and band powers. They are built if need be."""
@@ -135,8 +160,11 @@ class Pipeline:
             ranks=self.comm.size,
             simulations=self.config.simulation_kind,
             purifier=self.product("purifier").header["purifier"],
-            n_observed=self.coverage.n_observed,
-            matrix_entries=int(self.wiring.layout[1].entries.sum()),
+            n_observed=(self.wiring.basis.rows if self.wiring.basis else self.coverage).n_observed,
+            area_deg2=float(
+                self.coverage.grid.areas(self.coverage.pixels) @ self.coverage.polarized * np.degrees(1) ** 2
+            ),
+            matrix_entries=int(self.wiring.tiling.entries.sum()),
             noise=noise,
             scans=self._scan_facts() if has_scans else None,
             costs={stage: cost for stage, cost in self.workspace.costs().items() if stage in used},

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import plausibility
 from ..errors import InputError
+from ..observation.basis import CARRIED, Basis, suggested_spacing
 from ..observation.coverage import Coverage
 from ..observation.footprint import Footprint, Tiling, find_footprints, require_polarization
 from ..parallel.comm import on_root
@@ -31,13 +32,14 @@ _POLARIZED = {"covariance", "purifier", "noise", "spectra", "windows", "figures"
 def sizes(
     inputs: Inputs,
     coverage: Coverage,
+    basis: Basis | None,
     tiling: Tiling,
     footprint: Footprint | None,
     survey: Survey | None,
     scale: float = 1,
 ) -> Sizes:
     limits = inputs.simulation_lmax, inputs.window_lmax, inputs.bins
-    return Sizes(inputs.config, coverage, tiling, footprint, survey, *limits, scale)
+    return Sizes(inputs.config, coverage, basis.rows if basis else coverage, tiling, footprint, survey, *limits, scale)
 
 
 def surveyed_sizes(inputs: Inputs, stage: FootprintStage) -> Sizes:
@@ -57,7 +59,16 @@ def surveyed_sizes(inputs: Inputs, stage: FootprintStage) -> Sizes:
     log_footprint(footprint)
     if config.filters.template and config.filters.filters.deproject:
         inputs.temperature(config.filters.template, footprint.tiling.sky)
-    return sizes(inputs, inputs.apodized(footprint.coverage), footprint.tiling, footprint, survey, scale)
+    coverage = inputs.apodized(footprint.coverage)
+    return sizes(
+        inputs,
+        coverage,
+        Basis(coverage, inputs.lattice) if inputs.lattice else None,
+        footprint.tiling,
+        footprint,
+        survey,
+        scale,
+    )
 
 
 def _check_reach(inputs: Inputs) -> None:
@@ -69,6 +80,10 @@ def _check_reach(inputs: Inputs) -> None:
         plausibility.check_reach(source.file if source else f"sky.{role}: the shipped table", last, bins)
         if role == "unlensed" and source and last < min(inputs.window_lmax, 1.5 * bins[-1]):
             log.warning("%s: ends at l = %d, so the simulations lack the leakage from beyond", source.file, last)
+    if inputs.lattice and bins[-1] > CARRIED * inputs.lattice.nyquist:
+        cause = f"{inputs.lattice.spacing_deg:g} carries l only up to {CARRIED * inputs.lattice.nyquist:.0f}"
+        advice = f"the bins reach {bins[-1]:g}, so use {suggested_spacing(bins[-1]):g} or less"
+        plausibility.refuse("purifier.basis_deg", f"{cause}, and {advice}", "spectra.check = false")
     table = inputs.beam.table
     if config.sky.beam and table is not None and abs(table[-1]) > 0.01:
         plausibility.check_reach(config.sky.beam.file, len(table) - 1, bins)

@@ -6,10 +6,12 @@ from typing import Any
 
 from ..arrays import Array
 from ..errors import InputError
+from ..observation.basis import Basis
 from ..observation.coverage import Coverage
 from ..observation.footprint import Footprint, Tiling
 from ..obsmat.cmbjl import cmbjl_layout
 from ..obsmat.coadd import coadded_layout
+from ..obsmat.on_basis import tiling_on_nodes
 from ..obsmat.toast import toast_layout
 from ..parallel.comm import on_root
 from ..parallel.resources import Machine
@@ -78,16 +80,40 @@ class Wiring:
 
     @cached_property
     def layout(self) -> tuple[Coverage, Tiling]:
-        """The unapodized weights and the shape of R, which are known before R is built."""
+        """The unapodized weights and the shape of R, which are known before R is built.
+
+        With a basis, the shape is that on it for scans, and that on pixels for a ready-made matrix.
+        """
         scans, comm = self.config.scans, self.runner.comm
         if self.config.has_scans:
             return self.first_pass.coverage, self.first_pass.tiling
-        product = self.runner.current(self.obsmat)
+        product = None if self.inputs.lattice else self.runner.current(self.obsmat)
         if product:
             return Coverage.restored(product.header, product.arrays), Tiling.restored(product.header, product.arrays)
         if scans.cmbjl_matrix:
             return cmbjl_layout(scans.cmbjl_matrix, comm)
         return toast_layout(scans.toast_matrix, comm) if scans.toast_matrix else coadded_layout(scans.coadd or (), comm)
+
+    @cached_property
+    def coverage(self) -> Coverage:
+        """With the apodization."""
+        return self.inputs.apodized(self.layout[0])
+
+    @cached_property
+    def basis(self) -> Basis | None:
+        return Basis(self.coverage, self.inputs.lattice) if self.inputs.lattice else None
+
+    @cached_property
+    def tiling(self) -> Tiling:
+        """Of the stage obsmat's R."""
+        ready_made = self.inputs.lattice and not self.config.has_scans
+        return tiling_on_nodes(*self.layout, self.inputs.lattice) if ready_made else self.layout[1]  # type: ignore[arg-type]
+
+    @cached_property
+    def _basis(self) -> Given[Any] | None:
+        """R on a basis holds the apodization."""
+        table, spacing = self.config.map, self.config.purifier.basis_deg
+        return Given(lambda: self.basis, lambda: [spacing, table.masks, table.smoothing_deg]) if spacing else None
 
     def _temperature(self, source: str | MapFile | None) -> Given[Array | None]:
         return Given(
@@ -108,7 +134,8 @@ class Wiring:
             obsmat=self.obsmat,
             apodization=table.masks,
             smoothing_deg=table.smoothing_deg if "inverse-variance" in table.masks else None,
-            coverage=Given(lambda: self.inputs.apodized(self.layout[0])),
+            coverage=Given(lambda: self.coverage),
+            basis=Given(lambda: self.basis),
         )
 
     @cached_property
@@ -126,6 +153,10 @@ class Wiring:
     def _free_skies(self) -> Skies:
         """Those with no common temperature sky."""
         return replace(self._skies, temperature=self._temperature(None))
+
+    @property
+    def _sky_lmax(self) -> int | None:
+        return self.inputs.within_matrix(self.inputs.simulation_lmax) if self.inputs.lattice else None
 
     @property
     def _counts(self) -> dict[SkyKind, int]:
@@ -171,8 +202,9 @@ class Wiring:
             filters=Given(
                 lambda: filters, lambda: self.runner.identity(filters) | {"deproject": bool(filters.deproject)}
             ),
-            nside=self.config.sky.nside,
-            interpolation=self.config.sky.interpolation,
+            nside=self.inputs.sampling[0],
+            interpolation=self.inputs.sampling[1],
+            basis_deg=self.config.purifier.basis_deg,
             check_timestreams=bool(self.config.scans.files),
         )
 
@@ -184,11 +216,14 @@ class Wiring:
     def obsmat(self) -> ScanMatrixStage | ReadyMatrixStage:
         scans = self.config.scans
         if self.config.has_scans:
-            return ScanMatrixStage(footprint=self.footprint, filters=self._filters, template=self._template)
+            return ScanMatrixStage(
+                footprint=self.footprint, filters=self._filters, template=self._template, basis=self._basis
+            )
         return ReadyMatrixStage(
             toast_matrix=scans.toast_matrix,
             coadd=scans.coadd,
             cmbjl_matrix=scans.cmbjl_matrix,
+            basis=self._basis,
             layout=Given(lambda: self.layout),
         )
 
@@ -200,7 +235,9 @@ class Wiring:
 
     @cached_property
     def covariance(self) -> CovarianceStage:
-        return CovarianceStage(matrix=self.matrix, beam=self._beam, lmax=self.config.purifier.lmax)
+        return CovarianceStage(
+            matrix=self.matrix, beam=self._beam, lmax=self.inputs.within_matrix(self.config.purifier.lmax)
+        )
 
     @cached_property
     def purifier(self) -> PurifierStage:
@@ -254,7 +291,9 @@ class Wiring:
     @cached_property
     def matrix_simulations(self) -> MatrixSimulationsStage:
         per_pass = self.config.simulations.per_pass
-        return MatrixSimulationsStage(obsmat=self.obsmat, skies=self._skies, counts=self._counts, per_pass=per_pass)
+        return MatrixSimulationsStage(
+            obsmat=self.obsmat, skies=self._skies, counts=self._counts, sky_lmax=self._sky_lmax, per_pass=per_pass
+        )
 
     @cached_property
     def lensing_simulations(self) -> LensingSimulationsStage:
@@ -264,7 +303,9 @@ class Wiring:
             obsmat=self.obsmat,
             skies=self._free_skies,
             counts=dict.fromkeys(kinds, table.count),
-            interpolation=config.sky.interpolation if config.simulation_kind == "timestream" else None,
+            sky_lmax=self._sky_lmax,
+            coverage=Given(lambda: self.layout[0]),
+            interpolation=self.inputs.sampling[1] if config.simulation_kind == "timestream" else None,
             per_pass=table.per_pass,
         )
 
@@ -299,8 +340,8 @@ class Wiring:
             lmax=self.inputs.window_lmax,
             sky=config.simulation_kind,
             matrix=self.matrix,
-            nside=config.sky.nside,
-            interpolation=config.sky.interpolation,
+            nside=self.inputs.sampling[0],
+            interpolation=self.inputs.sampling[1],
         )
 
     @cached_property

@@ -8,8 +8,11 @@ import numpy as np
 
 from ..arrays import Array, ratio
 from ..covariance.blocks import Covariance
+from ..covariance.whitening import whitened
 from ..errors import InputError
+from ..grids.lattice import Lattice
 from ..io.product import Product, ProductWriter, open_product
+from ..observation.basis import Basis
 from ..observation.coverage import Coverage
 from ..parallel.comm import Comm, private, together
 from ..parallel.progress import Control
@@ -24,17 +27,24 @@ class Purifier:
     """The symmetric operators Pi_E and Pi_B on the apodized maps of one coverage (paper, section 6.1).
 
     `eigen_purifier` and `resolvent_purifier` make one. `info` says how it was made: its method, solver, sigma2 and
-    largest residual. Methods are collective.
+    largest residual. On a smooth basis, `project` acts on a map's coordinates in it. Methods are collective.
     """
 
     def __init__(
-        self, coverage: Coverage, parts: Mapping[Mode, Projector], info: Mapping[str, Any], comm: Comm
-    ) -> None:
+        self, coverage: Coverage, parts: Mapping[Mode, Projector], info: Mapping[str, Any], comm: Comm,
+        basis: Basis | None = None,
+    ) -> None:  # fmt: skip
+        self.basis = basis
         self.coverage, self.parts, self.info, self.comm = coverage, dict(parts), dict(info), comm
 
     @classmethod
     def of(
-        cls, method: PurifierMethod, coverage: Coverage, e: Covariance, b: Covariance, control: Control | None = None
+        cls,
+        method: PurifierMethod,
+        coverage: Coverage | Basis,
+        e: Covariance,
+        b: Covariance,
+        control: Control | None = None,
     ) -> "Purifier":
         """Make a purifier by any method.
 
@@ -47,10 +57,25 @@ class Purifier:
         e, b
             The observed covariances of an E-only and of a B-only sky, in uK^2.
         """
-        if not e.order == b.order == coverage.n_observed:
-            raise InputError(f"covariance: orders {e.order} and {b.order} differ from the map's {coverage.n_observed}")
+        basis, pixels = (coverage, coverage.coverage) if isinstance(coverage, Basis) else (None, coverage)
+        order, facts = (basis.rows if basis else pixels).n_observed, {"method": method.kind, "solver": method.kind}
+        if not e.order == b.order == order:
+            raise InputError(f"covariance: orders {e.order} and {b.order} differ from the map's {order}")
+        if basis:
+            e, b = (whitened(each, basis.factor(2)) for each in (e, b))
         parts, info = method.build(e, b, control)
-        return cls(coverage, parts, {"method": method.kind, "solver": method.kind} | info, e.comm)
+        spacing = {"basis_deg": basis.lattice.spacing_deg} if basis else {}
+        return cls(pixels, parts, facts | info | spacing, e.comm, basis)
+
+    @property
+    def rows(self) -> Coverage:
+        """That of the vectors that it projects: the map's own, or its basis's."""
+        return self.basis.rows if self.basis else self.coverage
+
+    def as_maps(self, vectors: Array) -> Array:
+        """Compact maps, with no T, of such vectors."""
+        maps = self.rows.with_vectors(np.zeros((len(self.rows.pixels), 3, vectors.shape[1])), vectors)
+        return self.basis.maps(maps) if self.basis else maps
 
     def project(self, vectors: Array, mode: Mode = "B") -> Array:
         """Pi times polarization vectors.
@@ -72,7 +97,9 @@ class Purifier:
 
     def apply(self, maps: Array, mode: Mode = "B") -> Array:
         """The same on compact maps. T passes unchanged."""
-        return self.coverage.with_vectors(maps, self.project(self.coverage.vectors(maps), mode))
+        pure = self.as_maps(self.project(self.rows.vectors(self.basis.coordinates(maps) if self.basis else maps), mode))
+        pure[:, 0] = maps[:, 0]
+        return pure
 
     def purify(self, maps: Array, mode: Mode = "B") -> Array:
         """Purify observed maps.
@@ -119,7 +146,10 @@ class Purifier:
         writer.commit()
 
     @classmethod
-    def restored(cls, product: Product, comm: Comm, modes: tuple[Mode, ...] = MODES) -> "Purifier":
+    def restored(
+        cls, product: Product, comm: Comm, modes: tuple[Mode, ...] = MODES, basis: Basis | None = None
+    ) -> "Purifier":
+        """Its basis is made again, unless it is given."""
         info = product.header["purifier"]
         method = registered(PurifierMethod).get(info["method"])  # type: ignore[type-abstract]
         if method is None:
@@ -128,7 +158,10 @@ class Purifier:
             )
         with together(comm):
             parts = {mode: method.restore(product, mode, comm) for mode in modes if mode in product.shapes}
-        return cls(Coverage.restored(product.header, product.arrays), parts, info, comm)
+        coverage = Coverage.restored(product.header, product.arrays)
+        if basis is None and "basis_deg" in info:
+            basis = Basis(coverage, Lattice(info["basis_deg"]))
+        return cls(coverage, parts, info, comm, basis)
 
     @classmethod
     def load(cls, path: str | Path, comm: Comm, modes: tuple[Mode, ...] = MODES) -> "Purifier":

@@ -18,11 +18,11 @@ def _reachable(estimators: Estimators) -> list[Array | None]:
     A map on a small part of the sphere reaches few combinations of the a_lm. They are found from random maps,
     until a new batch has under LOST_POWER of its power outside them.
     """
-    sizes, coverage = np.diff(estimators.starts), estimators.coverage
+    sizes, coverage = np.diff(estimators.starts), estimators.rows
     bases: list[Array | None] = [np.zeros((size, 0)) for size in sizes]
     unfinished, rng = set(range(len(sizes))), random_stream("reachable modes")
     while unfinished:
-        probes = estimators.analyse(coverage.apodize(rng.standard_normal((len(coverage.pixels), 3, PROBES))))
+        probes = estimators.analyse_rows(coverage.apodize(rng.standard_normal((len(coverage.pixels), 3, PROBES))))
         for band in sorted(unfinished):
             basis, span = bases[band], slice(*estimators.starts[band : band + 2])
             assert basis is not None

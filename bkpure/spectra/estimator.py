@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array, batches
 from ..grids.grid import RaDecGrid
+from ..observation.basis import Basis
 from ..observation.coverage import Coverage
 from ..parallel.comm import Comm, combine, my_slice, together
 from ..parallel.resources import Cost
@@ -48,30 +49,47 @@ class Field:
 class BandModes:
     """What estimators are built from: the Fourier or harmonic modes of each band, on one coverage.
 
-    It offers `coverage`, `comm`, the `purifier` or None, and `field`.
+    It offers `coverage`, `comm`, the `purifier` or None, and `field`. On a smooth `basis`, the compact maps that a
+    field takes are a map's coordinates in it, and the pixels of `coverage` are its nodes.
     """
 
-    def __init__(self, coverage: Coverage, bins: Array, comm: Comm, purifier: Purifier | None) -> None:
-        self.coverage, self.comm, self.purifier = coverage, comm, purifier
+    def __init__(
+        self, coverage: Coverage, bins: Array, comm: Comm, purifier: Purifier | None, basis: Basis | None
+    ) -> None:
+        self.coverage, self.comm, self.purifier, self.basis = basis.rows if basis else coverage, comm, purifier, basis
+        coverage = basis.coarse[0] if basis else coverage
+        self._width = min(MAPS_AT_ONCE, 1 + PIXELS_AT_ONCE // coverage.grid.size)
         flat = isinstance(coverage.grid, RaDecGrid)
         self.transform = FlatTransform(coverage, bins) if flat else CurvedTransform(coverage, bins)
 
     def _shared(self, work: Callable[[str, Array], Array], name: str, columns: Array, *shape: int) -> Array:
         """`work` on the last axis of `columns`, each rank taking some."""
         out, mine = np.zeros((*shape, columns.shape[-1])), my_slice(self.comm, columns.shape[-1])
-        width = min(MAPS_AT_ONCE, 1 + PIXELS_AT_ONCE // self.coverage.grid.size)
         with together(self.comm):
-            for part in batches(mine.stop - mine.start, width):
+            for part in batches(mine.stop - mine.start, self._width):
                 out[..., mine][..., part] = work(name, columns[..., mine][..., part])
         return combine(self.comm, out)
+
+    def _amplitudes(self, name: str, maps: Array) -> Array:
+        if self.basis:
+            amounts = self.basis.whitened(maps, transposed=True).reshape(len(maps), -1)
+            maps = (self.basis.coarse[1][maps.shape[1]] @ amounts).reshape(-1, *maps.shape[1:])
+        return self.transform.amplitudes(name, maps)
+
+    def _pull_back(self, name: str, amplitudes: Array) -> Array:
+        maps = self.transform.pull_back(name, amplitudes)
+        if self.basis is None:
+            return maps
+        overlaps = self.basis.coarse[1][maps.shape[1]].T @ maps.reshape(len(maps), -1)
+        return self.basis.whitened(overlaps.reshape(-1, *maps.shape[1:]))
 
     def field(self, name: str) -> Field:
         """The plain "T", "E" or "B" of the apodized map, or the pure B of "smith"."""
         transform, shape = self.transform, (len(self.coverage.pixels), 1 if name == "T" else 2)
         return Field(
             name,
-            lambda maps: self._shared(transform.amplitudes, name, maps, len(transform.bands)),
-            lambda amplitudes: self._shared(transform.pull_back, name, amplitudes, *shape),
+            lambda maps: self._shared(self._amplitudes, name, maps, len(transform.bands)),
+            lambda amplitudes: self._shared(self._pull_back, name, amplitudes, *shape),
         )
 
 

@@ -33,7 +33,8 @@ class Estimators:
     comm
         The MPI communicator.
     purifier
-        For the "matrix" estimator, which is left out without one.
+        For the "matrix" estimator, which is left out without one. If it is on a smooth basis, every estimator
+        measures the map's part in that basis.
     purify_e
         Whether that estimator purifies E too. The paper's does not.
     others
@@ -45,7 +46,9 @@ class Estimators:
         others: Sequence[Estimator] = (),
     ) -> None:  # fmt: skip
         self.coverage, self.bins, self.comm, self.purifier = coverage, np.asarray(bins, float), private(comm), purifier
-        modes = BandModes(coverage, self.bins, self.comm, purifier)
+        self.basis = purifier.basis if purifier else None
+        modes = BandModes(coverage, self.bins, self.comm, purifier, self.basis)
+        self.rows = modes.coverage
         self.transform = modes.transform
         self.starts = np.searchsorted(self.transform.bands, np.arange(len(self.bins)))
         for empty in np.flatnonzero(np.diff(self.starts) == 0):
@@ -66,7 +69,7 @@ class Estimators:
     def _check_transpose(self, field: Field) -> None:
         """A wrong transpose would give wrong windows, and nothing else would show it."""
         rng = np.random.default_rng(0)
-        maps = self.coverage.apodize(rng.standard_normal((len(self.coverage.pixels), 3, 1)))[:, 1:]
+        maps = self.rows.apodize(rng.standard_normal((len(self.rows.pixels), 3, 1)))[:, 1:]
         amplitudes = rng.standard_normal((self.starts[-1], 1))
         forward = field.amplitudes(maps.copy())
         gap = np.vdot(forward, amplitudes) - np.vdot(maps, field.pull_back(amplitudes.copy()))
@@ -82,16 +85,21 @@ class Estimators:
         return sorted(self._by_name)
 
     def amplitudes(self, field: str, maps: Array) -> Array:
-        """(n_mode, k) of a field, from the compact maps (n_pixel, c, k) of its own Stokes parameters."""
-        return self._by_name[field].amplitudes(maps)
+        """(n_mode, k) of a field, from its own Stokes parameters (n, c, k) on R's rows: pixels, or overlaps."""
+        return self._by_name[field].amplitudes(self.basis.whitened(maps) if self.basis else maps)
 
     def pull_back(self, field: str, amplitudes: Array) -> Array:
         """The transpose of `amplitudes`."""
-        return self._by_name[field].pull_back(amplitudes)
+        maps = self._by_name[field].pull_back(amplitudes)
+        return self.basis.whitened(maps, transposed=True) if self.basis else maps
+
+    def analyse_rows(self, maps: Array) -> dict[str, Array]:
+        """The amplitudes of every field, from compact maps on R's rows."""
+        return {field: self.amplitudes(field, maps[:, STOKES[components(field)]]) for field in self.all_fields}
 
     def analyse(self, maps: Array) -> dict[str, Array]:
-        """The amplitudes of every field, from apodized compact maps."""
-        return {field: self.amplitudes(field, maps[:, STOKES[components(field)]]) for field in self.all_fields}
+        """The same from apodized compact maps on the map's pixels."""
+        return self.analyse_rows(self.basis.overlaps(maps) if self.basis else maps)
 
     def band_sums(self, products: Array) -> Array:
         return np.add.reduceat(products, self.starts[:-1], axis=0)

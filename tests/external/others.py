@@ -36,10 +36,7 @@ def so_chain(rate):
 
 def car_grid(arcmin):
     """The southern sky, laid out as pixell's Fejer 1 maps are."""
-    step = arcmin / 60
-    return bkpure.CarGrid(
-        (round(90 / step), round(360 / step)), step / 2, (180 / step + 0.5, 85 / step + 0.5), (-step, step)
-    )
+    return bkpure.CarGrid.fejer(arcmin, (-84, 6))
 
 
 def write_car_sky(path, alm):

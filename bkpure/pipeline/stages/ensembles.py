@@ -14,7 +14,7 @@ from ...parallel.comm import Comm, together
 from ...runner.stage import Job
 
 log = logging.getLogger("bkpure")
-MAPS_AT_ONCE = 64
+MAPS_AT_ONCE, PIXELS_AT_ONCE = 64, 1 << 23
 Indices = dict[Any, list[int]]
 
 
@@ -58,7 +58,8 @@ class Ensemble:
 def realisations(product: Product, name: str, coverage: Coverage, comm: Comm) -> Iterator[Array]:
     """Collective: a set's apodized compact maps, in batches."""
     shapes = product.shapes[name]
-    for part in batches(len(shapes), max(1, MAPS_AT_ONCE // shapes[0, 2:].prod())):
+    width = min(MAPS_AT_ONCE, PIXELS_AT_ONCE // shapes[0, 0])
+    for part in batches(len(shapes), max(1, width // shapes[0, 2:].prod())):
         with together(comm):
             maps = np.dstack([product.block(name, index) for index in range(part.start, part.stop)])
         yield coverage.apodize(maps)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...io.product import save_arrays
+from ...observation.basis import Basis
 from ...obsmat.matrix import ObservationMatrix
 from ...purification.method import MODES
 from ...purification.modes import Modes
@@ -25,14 +26,16 @@ EXAMPLE_R = 0.1
 SHOWN_MODES = (0, 49)
 
 
-def _matrix_maps(matrix: ObservationMatrix, models: dict[str, Spectra]) -> dict[str, Array]:
+def _matrix_maps(matrix: ObservationMatrix, basis: Basis | None, models: dict[str, Spectra]) -> dict[str, Array]:
     """A column of R and rows of R C R^T, for Q at the middle of the field. One rank makes their skies."""
-    coverage, patch = matrix.coverage, matrix.tiling.sky
+    coverage, patch = basis.coverage if basis else matrix.coverage, matrix.tiling.sky
     points = hp.ang2vec(*coverage.grid.centres(coverage.pixels))
     middle = np.argmax((2 + points @ (coverage.z[:, 1] @ points) / coverage.z[:, 1].sum()) * coverage.polarized)
-    unit = np.zeros((len(coverage.pixels), 2, 1))
-    unit[middle, 0] = 1
-    row = matrix.transposed(2, unit)
+    unit = np.zeros((len(coverage.pixels), 3, 1))
+    unit[middle, 1] = 1
+    if basis:
+        unit = basis.whitened(basis.coordinates(unit)[:, 1:], transposed=True) / basis.areas[middle]
+    row = matrix.transposed(2, unit[:, -2:])
     skies = np.zeros((len(patch), 3, (1 + len(models)) * row.shape[2]))
     if row.size:
         skies[np.argmax(row[:, 0, 0]), 1, 0] = 1
@@ -41,7 +44,8 @@ def _matrix_maps(matrix: ObservationMatrix, models: dict[str, Spectra]) -> dict[
         for column, model in enumerate(models.values(), 1):
             skies[:, :, column] = patch.tqu(np.array([0 * alm[0], model.ee[ell] * alm[0], model.bb[ell] * alm[1]])).T
     names = ["column", *(f"row {name}" for name in models)]
-    return dict(zip(names, np.moveaxis(matrix.apply(skies), 2, 0), strict=True))
+    maps = matrix.apply(skies)
+    return dict(zip(names, np.moveaxis(basis.maps_with(maps) if basis else maps, 2, 0), strict=True))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +72,9 @@ class FiguresStage(Stage):
         coverage, signal = self.purifier.coverage, self.simulations or self.matrix_simulations
 
         def first(stage: Stage, kind: str) -> Array:
-            return next(realisations(job.product(stage), kind, coverage, job.comm))[:, :, 0]
+            basis = self.purifier.basis if isinstance(stage, MatrixSimulationsStage) else None
+            maps = next(realisations(job.product(stage), kind, basis.rows if basis else coverage, job.comm))[:, :, :1]
+            return (basis.maps_with(maps) if basis else maps)[:, :, 0]
 
         def stored(stage: Stage, name: str) -> Array:
             return coverage.apodize(job.product(stage).arrays[name][:, :, None])[:, :, 0]
@@ -86,8 +92,8 @@ class FiguresStage(Stage):
 
     def make(self, job: Job) -> None:
         matrix = self.purifier.covariance.matrix.read(job)
-        coverage, tiling = matrix.coverage, matrix.tiling
-        maps = _matrix_maps(matrix, self._models())
+        coverage, tiling = self.purifier.coverage, matrix.tiling
+        maps = _matrix_maps(matrix, self.purifier.basis, self._models())
         del matrix
         maps |= self._observed_maps(job)
         header, arrays = coverage.stored()
@@ -99,7 +105,7 @@ class FiguresStage(Stage):
             if isinstance(part, Modes):
                 arrays[f"purity/{mode}"] = part.purity
                 shown = np.minimum(SHOWN_MODES, len(part.purity) - 1)
-                vectors = coverage.with_vectors(np.zeros((len(coverage.pixels), 3, len(shown))), part.select(shown))
+                vectors = purifier.as_maps(part.select(shown))
                 maps |= {f"mode {mode} {i}": vectors[:, :, i] for i in range(len(shown))}
                 header["modes"] = shown.tolist()
             del purifier, part

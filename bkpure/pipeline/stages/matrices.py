@@ -13,6 +13,7 @@ from ...covariance.observed import write_covariances
 from ...errors import DamagedProduct
 from ...filters.settings import Filters
 from ...io.product import open_product, save_arrays
+from ...observation.basis import Basis
 from ...observation.coverage import Coverage
 from ...observation.footprint import Tiling, find_footprints
 from ...observation.observation import Observation
@@ -21,6 +22,7 @@ from ...obsmat.build import build_matrices
 from ...obsmat.cmbjl import CmbjlMatrix, read_cmbjl_matrix
 from ...obsmat.coadd import coadd_matrices
 from ...obsmat.matrix import ObservationMatrix
+from ...obsmat.on_basis import matrix_on_basis, tiling_on_nodes
 from ...obsmat.toast import ToastSource, read_toast_matrix
 from ...parallel.comm import on_root
 from ...parallel.resources import Machine
@@ -40,6 +42,7 @@ class ScanMatrixStage(Stage):
     footprint: FootprintStage
     filters: Filters
     template: Given[Array | None]
+    basis: Given[Basis] | None = added(None)
 
     @property
     def observation(self) -> Observation:
@@ -47,7 +50,8 @@ class ScanMatrixStage(Stage):
 
     def make(self, job: Job) -> None:
         checkpoint = job.checkpoint()
-        (matrix,) = build_matrices(self.observation, [self.footprint.read(job)], job.comm, job.control, [checkpoint])
+        footprints, bases = [self.footprint.read(job)], [self.basis.value] if self.basis else []
+        (matrix,) = build_matrices(self.observation, footprints, job.comm, job.control, [checkpoint], bases)
         matrix.save(job.path, job.header)
         checkpoint.discard(job.comm)
 
@@ -60,6 +64,7 @@ class ReadyMatrixStage(Stage):
     toast_matrix: ToastSource | None
     coadd: tuple[Path, ...] | None
     cmbjl_matrix: CmbjlMatrix | None = added(None)
+    basis: Given[Basis] | None = added(None)
     layout: Given[tuple[Coverage, Tiling]] = unkeyed()
 
     def make(self, job: Job) -> None:
@@ -69,6 +74,9 @@ class ReadyMatrixStage(Stage):
             matrix = read_cmbjl_matrix(self.cmbjl_matrix, job.comm, self.layout.value)
         else:
             matrix = coadd_matrices(self.coadd or (), job.comm)
+        if self.basis:
+            tiling = tiling_on_nodes(matrix.coverage, matrix.tiling, self.basis.value.lattice)
+            matrix = matrix_on_basis(matrix, self.basis.value, tiling)
         matrix.save(job.path, job.header)
 
 
@@ -88,7 +96,8 @@ class SplitsStage(Stage):
         observation, files = self.whole.observation, self._files(job)
         footprints = find_footprints(observation, job.comm, self.splits.halves(observation.survey), job.control)
         checkpoints = [job.checkpoint(f"_{file.stem}") for file in files]
-        matrices = build_matrices(observation, footprints, job.comm, job.control, checkpoints)
+        bases = [self.whole.basis.value.of_part(each.coverage) for each in footprints] if self.whole.basis else []
+        matrices = build_matrices(observation, footprints, job.comm, job.control, checkpoints, bases)
         for matrix, file in zip(matrices, files, strict=True):
             matrix.save(file, job.header | {"split": file.stem})
         save_arrays(job.path, self.name, job.comm, job.header | {"files": [f"splits/{f.name}" for f in files]}, {})
@@ -107,15 +116,17 @@ class SplitsStage(Stage):
 
 @dataclass(frozen=True, kw_only=True)
 class ApodizedMatrix(Reads):
-    """R with its apodization. `coverage` follows from the other fields."""
+    """R with its apodization. `coverage` and `basis` follow from the other fields."""
 
     obsmat: Stage
     apodization: tuple[Any, ...]
     smoothing_deg: float | None
     coverage: Given[Coverage] = unkeyed()
+    basis: Given[Basis | None] = unkeyed()
 
     def read(self, job: Job) -> ObservationMatrix:
-        return replace(ObservationMatrix.restored(job.product(self.obsmat), job.comm), coverage=self.coverage.value)
+        matrix = ObservationMatrix.restored(job.product(self.obsmat), job.comm)
+        return matrix if self.basis.value else replace(matrix, coverage=self.coverage.value)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,11 +155,15 @@ class PurifierStage(Stage):
     def coverage(self) -> Coverage:
         return self.covariance.matrix.coverage.value
 
+    @property
+    def basis(self) -> Basis | None:
+        return self.covariance.matrix.basis.value
+
     def make(self, job: Job) -> None:
         e, b = (StoredCovariance(job.product(self.covariance), name, job.comm) for name in "eb")
         method, words = self.method.settled(ProblemSize(e.order, int(np.diff(e.bounds).max()), self.machine.value))
         log.info("purifier: order %d, by %s", e.order, words)
-        Purifier.of(method, self.coverage, e, b, job.control).save(job.path, job.header)
+        Purifier.of(method, self.basis or self.coverage, e, b, job.control).save(job.path, job.header)
 
     def read(self, job: Job, modes: tuple[Mode, ...] = MODES) -> Purifier:
-        return Purifier.restored(job.product(self), job.comm, modes)
+        return Purifier.restored(job.product(self), job.comm, modes, self.basis)

@@ -9,13 +9,14 @@ import numpy as np
 from ...arrays import Array
 from ...filters.settings import Filters
 from ...grids.grid import Grid
+from ...grids.lattice import Lattice
 from ...io.product import save_arrays
 from ...observation.footprint import Footprint, find_footprints
 from ...observation.mapper import map_recorded
 from ...observation.observation import Observation
 from ...runner.stage import Given, Job, Reads, Stage
 from ...scans.survey import Survey
-from ...settings import unkeyed
+from ...settings import added, unkeyed
 
 log = logging.getLogger("bkpure")
 
@@ -41,11 +42,18 @@ class FootprintStage(Stage):
     filters: Given[Filters]
     nside: int
     interpolation: Literal["nearest", "bilinear"]
+    basis_deg: float | None = added(None)
     check_timestreams: bool = unkeyed()
 
     def observation(self, filters: Filters, template: Array | None, survey: Survey | None = None) -> Observation:
         return Observation(
-            survey or self.scans.value, self.map.value, filters, self.nside, self.interpolation, template
+            survey or self.scans.value,
+            self.map.value,
+            filters,
+            self.nside,
+            self.interpolation,
+            template,
+            Lattice(self.basis_deg) if self.basis_deg else None,
         )
 
     def blind_observation(self, survey: Survey | None = None) -> Observation:

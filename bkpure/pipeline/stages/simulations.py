@@ -11,6 +11,7 @@ from ...arrays import Array
 from ...filters.settings import Filters
 from ...io.checkpoint import Checkpoint
 from ...io.product import save_arrays
+from ...observation.coverage import Coverage
 from ...observation.footprint import Footprint
 from ...observation.mapper import Feed, map_timestreams
 from ...obsmat.matrix import ObservationMatrix
@@ -19,7 +20,7 @@ from ...parallel.progress import Progress
 from ...runner.digests import digest
 from ...runner.stage import Given, Job, Reads, Stage
 from ...scans.instrument import NoiseSpectrum
-from ...settings import unkeyed
+from ...settings import added, unkeyed
 from ...simulations.noise import flipped_feed, flips_per_sky, noise_feed, signflip_feed, white_depth
 from ...simulations.signal import Leak, Mismatch, sky_feed, through_matrix
 from ...simulations.skies import SkyKind, SkyModel
@@ -91,16 +92,20 @@ class SimulationsStage(Stage):
 
 @dataclass(frozen=True, kw_only=True)
 class MatrixSimulationsStage(Stage):
-    """The same skies through R."""
+    """The same skies through R. On a smooth basis they are stored as overlaps, and cut off at `sky_lmax`."""
 
     name = "matrix_simulations"
     obsmat: Stage
     skies: Skies
     counts: dict[SkyKind, int]
+    sky_lmax: int | None = added(None)
     per_pass: int = unkeyed()
 
     def _model(self, matrix: ObservationMatrix) -> SkyModel:
-        return self.skies.model
+        model = self.skies.model
+        return (
+            replace(model, beam=model.beam * (np.arange(len(model.beam)) <= self.sky_lmax)) if self.sky_lmax else model
+        )
 
     def make(self, job: Job) -> None:
         matrix = ObservationMatrix.restored(job.product(self.obsmat), job.comm).apodized()
@@ -124,12 +129,13 @@ class LensingSimulationsStage(MatrixSimulationsStage):
 
     name = "lensing_simulations"
     interpolation: str | None
+    coverage: Given[Coverage] = unkeyed()
 
     def _model(self, matrix: ObservationMatrix) -> SkyModel:
-        model = self.skies.model
+        model = super()._model(matrix)
         if self.interpolation is None:
             return model
-        window = sampling_window(matrix.coverage, matrix.tiling.sky.nside, self.interpolation, self.skies.lmax)
+        window = sampling_window(self.coverage.value, matrix.tiling.sky.nside, self.interpolation, self.skies.lmax)
         return replace(model, beam=model.beam * window)
 
 

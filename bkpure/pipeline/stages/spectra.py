@@ -35,12 +35,14 @@ class _Analyser:
     def __init__(self, job: Job, measure: Estimators) -> None:
         self.job, self.measure = job, measure
 
-    def maps(self, parts: Iterable[Array]) -> Amplitudes:
-        analysed = [self.measure.analyse(maps) for maps in parts]
+    def maps(self, parts: Iterable[Array], on_rows: bool = False) -> Amplitudes:
+        analysed = [(self.measure.analyse_rows if on_rows else self.measure.analyse)(maps) for maps in parts]
         return {field: np.hstack([part[field] for part in analysed]) for field in analysed[0]}
 
     def simulated(self, stage: Stage, name: str) -> Amplitudes:
-        return self.maps(realisations(self.job.product(stage), name, self.measure.coverage, self.job.comm))
+        on_rows = isinstance(stage, MatrixSimulationsStage)
+        coverage = self.measure.rows if on_rows else self.measure.coverage
+        return self.maps(realisations(self.job.product(stage), name, coverage, self.job.comm), on_rows)
 
     def stored(self, stage: Stage, name: str) -> Amplitudes:
         return self.maps([self.measure.coverage.apodize(self.job.product(stage).arrays[name][:, :, None])])
