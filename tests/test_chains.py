@@ -171,6 +171,9 @@ def test_gaps_in_a_line_are_filled_with_it_and_a_transfer_table_can_delay(tmp_pa
     step = filter_step("transfer", file=tmp_path / "delay.txt", pad=False)
     close(step.apply(line.copy(), timeline), np.roll(line, 1))
     check_step(step, timeline)
+    (tmp_path / "bad.csv").write_text("f,response\nn/a,0.0\n0.1,0.5\n1,1\n")
+    with pytest.raises(bkpure.InputError, match="neither a header nor all numbers"):
+        filter_step("transfer", file=tmp_path / "bad.csv")
 
 
 SCHEDULE = """site telescope -23 -68 5200

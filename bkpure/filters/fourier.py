@@ -1,5 +1,6 @@
 """Filter steps that multiply a scanset's Fourier transform by a response. Conventions are sotodlib's."""
 
+import re
 from abc import abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
@@ -167,11 +168,14 @@ class Transfer(FourierStep):
     def _table(self) -> tuple[Array, Array]:
         table = read_table(self.file)
         names = table.names or []
+        if names and re.fullmatch(r"[-+.\de]*\d", names[-1]):
+            raise InputError(f"{self.file}: the row above line {min(table.rows)} is neither a header nor all numbers")
         found = [i for i, name in enumerate(names) if name.startswith(("freq", "nu", "hz")) or name in ("f", "f_hz")]
         first = found[0] if found else 0
         others = [i for i in range(table.width) if i != first]
         imaginary = [i for i in others if names and names[i].startswith("im")] or others[1:] * (not names)
         real = [i for i in others if i not in imaginary]
+        real = [i for i in real if names and names[i].startswith(("re", "gain", "transfer"))] or real
         if len(real) != 1 or len(imaginary) > 1:
             raise InputError(f"{self.file}: needs the columns frequency and response, and at most a third, imag")
         unit = table.units[first].strip("-").lower()

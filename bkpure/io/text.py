@@ -4,6 +4,7 @@ import codecs
 import csv
 import itertools
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -101,7 +102,11 @@ def as_number(cell: str) -> str:
     """A cell in Python's spelling, if it is a number. A comma that is left inside one can only be a decimal comma."""
     if _NUMBER.fullmatch(cell):
         return cell
-    plain = re.sub("[\N{MINUS SIGN}\N{EN DASH}]", "-", cell).replace(",", ".").removesuffix("\N{DEGREE SIGN}")
+    plain = (
+        re.sub("[\N{MINUS SIGN}\N{EN DASH}]", "-", unicodedata.normalize("NFKC", cell))
+        .replace(",", ".")
+        .removesuffix("\N{DEGREE SIGN}")
+    )
     return plain if _NUMBER.fullmatch(plain) else cell
 
 
