@@ -94,7 +94,7 @@ def test_the_purifier_and_its_windows_are_the_dense_formulas(comm, folder):
 
 ON_BASIS = {
     "scans": {"simulate": {"tile_side": 3, "samples": 120, "timestreams": True, "noise_uk": 0.1}},
-    "map": {"shape": [24, 54]}, "sky": {"nside": 64}, "windows": {"covariances": ["tensor"]},
+    "map": {"shape": [24, 54]}, "sky": {"nside": 128}, "windows": {"covariances": ["tensor"]},
     "purifier": {"basis_deg": 4.0, "method": "resolvent", "regularization": 1e-4}, "splits": {"by": ["pairs"]},
 }  # fmt: skip
 
@@ -109,7 +109,7 @@ def test_a_whole_run_on_the_basis_and_the_commands_that_need_pixels(tmp_path):
     call("purify", config, tmp_path / "out/map.fits", "-o", tmp_path / "pure.fits")
     grid = bkpure.RaDecGrid(shape=(24, 54))
     close(*(bkpure.read_map(path, grid)[0] for path in (tmp_path / "pure.fits", tmp_path / "out/pure_b.fits")))
-    sky = write_sky(tmp_path / "sky.fits", np.random.default_rng(0).standard_normal((3, 12 * 64**2)))
+    sky = write_sky(tmp_path / "sky.fits", np.random.default_rng(0).standard_normal((3, 12 * 128**2)))
     assert "R on the map's pixels" in call("observe", config, sky, "-o", tmp_path / "seen.fits")
     call("covariance", write_config(tmp_path, **ON_BASIS | {"output": "one"}))
     same(tmp_path / "one/covariance.h5", tmp_path / "out/covariance.h5", 1e-11)

@@ -16,6 +16,7 @@ from astropy.wcs import WCS
 
 import bkpure
 from bkpure.observation.coverage import Coverage
+from bkpure.pipeline.config import load_config
 from bkpure.scans.horizon import Site, equatorial
 from bkpure.scans.schedule import read_schedule
 from support import call, close, dense, sky_alm, small_matrix, write_config
@@ -74,6 +75,11 @@ def test_band_powers_on_car_pixels_are_those_on_healpix(comm, name):
         )
     for estimator in ("normal", "smith"):
         close(powers[0][estimator], powers[1][estimator], 2e-3)
+
+
+def test_car_pixels_by_their_size(tmp_path):
+    grid = load_config(write_config(tmp_path, map={"grid": "car", "arcmin": 120.0, "shape": None})).grid
+    assert grid == GRIDS["whole sky"]
 
 
 def test_the_simons_observatorys_geometry(reference):

@@ -29,8 +29,8 @@ FEWEST_PIXELS = 1.25
 """From one node to the next."""
 CARRIED = 0.95
 """The share of the lattice's Nyquist multipole up to which bands may go."""
-FINEST_NEEDED = 0.6
-"""Pixels of this many spacings sample the splines, and the sky that they can see, finely enough."""
+MAP_PIXEL, SKY_PIXEL = 0.6, 0.3
+"""In spacings, the pixels that sample the splines finely enough, and the sky. A coarser sky leaks far more."""
 
 
 def suggested_spacing(last_edge: float) -> float:
@@ -40,10 +40,9 @@ def suggested_spacing(last_edge: float) -> float:
     return round(float(np.floor(largest / unit) * unit), 6)
 
 
-def sufficient_nside(lattice: Lattice) -> int:
-    return next(
-        2**power for power in range(14) if hp.nside2resol(2**power, True) <= FINEST_NEEDED * 60 * lattice.spacing_deg
-    )
+def sufficient_nside(lattice: Lattice, pixel: float = SKY_PIXEL) -> int:
+    """The first whose pixels are at most this many spacings."""
+    return next(2**power for power in range(15) if hp.nside2resol(2**power, True) <= pixel * 60 * lattice.spacing_deg)
 
 
 def touched_nodes(lattice: Lattice, grid: Grid, pixels: Array) -> Array:
@@ -156,13 +155,13 @@ class Basis:
         return self.maps(self._all_whitened(overlaps))
 
     def _coarse_grid(self) -> Grid:
-        grid, needed = self.coverage.grid, np.radians(FINEST_NEEDED * self.lattice.spacing_deg)
+        grid, needed = self.coverage.grid, np.radians(MAP_PIXEL * self.lattice.spacing_deg)
         merged = int(needed / grid.resolution)
         if merged < 2:
             return grid
         if isinstance(grid, RaDecGrid):
             return RaDecGrid(grid.ra, grid.dec, (-(-grid.shape[0] // merged), -(-grid.shape[1] // merged)))
-        return HealpixGrid(sufficient_nside(self.lattice))
+        return HealpixGrid(sufficient_nside(self.lattice, MAP_PIXEL))
 
     @cached_property
     def coarse(self) -> tuple[Coverage, dict[int, Any]]:

@@ -5,6 +5,8 @@ do the sums too, each piece would first have to be expanded and given an index f
 of a steady track's, and thousands for each of a low-rank update's. benchmarks/own_code.py measures what that costs.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg.blas import dgemm
 
@@ -53,6 +55,9 @@ class Reducer:
             if rank == self.comm.rank:
                 self._add_here(own, rows[part])
             else:
+                if isinstance(own, Patch) and len(own.pixels) < len(piece.pixels):
+                    # A view would keep the whole patch in memory until it is sent.
+                    own = replace(own, values=own.values.copy())
                 self._outbox[rank].append(own)
                 self._bytes += own.values.nbytes if isinstance(own, Patch) else own.left.nbytes + own.right.nbytes
 
