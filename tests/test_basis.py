@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 
+import healpy as hp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -12,9 +13,10 @@ from bkpure.grids.lattice import Lattice
 from bkpure.observation.basis import BandedFactor, Basis
 from bkpure.observation.footprint import find_footprints
 from bkpure.obsmat.build import build_matrices
+from bkpure.obsmat.coarse_sky import coarse_response, on_coarse_sky, stencil
 from bkpure.obsmat.on_basis import matrix_on_basis, tiling_on_nodes
 from bkpure.purification.resolvent import Resolvent
-from support import call, close, dense, mpirun, small_matrix, write_config, write_sky
+from support import call, close, dense, mpirun, sky_alm, small_matrix, write_config, write_sky
 from test_chains import STEPS, observation, timed
 from test_resume import same
 
@@ -90,6 +92,43 @@ def test_the_purifier_and_its_windows_are_the_dense_formulas(comm, folder):
     powers, windows = estimators.powers(estimators.analyse(columns)), bkpure.exact_windows(matrix, estimators, beam)
     for name, power in powers.items():
         close(windows.expected(name, spectra)[1:3], power.sum(axis=0)[1:3], 1e-7)
+
+
+@pytest.mark.mpi
+def test_covariances_of_band_powers_on_the_basis_are_those_of_the_way_through_r(comm):
+    pixels, lattice = small_matrix(comm, bkpure.RaDecGrid(shape=(14, 30)), tile_side=2), Lattice(6.0)
+    coverage, beam = pixels.coverage, bkpure.gaussian_beam(300, 40)
+    matrix = matrix_on_basis(pixels, Basis(coverage, lattice), tiling_on_nodes(coverage, pixels.tiling, lattice))
+    e, b = (bkpure.observed_covariance(matrix, spectra) for spectra in bkpure.red_spectra(beam))
+    purifier = bkpure.Purifier.of(Resolvent(1e-3), Basis(coverage, lattice), e, b)
+    estimators, model = bkpure.Estimators(coverage, [10, 20, 28], comm, purifier), bkpure.SkyModel(beam)
+    windows = bkpure.exact_windows(matrix, estimators, beam, {"scalar": model.spectra("scalar")})
+    patch, whole = matrix.tiling.sky, dense(matrix)
+    sky = bkpure.pixel_covariance(model.spectra("scalar"), *bkpure.HealpixGrid(16).centres(patch.pixels))
+    amplitudes = estimators.analyse_rows(whole.reshape(len(whole), 3, -1))
+    sky, last = sky.transpose(1, 0, 3, 2).reshape(3 * len(patch), -1), slice(estimators.starts[1], None)
+    t, pure = amplitudes["T"][last], amplitudes["pure B"][last]
+    wanted = np.sum((t @ sky @ t.T) * (pure @ sky @ pure.T) + (t @ sky @ pure.T) * (pure @ sky @ t.T))
+    assert windows.covariances["scalar"]["matrix"][5, 1, 5, 1] == pytest.approx(wanted, rel=1e-6)
+
+
+@pytest.mark.mpi
+def test_r_for_a_coarse_sky_sees_a_smooth_one_as_before(comm, folder):
+    fine, alm = small_matrix(comm, nside=64), sky_alm(3, lmax=30)
+
+    def observed(matrix, alm):
+        return matrix.observe_patch(matrix.tiling.sky.tqu(alm))
+
+    wanted, response = observed(fine, alm), coarse_response(fine.tiling.sky, 32, 64)
+    on_coarse_sky(fine, 32).save(folder / "coarse.h5")
+    coarse = bkpure.ObservationMatrix.load(folder / "coarse.h5", comm)
+    close(observed(coarse, alm), wanted, 5e-3)
+    alm = sky_alm(4, lmax=64, fwhm=0.0, tt=1.0 * (np.arange(65) == 60))
+    theta, phi = hp.pix2ang(64, fine.tiling.sky.pixels)
+    pixels, weights = stencil(32, theta, phi)
+    true = fine.tiling.sky.tqu(alm)[0]
+    slope = (hp.alm2map(alm[0], 32)[pixels] * weights).sum(axis=1) @ true / (true @ true)
+    assert 1 - response[60] == pytest.approx(1 - slope, rel=0.3)
 
 
 ON_BASIS = {

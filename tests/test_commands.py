@@ -237,5 +237,5 @@ def test_every_public_name_describes_its_parameters():
         text = inspect.getdoc(item)
         assert text, name
         wanted = set() if name.endswith("Error") else set(inspect.signature(item).parameters) - internal
-        described = set(re.findall(r"\w+", " ".join(re.findall(r"^[\w*][\w, ]*(?= :|$)", text, re.MULTILINE))))
+        described = set(re.findall(r"\w+", " ".join(re.findall(r"^[\w*][\w*, ]*(?= :|$)", text, re.MULTILINE))))
         assert wanted <= described, name

@@ -188,7 +188,7 @@ def test_across_nodes_no_page_of_a_product_has_two_writers(comm, folder, monkeyp
 
     monkeypatch.setattr(product, "shared_page_bytes", lambda comm: page)
     monkeypatch.setattr(os, "pwrite", noted)
-    blocks = [np.random.default_rng(size).random((size, 1)) for size in (1, 300, 7, 64, 1000, 0, 129, 3)]
+    blocks = [np.random.default_rng(size).random((size, 1)) for size in (1, 300, 7, 64, 1000, 0, 129, 3, 400)]
     writer = product.ProductWriter(folder / "p.h5", "test", comm, families={"a": [block.shape for block in blocks]})
     for index in range(comm.rank, len(blocks), comm.size):
         writer.put("a", index, blocks[index])

@@ -131,7 +131,7 @@ def test_deprojection_by_direction_is_that_of_the_two_direction_matrices(comm):
     whole, *halves = find_footprints(observation, comm, [Selection(), *split_survey(survey, "direction")])
     tqu = hp.alm2map(sky, 16)
 
-    def difference(track):
+    def difference(track, stream):
         return (tqu[1:, hp.ang2pix(16, track.samples.theta, track.samples.phi)].T * track.samples.gains).sum(
             axis=1, keepdims=True
         )

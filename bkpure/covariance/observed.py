@@ -1,6 +1,7 @@
 """The observed covariance R C R^T, block by block."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -9,7 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..io.product import ProductWriter
-from ..obsmat.band_limited import band_limited
+from ..obsmat.band_limited import BandLimitedMatrix, band_limited
 from ..obsmat.matrix import ObservationMatrix
 from ..parallel.progress import Control, Progress
 from ..sky.spectra import Spectra
@@ -21,7 +22,7 @@ MAX_LMAX = 6000
 
 
 def _compute(
-    matrix: ObservationMatrix,
+    matrix: ObservationMatrix | BandLimitedMatrix,
     spectra: Sequence[Spectra],
     bands: Sequence[Band],
     done: Array,
@@ -36,7 +37,10 @@ def _compute(
     """
     if (lmax := max(each.lmax for each in spectra)) > MAX_LMAX:
         raise InputError(f"lmax: exceeds the limit of {MAX_LMAX} for a covariance")
-    held = BandProducts(band_limited(matrix, lmax, sorted({band.c for band in bands}), use_up), spectra, bands)
+    blocks = sorted({band.c for band in bands})
+    if isinstance(matrix, ObservationMatrix):
+        matrix = band_limited(matrix, lmax, blocks, use_up)
+    held = BandProducts(replace(matrix, tiles={c: matrix.tiles[c] for c in blocks}), spectra, bands)
     (rows, columns), sizes = np.tril_indices(len(bands)), np.diff(band_bounds(bands))
     todo, entries = np.zeros((len(bands), len(bands)), bool), sizes[rows] * sizes[columns]
     todo[rows, columns] = todo[columns, rows] = ~done
@@ -67,6 +71,11 @@ def observed_covariance(
     Covariance
         In uK^2.
     """
+    return covariance_of(matrix, spectra, stokes)
+
+
+def covariance_of(matrix: ObservationMatrix | BandLimitedMatrix, spectra: Spectra, stokes: str) -> Covariance:
+    """The same, also for a matrix that is band-limited already."""
     bands = observed_bands(matrix, {"T": [1], "QU": [2], "TQU": [1, 2]}[stokes])
     blocks: dict[tuple[int, int], Array] = {}
     none = np.zeros(block_index(len(bands), 0), bool)

@@ -30,7 +30,7 @@ FEWEST_PIXELS = 1.25
 CARRIED = 0.95
 """The share of the lattice's Nyquist multipole up to which bands may go."""
 MAP_PIXEL, SKY_PIXEL = 0.6, 0.3
-"""In spacings, the pixels that sample the splines finely enough, and the sky. A coarser sky leaks far more."""
+"""In spacings, the pixels that carry all that the splines see, and those from which the sky can be read bilinearly."""
 
 
 def suggested_spacing(last_edge: float) -> float:

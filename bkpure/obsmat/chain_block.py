@@ -20,7 +20,7 @@ from .block import Patch
 from .on_basis import RowMap
 
 ROWS_AT_ONCE, ENTRIES_AT_ONCE = 64, 1 << 22
-STEADY_GAINS = 0.02
+STEADY_GAINS = 0.005
 """If a thinned track's response to Q and U varies less than this within pixels, its mean there serves in the second
 term. One pass through the filters then does the work of two."""
 

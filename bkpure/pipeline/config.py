@@ -223,6 +223,8 @@ class SpectraTable:
     purify_e: bool = False
     maps: tuple[ObservedMap, ...] = ()
     estimators: tuple[Estimator, ...] = ()
+    optimal: bool = False
+    bundles: int = 1
     check: bool = True
 
     def __post_init__(self) -> None:

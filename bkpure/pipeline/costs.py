@@ -230,7 +230,7 @@ def _windows(sizes: Sizes, machine: Machine) -> Cost:
     table, sky, lmax = sizes.config.windows, sizes.tiling.sky, sizes.window_lmax
     purifier, purifying = measuring.memory, ranks * measuring.flops / 4
     disk = 200.0 * lmax * len(sizes.bins)
-    others = len(sizes.config.spectra.estimators)
+    others = len(sizes.config.spectra.estimators) + sizes.config.spectra.optimal / 2
     if table.method == "montecarlo":
         skies, each = lmax * table.realisations / ranks, 2.0 * sizes.tiling.entries.sum() + purifying
         memory = sizes.own_bytes(ranks) + 8.0 * SKIES_AT_ONCE * (8 * len(sky) + 6 * len(sizes.coverage.pixels))
@@ -241,14 +241,19 @@ def _windows(sizes: Sizes, machine: Machine) -> Cost:
     each = 2.0 * entries.sum() + purifying
     orders, width = highest_order(lmax, sky.theta) + 1.0, min(MODES_AT_ONCE, sizes.modes / 2)
     pushed = 4 * others + sum({"scalar": 15 + 6 * others, "tensor": 6 + 2 * others}[name] for name in table.covariances)
+    observed = Cost(np.zeros(ranks))
+    if sizes.config.purifier.basis_deg and table.covariances:
+        one, size = _covariance(sizes, ranks), sum({"scalar": 2.25, "tensor": 1}[name] for name in table.covariances)
+        held = 4.4 * size * sizes.order**2 / ranks
+        observed = Cost(one.memory * min(size, 1.5) + held, 0, size * one.flops / 2 + pushed * sizes.modes * held / 4)
+        memory, pushed = memory + held, 4 * others
     tables = np.sum(orders * (lmax - orders / 2))
     vectors = min(VECTORS_AT_ONCE, width / ranks) * (9 + pushed) * 2 * orders.max() * len(orders)
     memory += 8.0 * (3 * tables + (9 + pushed) * n_sky * width / ranks + vectors + 2.5 * n_sky * width)
     flops = (4.3 + pushed / 2.7) * each + (9 + pushed) * (4 * tables + 4 * orders.mean() * n_sky)
     seconds = 3 * sizes.modes * measuring.plain_seconds
-    return Cost(
-        np.maximum(memory, sizes.own_bytes(ranks) + 8 * entries.max()), disk, 1.3 * sizes.modes * flops / ranks, seconds
-    )
+    memory = np.max([memory, sizes.own_bytes(ranks) + 8 * entries.max(), observed.memory + purifier], axis=0)
+    return Cost(memory, disk, 1.3 * sizes.modes * flops / ranks + observed.flops, seconds)
 
 
 def _spectra(sizes: Sizes, machine: Machine) -> Cost:
@@ -276,6 +281,9 @@ def stage_cost(stage: str, sizes: Sizes, machine: Machine) -> Cost:
 
 def _own_cost(stage: str, sizes: Sizes, machine: Machine) -> Cost:
     ranks, map_bytes = machine.ranks, 24.0 * len(sizes.coverage.pixels)
+    if stage in ("footprint", "obsmat", "splits") and sizes.footprint:
+        # R is built for the footprint's sky, which may be finer than that which it takes in the end.
+        sizes = replace(sizes, tiling=sizes.footprint.tiling)
     if stage == "footprint":
         bitsets = 2 * len(sizes.tiling) * min(1.5 * sizes.tiling.sky.nside**2, 4096 + len(sizes.tiling.sky))
         memory = sizes.scanset_bytes + min(32.0 * sizes.coverage.grid.size, 200 * map_bytes) + bitsets

@@ -17,9 +17,10 @@ from ..grids.grid import Grid, HealpixGrid, RaDecGrid, grid_from
 from ..grids.lattice import Lattice
 from ..io.hdf5 import reading
 from ..io.product import open_product
-from ..observation.basis import CARRIED, sufficient_nside
+from ..observation.basis import CARRIED, MAP_PIXEL, sufficient_nside
 from ..observation.coverage import Coverage
 from ..obsmat.cmbjl import cmbjl_pixels
+from ..obsmat.coarse_sky import FEWEST_NSIDE
 from ..obsmat.toast import toast_parts
 from ..obsmat.toast_files import toast_shape
 from ..parallel.comm import on_root
@@ -128,9 +129,17 @@ class Inputs:
             return sufficient_nside(self.lattice), "bilinear"
         return self.nside, self.config.sky.interpolation
 
+    @property
+    def coarse_nside(self) -> int | None:
+        """That of the sky that R takes once it is built on a basis, if that is coarser than what it is built for."""
+        if not (self.lattice and self.config.has_scans):
+            return None
+        nside = max(sufficient_nside(self.lattice, MAP_PIXEL), FEWEST_NSIDE)
+        return nside if nside < self.sampling[0] else None
+
     def within_matrix(self, lmax: int) -> int:
         """On a basis, no more than R's own sky can hold."""
-        return min(lmax, 3 * self.sampling[0] - 1) if self.lattice else lmax
+        return min(lmax, 3 * (self.coarse_nside or self.sampling[0]) - 1) if self.lattice else lmax
 
     @cached_property
     def beam(self) -> Beam:

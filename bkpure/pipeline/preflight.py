@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..observation.basis import CARRIED, Basis, suggested_spacing
 from ..observation.coverage import Coverage
 from ..observation.footprint import Footprint, Tiling, find_footprints, require_polarization
+from ..obsmat.coarse_sky import coarse_tiling
 from ..parallel.comm import on_root
 from ..parallel.resources import Machine
 from ..scans.simulate import simulate_survey
@@ -64,7 +65,7 @@ def surveyed_sizes(inputs: Inputs, stage: FootprintStage) -> Sizes:
         inputs,
         coverage,
         Basis(coverage, inputs.lattice) if inputs.lattice else None,
-        footprint.tiling,
+        coarse_tiling(footprint.tiling, inputs.coarse_nside) if inputs.coarse_nside else footprint.tiling,
         footprint,
         survey,
         scale,
@@ -111,7 +112,7 @@ def check(inputs: Inputs, stages: Sequence[str], known: Sizes, machine: Machine)
         if config.simulations.lensed and not spectra["unlensed"].pp.any():
             raise InputError("sky.unlensed: has no lensing potential (column PP), which lensed skies need")
         if isinstance(config.simulations.temperature, MapFile):
-            inputs.temperature(config.simulations.temperature, known.tiling.sky)
+            inputs.temperature(config.simulations.temperature, (known.footprint or known).tiling.sky)
     if todo & {"spectra", "windows", "figures"}:
         if inputs.spectra and config.spectra.check:
             _check_reach(inputs)

@@ -4,6 +4,8 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from ..arrays import Array
 from ..errors import InputError
 from ..observation.basis import Basis
@@ -11,6 +13,7 @@ from ..observation.coverage import Coverage
 from ..observation.footprint import Footprint, Tiling
 from ..obsmat.cmbjl import cmbjl_layout
 from ..obsmat.coadd import coadded_layout
+from ..obsmat.coarse_sky import coarse_response, coarse_tiling
 from ..obsmat.on_basis import tiling_on_nodes
 from ..obsmat.toast import toast_layout
 from ..parallel.comm import on_root
@@ -20,6 +23,7 @@ from ..runner.stage import Given, Stage
 from ..simulations.signal import Mismatch
 from ..simulations.skies import SkyKind
 from ..sky.map_files import MapFile
+from ..spectra.sampling import sampling_window
 from .config import Config
 from .inputs import Inputs
 from .stages.figures import FiguresStage
@@ -106,8 +110,11 @@ class Wiring:
     @cached_property
     def tiling(self) -> Tiling:
         """Of the stage obsmat's R."""
-        ready_made = self.inputs.lattice and not self.config.has_scans
-        return tiling_on_nodes(*self.layout, self.inputs.lattice) if ready_made else self.layout[1]  # type: ignore[arg-type]
+        if self.inputs.coarse_nside:
+            return coarse_tiling(self.layout[1], self.inputs.coarse_nside)
+        if self.inputs.lattice and not self.config.has_scans:
+            return tiling_on_nodes(*self.layout, self.inputs.lattice)
+        return self.layout[1]
 
     @cached_property
     def _basis(self) -> Given[Any] | None:
@@ -137,6 +144,15 @@ class Wiring:
             coverage=Given(lambda: self.coverage),
             basis=Given(lambda: self.basis),
         )
+
+    def sampling_window(self, lmax: int) -> Array:
+        """The factor on B_l with which R responds to a sky as timestreams do; 1 if the simulations go through R."""
+        if self.config.simulation_kind != "timestream":
+            return np.ones(lmax + 1)
+        window = sampling_window(self.layout[0], *self.inputs.sampling, lmax)
+        if self.inputs.coarse_nside:
+            window /= coarse_response(self.layout[1].sky, self.inputs.coarse_nside, lmax)
+        return window
 
     @cached_property
     def _skies(self) -> Skies:
@@ -217,7 +233,11 @@ class Wiring:
         scans = self.config.scans
         if self.config.has_scans:
             return ScanMatrixStage(
-                footprint=self.footprint, filters=self._filters, template=self._template, basis=self._basis
+                footprint=self.footprint,
+                filters=self._filters,
+                template=self._template,
+                basis=self._basis,
+                coarse_nside=self.inputs.coarse_nside,
             )
         return ReadyMatrixStage(
             toast_matrix=scans.toast_matrix,
@@ -304,7 +324,7 @@ class Wiring:
             skies=self._free_skies,
             counts=dict.fromkeys(kinds, table.count),
             sky_lmax=self._sky_lmax,
-            coverage=Given(lambda: self.layout[0]),
+            window=self.sampling_window,
             interpolation=self.inputs.sampling[1] if config.simulation_kind == "timestream" else None,
             per_pass=table.per_pass,
         )
@@ -340,8 +360,7 @@ class Wiring:
             lmax=self.inputs.window_lmax,
             sky=config.simulation_kind,
             matrix=self.matrix,
-            nside=self.inputs.sampling[0],
-            interpolation=self.inputs.sampling[1],
+            window=self.sampling_window,
         )
 
     @cached_property

@@ -84,6 +84,8 @@ class ScanStrategy:
         The log-normal width of the weights, and the share of pair-scansets with none.
     seed
         Fixes the weights, the cuts and the starting times.
+    ra_steps, ra_step
+        For a wide field, the scansets are shared in turn among so many centres, this far apart in RA.
     sample_rate_hz
         Of the samples' times.
     hwp
@@ -114,6 +116,8 @@ class ScanStrategy:
     weight_scatter: float = 0.3
     cut_fraction: float = 0.05
     seed: int = 0
+    ra_steps: int = added(1)
+    ra_step: float = added(15.0)
     sample_rate_hz: float = added(20.0)
     hwp: bool = added(False)
     schedule: Path | None = added(None)
@@ -126,7 +130,7 @@ class ScanStrategy:
     def __post_init__(self) -> None:
         limits = {
             "scansets": MAX_SCANSETS, "scansets_per_phase": MAX_SCANSETS, "elevation_steps": MAX_SCANSETS,
-            "halfscans": MAX_HALFSCANS, "samples": MAX_SAMPLES // max(self.halfscans, 1),
+            "ra_steps": self.scansets, "halfscans": MAX_HALFSCANS, "samples": MAX_SAMPLES // max(self.halfscans, 1),
             "tile_side": int(np.sqrt(MAX_PAIRS / 4)),
         }  # fmt: skip
         for name, largest in limits.items():
@@ -177,7 +181,11 @@ class ScanStrategy:
     @property
     def period(self) -> int:
         """The scansets after which the coverage repeats."""
-        return self.scansets if self._schedule else min(self.scansets, 2 * self.elevation_steps * len(self.decks))
+        return (
+            self.scansets
+            if self._schedule or self.ra_steps > 1
+            else min(self.scansets, 2 * self.elevation_steps * len(self.decks))
+        )
 
     def phase(self, index: int) -> tuple[str, float]:
         """The name and deck angle of a scanset's phase. The deck turns once the elevation steps are all done."""
@@ -229,7 +237,8 @@ class ScanStrategy:
         sweep = np.radians(self.throw) * ((np.arange(self.samples) + 0.5) / self.samples - 0.5)
         az = middle + np.concatenate([sweep[:: 1 - 2 * (half % 2)] for half in range(self.halfscans)])
         late = random_stream(self.seed, "start", index).uniform(-0.02, 0.02)
-        sidereal = hour + np.radians(self.centre[0] + self.drift * (np.linspace(-0.5, 0.5, len(az)) + late))
+        ra = self.centre[0] + self.ra_step * (index * self.ra_steps // self.scansets - (self.ra_steps - 1) / 2)
+        sidereal = hour + np.radians(ra + self.drift * (np.linspace(-0.5, 0.5, len(az)) + late))
         ra, dec, angle = np.degrees(horizon_to_sky(az, elevation, np.radians(self.latitude), sidereal))
         return np.degrees(az) % 360, np.array([ra % 360, dec, angle + self.phase(index)[1]])
 

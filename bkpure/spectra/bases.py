@@ -1,5 +1,7 @@
 """Orthonormal combinations of each band's modes, over which exact windows are summed."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..arrays import Array, batches, ratio
@@ -12,21 +14,25 @@ PROBES = 32
 FEW_MODES = 1500
 
 
-def _reachable(estimators: Estimators) -> list[Array | None]:
+def _reachable(measures: Sequence[Estimators]) -> list[Array | None]:
     """For each band, a basis of the amplitudes that maps can have, or None where that saves little.
 
     A map on a small part of the sphere reaches few combinations of the a_lm. They are found from random maps,
     until a new batch has under LOST_POWER of its power outside them.
     """
-    sizes, coverage = np.diff(estimators.starts), estimators.rows
+    starts = measures[0].starts
+    sizes = np.diff(starts)
     bases: list[Array | None] = [np.zeros((size, 0)) for size in sizes]
     unfinished, rng = set(range(len(sizes))), random_stream("reachable modes")
     while unfinished:
-        probes = estimators.analyse_rows(coverage.apodize(rng.standard_normal((len(coverage.pixels), 3, PROBES))))
+        probes: list[Array] = []
+        for measure in measures:
+            maps = measure.rows.apodize(rng.standard_normal((len(measure.rows.pixels), 3, PROBES)))
+            probes += measure.analyse_rows(maps).values()
         for band in sorted(unfinished):
-            basis, span = bases[band], slice(*estimators.starts[band : band + 2])
+            basis, span = bases[band], slice(*starts[band : band + 2])
             assert basis is not None
-            rest = np.hstack([values[span] * ratio(1, np.linalg.norm(values[span])) for values in probes.values()])
+            rest = np.hstack([values[span] * ratio(1, np.linalg.norm(values[span])) for values in probes])
             for _ in range(2):
                 rest -= basis @ (basis.T @ rest)
             u, singular, _ = np.linalg.svd(rest, full_matrices=False)
@@ -42,12 +48,16 @@ def _reachable(estimators: Estimators) -> list[Array | None]:
 
 
 class ModeBatches:
-    """Collective to make. Yields (band, amplitudes (n_mode, k)), which together span every band."""
+    """Collective to make. Yields (band, amplitudes (n_mode, k)), which together span every band.
 
-    def __init__(self, estimators: Estimators, width: int) -> None:
+    All the `measures` have the same modes.
+    """
+
+    def __init__(self, measures: Sequence[Estimators], width: int) -> None:
+        estimators = measures[0]
         self.starts, sizes = estimators.starts, np.diff(estimators.starts)
         compress = isinstance(estimators.transform, CurvedTransform) and sizes.sum() > FEW_MODES
-        self.bases = _reachable(estimators) if compress else [None] * len(sizes)
+        self.bases = _reachable(measures) if compress else [None] * len(sizes)
         counts = [size if basis is None else basis.shape[1] for size, basis in zip(sizes, self.bases, strict=True)]
         self.parts = [(band, part) for band, count in enumerate(counts) for part in batches(count, width)]
 

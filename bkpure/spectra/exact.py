@@ -7,11 +7,14 @@ forward again, they give the covariance of the amplitudes, and with it the Gauss
 
 import itertools
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
 from .. import plausibility
 from ..arrays import Array, batches
+from ..covariance.blocks import Covariance
+from ..covariance.observed import covariance_of
 from ..io.checkpoint import Checkpoint
 from ..obsmat.band_limited import BandLimitedMatrix, band_limited
 from ..obsmat.matrix import ObservationMatrix
@@ -19,7 +22,8 @@ from ..parallel.comm import my_slice, together
 from ..parallel.progress import Control
 from ..sky.spectra import Spectra, padded
 from .bases import ModeBatches
-from .estimators import SPECTRA, Estimators, components
+from .estimators import Estimators, components
+from .gaussian import Response, covariance_terms, fields_among, gram_columns, spectra_among, times_maps
 from .harmonic import BatchTransform
 from .windows import CASES, Windows, per_dl, resumable_sums
 
@@ -27,14 +31,17 @@ MODES_AT_ONCE = 128
 VECTORS_AT_ONCE = 12
 
 
+def _letters(spectra: Spectra) -> str:
+    """With B modes alone in a sky, only the covariance of BB is computed."""
+    return "TEB" if spectra.tt.any() or spectra.ee.any() else "B"
+
+
 class _Model:
-    """A Gaussian sky whose band-power covariance is wanted. With B modes alone, only that of BB is computed."""
+    """A Gaussian sky whose band-power covariance is wanted."""
 
     def __init__(self, spectra: Spectra, estimators: Estimators, lmax: int) -> None:
-        self.letters = "TEB" if spectra.tt.any() or spectra.ee.any() else "B"
-        self.spectra = SPECTRA if len(self.letters) > 1 else ("BB",)
-        self.choices = [[fields[letter] for letter in self.letters] for fields in estimators.fields.values()]
-        self.sources = sorted(set().union(*self.choices))
+        self.letters = _letters(spectra)
+        self.sources = fields_among(estimators, self.letters)
         self.power = {
             name: padded(getattr(spectra, name), lmax)[:, None, None, None] for name in ("tt", "ee", "bb", "te")
         }
@@ -45,14 +52,23 @@ class _Exact:
         self, matrix: BandLimitedMatrix, estimators: Estimators, lmax: int, models: Mapping[str, Spectra]
     ) -> None:
         self.matrix, self.estimators, self.comm = matrix, estimators, matrix.comm
-        self.modes, n_band = ModeBatches(estimators, MODES_AT_ONCE), estimators.n_band
-        self.models = {name: _Model(spectra, estimators, lmax) for name, spectra in models.items()}
+        self.modes, n_band = ModeBatches([estimators], MODES_AT_ONCE), estimators.n_band
+        self.letters = {name: _letters(spectra) for name, spectra in models.items()}
+        self.models: dict[str, _Model] = {}
+        self.observed: dict[str, Covariance] = {}
+        for name, spectra in models.items():
+            if estimators.basis:
+                # There R C R^T is small, and a product with it costs far less than the way back through R.
+                sky = spectra.smoothed(np.ones(lmax + 1))
+                self.observed[name] = covariance_of(matrix, sky, "QU" if self.letters[name] == "B" else "TQU")
+            else:
+                self.models[name] = _Model(spectra, estimators, lmax)
         self.fields = [field for field in estimators.all_fields if field != "T"]
         with together(self.comm):
             self.transform = BatchTransform(matrix.coordinates, lmax)
         self.sums = {f"values/{name}": np.zeros((len(CASES), n_band, lmax + 1)) for name in estimators.fields}
-        for (label, model), name in itertools.product(self.models.items(), estimators.fields):
-            self.sums[f"covariances/{label}/{name}"] = np.zeros((len(model.spectra), n_band) * 2)
+        for (label, letters), name in itertools.product(self.letters.items(), estimators.fields):
+            self.sums[f"covariances/{label}/{name}"] = np.zeros((len(spectra_among(letters)), n_band) * 2)
         # Each window sums cross-powers of (field, sky component) pairs, most of which the estimators share.
         self.terms: dict[tuple[tuple[str, str], tuple[str, str]], list[tuple[str, int]]] = {}
         for (name, fields), (index, case) in itertools.product(estimators.fields.items(), enumerate(CASES)):
@@ -92,18 +108,18 @@ class _Exact:
         for name, sky in skies.items():
             transform.from_fourier(pushed[name], sky)
 
-    def _add_covariance(self, band: int, label: str, skies: Array, mine: slice) -> None:
-        estimators, model = self.estimators, self.models[label]
-        gram: dict[tuple[str, str], Array] = {}
-        for index, source in enumerate(model.sources):
-            targets = sorted({target for choice in model.choices if source in choice for target in choice})
-            for c in sorted({components(target) for target in targets}):
-                maps = self.matrix.forward(c, skies[:, :1, index] if c == 1 else skies[:, -2:, index])
-                gram |= {(source, t): estimators.amplitudes(t, maps)[:, mine] for t in targets if components(t) == c}
-        for name, f in estimators.fields.items():
-            for (i, (x, y)), (j, (z, w)) in itertools.product(enumerate(map(tuple, model.spectra)), repeat=2):
-                terms = gram[f[x], f[z]] * gram[f[y], f[w]] + gram[f[x], f[w]] * gram[f[y], f[z]]
-                self.sums[f"covariances/{label}/{name}"][i, band, j] += estimators.band_sums(terms.sum(axis=1))
+    def _add_covariance(self, band: int, label: str, response: Response) -> None:
+        gram = gram_columns(self.estimators, self.letters[label], response)
+        for name, terms in covariance_terms(self.estimators, self.letters[label], gram):
+            self.sums[f"covariances/{label}/{name}"][:, band] += terms
+
+    def _through_matrix(self, label: str, skies: Array, source: str) -> dict[int, Array]:
+        sky = skies[:, :, self.models[label].sources.index(source)]
+        maps = {2: self.matrix.forward(2, sky[:, -2:])}
+        return maps | ({1: self.matrix.forward(1, sky[:, :1])} if sky.shape[1] == 3 else {})
+
+    def _through_covariance(self, label: str, maps: Mapping[str, Array], source: str) -> dict[int, Array]:
+        return times_maps(self.observed[label], self.estimators.rows, maps[source])
 
     def step(self, index: int) -> None:
         """Pull a batch of modes back together; then each rank takes some of them to the harmonics."""
@@ -111,12 +127,13 @@ class _Exact:
         mine, n, n_sky = my_slice(self.comm, amplitudes.shape[1]), len(self.fields), self.matrix.n_column
         count = mine.stop - mine.start
         pulled = np.empty((n_sky, 1 + 2 * n, count))
+        maps = {}
         for name, columns in [
             ("T", slice(1)),
             *((field, slice(1 + i, None, n)) for i, field in enumerate(self.fields)),
         ]:
-            maps = self.estimators.pull_back(name, amplitudes)
-            pulled[:, columns] = self.matrix.transposed(components(name), maps)
+            maps[name] = self.estimators.pull_back(name, amplitudes)
+            pulled[:, columns] = self.matrix.transposed(components(name), maps[name])
         with together(self.comm):
             pushed = {
                 name: np.empty((n_sky, 2 + (m.letters != "B"), len(m.sources), count))
@@ -126,7 +143,9 @@ class _Exact:
                 self._harmonic_pass(band, pulled[..., part], {name: sky[..., part] for name, sky in pushed.items()})
         del pulled
         for label in self.models:
-            self._add_covariance(band, label, pushed.pop(label), mine)
+            self._add_covariance(band, label, partial(self._through_matrix, label, pushed.pop(label)))
+        for label in self.observed:
+            self._add_covariance(band, label, partial(self._through_covariance, label, maps))
 
 
 def exact_windows(

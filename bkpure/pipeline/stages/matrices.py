@@ -21,6 +21,7 @@ from ...observation.splits import Splits
 from ...obsmat.build import build_matrices
 from ...obsmat.cmbjl import CmbjlMatrix, read_cmbjl_matrix
 from ...obsmat.coadd import coadd_matrices
+from ...obsmat.coarse_sky import on_coarse_sky
 from ...obsmat.matrix import ObservationMatrix
 from ...obsmat.on_basis import matrix_on_basis, tiling_on_nodes
 from ...obsmat.toast import ToastSource, read_toast_matrix
@@ -43,6 +44,10 @@ class ScanMatrixStage(Stage):
     filters: Filters
     template: Given[Array | None]
     basis: Given[Basis] | None = added(None)
+    coarse_nside: int | None = added(None)
+
+    def finished(self, matrix: ObservationMatrix) -> ObservationMatrix:
+        return on_coarse_sky(matrix, self.coarse_nside) if self.coarse_nside else matrix
 
     @property
     def observation(self) -> Observation:
@@ -52,7 +57,7 @@ class ScanMatrixStage(Stage):
         checkpoint = job.checkpoint()
         footprints, bases = [self.footprint.read(job)], [self.basis.value] if self.basis else []
         (matrix,) = build_matrices(self.observation, footprints, job.comm, job.control, [checkpoint], bases)
-        matrix.save(job.path, job.header)
+        self.finished(matrix).save(job.path, job.header)
         checkpoint.discard(job.comm)
 
 
@@ -99,7 +104,7 @@ class SplitsStage(Stage):
         bases = [self.whole.basis.value.of_part(each.coverage) for each in footprints] if self.whole.basis else []
         matrices = build_matrices(observation, footprints, job.comm, job.control, checkpoints, bases)
         for matrix, file in zip(matrices, files, strict=True):
-            matrix.save(file, job.header | {"split": file.stem})
+            self.whole.finished(matrix).save(file, job.header | {"split": file.stem})
         save_arrays(job.path, self.name, job.comm, job.header | {"files": [f"splits/{f.name}" for f in files]}, {})
         for checkpoint in checkpoints:
             checkpoint.discard(job.comm)

@@ -1,7 +1,7 @@
 """Stages that simulate observed maps, from timestreams and through R."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,6 @@ from ...arrays import Array
 from ...filters.settings import Filters
 from ...io.checkpoint import Checkpoint
 from ...io.product import save_arrays
-from ...observation.coverage import Coverage
 from ...observation.footprint import Footprint
 from ...observation.mapper import Feed, map_timestreams
 from ...obsmat.matrix import ObservationMatrix
@@ -26,7 +25,6 @@ from ...simulations.signal import Leak, Mismatch, sky_feed, through_matrix
 from ...simulations.skies import SkyKind, SkyModel
 from ...sky.beams import Beam
 from ...sky.spectra import Spectra
-from ...spectra.sampling import sampling_window
 from .ensembles import Ensemble, Indices
 from .scans import ScanPass
 
@@ -124,19 +122,16 @@ class MatrixSimulationsStage(Stage):
 class LensingSimulationsStage(MatrixSimulationsStage):
     """What the errors need and the other skies lack, through R: lensing's B modes, and skies with their own T.
 
-    With an `interpolation`, the skies are smoothed so that R responds to them as the timestreams would.
+    With an `interpolation`, the `window` smooths the skies so that R responds to them as the timestreams would.
     """
 
     name = "lensing_simulations"
     interpolation: str | None
-    coverage: Given[Coverage] = unkeyed()
+    window: Callable[[int], Array] = unkeyed()
 
     def _model(self, matrix: ObservationMatrix) -> SkyModel:
         model = super()._model(matrix)
-        if self.interpolation is None:
-            return model
-        window = sampling_window(self.coverage.value, matrix.tiling.sky.nside, self.interpolation, self.skies.lmax)
-        return replace(model, beam=model.beam * window)
+        return replace(model, beam=model.beam * self.window(self.skies.lmax))
 
 
 @dataclass(frozen=True, kw_only=True)

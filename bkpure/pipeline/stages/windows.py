@@ -1,5 +1,6 @@
 """The stage that makes the band-power windows and covariances."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ...arrays import Array
@@ -13,7 +14,6 @@ from ...spectra.estimator import Estimator
 from ...spectra.estimators import Estimators
 from ...spectra.exact import exact_windows
 from ...spectra.monte_carlo import monte_carlo_windows
-from ...spectra.sampling import sampling_window
 from ...spectra.windows import Windows
 from .matrices import ApodizedMatrix, PurifierStage
 
@@ -66,13 +66,10 @@ class WindowsStage(Stage):
     lmax: int
     sky: str
     matrix: ApodizedMatrix = unkeyed()
-    nside: int = unkeyed()
-    interpolation: str = unkeyed()
+    window: Callable[[int], Array] = unkeyed()
 
     def make(self, job: Job) -> None:
-        beam = self.measurement.purifier.covariance.beam.value(self.lmax)
-        if self.sky == "timestream":
-            beam = beam * sampling_window(self.matrix.coverage.value, self.nside, self.interpolation, self.lmax)
+        beam = self.measurement.purifier.covariance.beam.value(self.lmax) * self.window(self.lmax)
         windows = self.method.compute(self.matrix, self.measurement, beam, job)
         save_arrays(job.path, self.name, job.comm, job.header, windows.stored() | {"beam": beam})
         job.checkpoint().discard(job.comm)
