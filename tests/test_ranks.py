@@ -18,7 +18,7 @@ def test_collective_tests(ranks):
 FAULT = """
 import sys
 from mpi4py import MPI
-import bkpure.obsmat.build, bkpure.obsmat.reduction
+import bkpure.obsmat.targets, bkpure.obsmat.reduction
 from bkpure import cli
 
 def fail(*arguments):
@@ -34,8 +34,13 @@ sys.exit(cli.main())
 @pytest.mark.parametrize(
     ("target", "error", "status", "words"),
     [
-        ("bkpure.obsmat.build.track_patches", "ZeroDivisionError('in a kernel')", 1, "ZeroDivisionError: in a kernel"),
-        ("bkpure.obsmat.build.track_patches", "MemoryError('9 GB')", 1, "out of memory (9 GB)"),
+        (
+            "bkpure.obsmat.targets.track_patches",
+            "ZeroDivisionError('in a kernel')",
+            1,
+            "ZeroDivisionError: in a kernel",
+        ),
+        ("bkpure.obsmat.targets.track_patches", "MemoryError('9 GB')", 1, "out of memory (9 GB)"),
         ("bkpure.obsmat.reduction.exchange", "bkpure.InputError('mid-exchange')", 2, "error on rank 1: mid-exchange"),
     ],
 )

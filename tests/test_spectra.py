@@ -145,7 +145,8 @@ def test_compressed_bases_lose_nothing_that_matters(comm, monkeypatch):
     whole = bkpure.exact_windows(matrix, estimators, BEAM, model)
     monkeypatch.setattr(bases, "FEW_MODES", 0)
     assert (
-        sum(part.stop - part.start for _, part in bases.ModeBatches([estimators], 50).parts) < 0.4 * estimators.starts[-1]
+        sum(part.stop - part.start for _, part in bases.ModeBatches([estimators], 50).parts)
+        < 0.4 * estimators.starts[-1]
     )
     few = bkpure.exact_windows(matrix, estimators, BEAM, model)
     for name in estimators.fields:

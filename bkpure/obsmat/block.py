@@ -148,9 +148,12 @@ def _ground_terms(
 
 
 def _filtered_block(
-    track: FitTrack, chain: Chain, columns: Array, n_column: int, weights: Array, gains: Array
+    track: FitTrack, chain: Chain, columns: Array, n_column: int, weights: Array, gains: Array, twice: bool
 ) -> Array:
-    """L H A for the filters H of `chain`, with `gains` (n, c) in both L and A: (c n_pixel, c n_column)."""
+    """L H A for the filters H of `chain`, with `gains` (n, c) in both L and A: (c n_pixel, c n_column).
+
+    With `twice`, A must be L^T, and the block is L H H^T L^T = L G L^T - (L G V)(L G V)^T.
+    """
     c = gains.shape[1]
     binning = _entries(track.rows.reshape(-1, 1), np.ones((len(gains), 1)), gains)
     sampling = _entries(columns, weights, gains)
@@ -163,7 +166,7 @@ def _filtered_block(
     _add_direct(binning, sampling, block)
     if len(basis.counts):
         _ground_terms(binning, sampling, basis.bounds, basis.poly, basis.bins, basis.counts, block, lv)
-    return dgemm(-1.0, va.T, lv.T, 1.0, block.T, overwrite_c=True).T if n_mode else block
+    return dgemm(-1.0, lv if twice else va.T, lv.T, 1.0, block.T, overwrite_c=True).T if n_mode else block
 
 
 @kernel
@@ -175,7 +178,7 @@ def _steady(gains: Array) -> bool:
     return True
 
 
-def _both_streams(values: Array, first: float, second: float) -> Array:
+def both_streams(values: Array, first: float, second: float) -> Array:
     """The block of a demodulated detector, from that of its first polarized stream under the same filters."""
     quarters = values.reshape(len(values) // 2, 2, -1, 2)
     turned = quarters[:, ::-1, :, ::-1] * np.array([[[second, -second]], [[-second, second]]])
@@ -183,7 +186,7 @@ def _both_streams(values: Array, first: float, second: float) -> Array:
     return turned.reshape(values.shape)
 
 
-def track_patches(track: FitTrack, sky_pixels: Array, weights: Array) -> list[Patch]:
+def track_patches(track: FitTrack, sky_pixels: Array, weights: Array, twice: bool = False) -> list[Patch]:
     """A track's patches, given its sampling of the sky. At a steady angle one scalar block serves T, Q and U."""
     distinct, columns = relabel(sky_pixels.ravel())
     columns, gains = columns.reshape(sky_pixels.shape), track.samples.gains
@@ -192,20 +195,28 @@ def track_patches(track: FitTrack, sky_pixels: Array, weights: Array) -> list[Pa
     turning: dict[Chain, list[float]] = {}
     for stream in track.streams:
         chain, weight, first = track.filters.chains[stream], track.weights[stream], track.samples.gains_of(stream)[0]
+        if twice and len(first) == 1:
+            continue
         if len(first) == 1 or steady:
             mix = mixes.setdefault(chain, {})
             mix[len(first)] = mix.get(len(first), 0) + weight * np.outer(first, first)
         else:
             turning.setdefault(chain, [0.0, 0.0])[stream == "u"] = weight
     for chain, (weight, second) in turning.items():
-        values = _filtered_block(track, chain, columns, len(distinct), weights, gains)
+        values = _filtered_block(track, chain, columns, len(distinct), weights, gains, twice)
         if second:
-            values, weight = _both_streams(values, weight, second), 1.0
+            values, weight = both_streams(values, weight, second), 1.0
         patches.append(Patch(track.pixels, distinct, values, {2: np.full((1, 1), weight)}))
     for chain, mix in mixes.items():
-        values = _filtered_block(track, chain, columns, len(distinct), weights, np.ones((len(gains), 1)))
+        values = _filtered_block(track, chain, columns, len(distinct), weights, np.ones((len(gains), 1)), twice)
         patches.append(Patch(track.pixels, distinct, values, mix))
     return patches
+
+
+def white_noise_patches(track: FitTrack) -> list[Patch]:
+    """The covariance of the track's white noise in Q and U: R's own kernel, reading the map in place of the sky."""
+    pixels = np.where(track.rows >= 0, track.pixels[track.rows], -1)
+    return track_patches(track, pixels[:, None], np.ones((len(pixels), 1)), twice=True)
 
 
 def regressed(patch: Patch, right: Array) -> Array:

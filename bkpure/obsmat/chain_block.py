@@ -15,6 +15,7 @@ from ..arrays import Array, kernel, ratio, relabel
 from ..filters.chain import Chain
 from ..filters.chain_track import ChainTrack, ThinTrack
 from ..filters.sparse import Modes
+from ..filters.track import Track
 from ..scans.timeline import STOKES, Timeline
 from .block import Patch
 from .on_basis import RowMap
@@ -25,10 +26,12 @@ STEADY_GAINS = 0.005
 term. One pass through the filters then does the work of two."""
 
 
-def binning_matrix(track: ChainTrack, gains: Array, on_cells: bool) -> Any:
+def binning_matrix(track: Track, gains: Array, on_cells: bool) -> Any:
     """L as CSR (c n_pixel, n), for `gains` (n_sample, c), on the track's samples or on its timeline's cells."""
     used, c = np.flatnonzero(track.rows >= 0), gains.shape[1]
-    times, length = (track.cells[used], len(track.timeline)) if on_cells else (used, len(track.rows))
+    times, length = used, len(track.rows)
+    if on_cells and isinstance(track, ChainTrack):
+        times, length = track.cells[used], len(track.timeline)
     places = (c * track.rows[used, None] + np.arange(c)).ravel(), np.repeat(times, c)
     return scipy.sparse.csr_matrix((gains[used].ravel(), places), (c * len(track.pixels), length))
 
@@ -96,9 +99,6 @@ class _Blocks:
         self.direct: dict[int, Any] = {}
         self.sampling: dict[int, Modes] = {}
         self.passes: dict[object, _Pass] = {}
-        # Q and U share their L, but for a quarter turn, unless Z W^-1 is in it and favours some angle.
-        inverse = row_map.normaliser[2] if row_map else np.eye(2)[None]
-        isotropic = (np.abs(inverse - inverse[:, :1, :1] * np.eye(2)) <= 1e-12 * inverse[:, :1, :1]).all()
         for stream in track.streams:
             gains, chain, timeline = (
                 track.samples.gains_of(stream),
@@ -114,7 +114,7 @@ class _Blocks:
                 self.sampling[c] = Modes.of_matrix(sampling_matrix(track, columns, n_column, weights, first, True))
             if not chain.steps:
                 continue
-            key = chain.signature(timeline), None if not row_map else c if isotropic else stream
+            key = chain.signature(timeline), None if not row_map else c if row_map.isotropic else stream
             own = self.passes.setdefault(key, _Pass(chain, timeline, {}, None))
             own.weights[STOKES[stream][0]] = track.weights[stream]
             if c == 2 and own.turning is None:

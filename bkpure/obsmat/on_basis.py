@@ -1,6 +1,7 @@
 """Pieces of R, taken from the map's pixels to the smooth basis: U^T a Z W^-1 times each."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,12 @@ class RowMap:
         self.nodes, self._places = basis.rows.pixels[used], places.reshape(-1, 16)
         self._splines = basis.splines.data.reshape(-1, 16)[index] * basis.areas[index, None]
         self.normaliser = {c: values[index] for c, values in basis.coverage.normaliser.items()}
+
+    @cached_property
+    def isotropic(self) -> bool:
+        """Whether Z W^-1 favours no angle. The demodulated Q and U then share their L, but for a quarter turn."""
+        inverse = self.normaliser[2]
+        return bool((np.abs(inverse - inverse[:, :1, :1] * np.eye(2)) <= 1e-12 * inverse[:, :1, :1]).all())
 
     def matrix(self, c: int) -> Any:
         """U^T a, without the normaliser, for rows with c components."""

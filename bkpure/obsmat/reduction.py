@@ -32,10 +32,13 @@ def _places(listed: Array, wanted: Array) -> Array:
 
 
 class Reducer:
-    """Adds pieces to a matrix. Those for other ranks wait in an outbox until `deliver`."""
+    """Adds pieces to a matrix. Those for other ranks wait in an outbox until `deliver`.
 
-    def __init__(self, matrix: ObservationMatrix) -> None:
-        self.matrix, self.comm = matrix, matrix.comm
+    With `lower` the matrix is a square one's lower triangle of blocks, and a piece's entries beyond it are dropped.
+    """
+
+    def __init__(self, matrix: ObservationMatrix, lower: bool = False) -> None:
+        self.matrix, self.comm, self.lower = matrix, matrix.comm, lower
         tiling = matrix.tiling
         self._owners = tiling.owners(self.comm.size)
         self._tile_of = np.repeat(np.arange(len(tiling)), np.diff(tiling.bounds))
@@ -63,9 +66,10 @@ class Reducer:
 
     def _add_here(self, piece: Patch | Update, rows: Array) -> None:
         tiling = self.matrix.tiling
-        columns = _places(tiling.sky.pixels, piece.columns).astype(np.int32)
+        places = _places(tiling.sky.pixels, piece.columns).astype(np.int32)
         for tile, part in runs(self._tile_of[rows]):
             own, inside = piece.rows(part), rows[part] - tiling.bounds[tile]
+            columns = places[places < tiling.bounds[tile + 1]] if self.lower else places
             if isinstance(own, Update):
                 waiting = self._waiting.setdefault((own.c, tile), [])
                 waiting.append((inside, columns, own.left, own.right))

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
+import scipy.sparse
 import scipy.special
 
 from ..arrays import Array, kernel
 from ..sky.realise import random_stream
+from .timeline import Timeline
 
 _QUANTILES = scipy.special.ndtri((np.arange(1 << 13) + 0.5) / (1 << 13))
 _QUANTILES = (_QUANTILES / _QUANTILES.std()).astype(np.float32)
@@ -49,15 +51,25 @@ class NoiseSpectrum:
     def _knee(self, stream: str) -> float:
         return self.knee_sum_hz if stream in ("sum", "t") else self.knee_diff_hz
 
-    def _coloured(self, knee: float, white: float, rate_hz: float, index: Array, keys: Array, scale: float) -> Array:
-        """With a power of `white` + (knee / f)^slope."""
+    def _power(self, knee: float, white: float, rate_hz: float, index: Array) -> tuple[int, Array]:
+        """The period of noise that holds the samples `index`, and `white` + (knee / f)^slope at its frequencies."""
         size = 2 * scipy.fft.next_fast_len(int(index.max()) // 2 + 1, real=True)
         frequency = np.fft.rfftfreq(size, 1 / rate_hz)
         frequency[0] = frequency[1]
-        amplitude = np.sqrt(size / 2 * (white + (knee / frequency) ** self.slope))
+        return size, white + (knee / frequency) ** self.slope
+
+    def _convolved(self, knee: float, white: float, rate_hz: float, index: Array, data: Array) -> Array:
+        """The covariance of `_coloured` times `data` (n, k). A sample may be in `index` several times."""
+        size, power = self._power(knee, white, rate_hz, index)
+        whole = scipy.sparse.csc_matrix((np.ones(len(index)), index, np.arange(len(index) + 1)), (size, len(index)))
+        return scipy.fft.irfft(scipy.fft.rfft(whole @ data, axis=0) * power[:, None], size, axis=0)[index]
+
+    def _coloured(self, knee: float, white: float, rate_hz: float, index: Array, keys: Array, scale: float) -> Array:
+        size, power = self._power(knee, white, rate_hz, index)
+        amplitude = np.sqrt(size / 2 * power)
         amplitude[[0, -1]] *= np.sqrt(2)
         both = np.column_stack([keys, ~keys]).ravel()
-        modes = _white(np.arange(len(frequency)), both, _QUANTILES, scale).view(complex) * amplitude[:, None]
+        modes = _white(np.arange(len(power)), both, _QUANTILES, scale).view(complex) * amplitude[:, None]
         return scipy.fft.irfft(modes, size, axis=0, overwrite_x=True)[index]
 
     def draw(self, stream: str, index: Array, keys: Array, scale: float = 1.0) -> Array:
@@ -73,6 +85,20 @@ class NoiseSpectrum:
             width, block = blocks[-1] / (len(blocks) - 1), np.searchsorted(blocks, index, "right") - 1
             noise += self._coloured(self._knee(stream), 0, self.sample_rate_hz / width, block, keys, scale / width**0.5)
         return noise
+
+    def covariance_times(self, stream: str, index: Array, data: Array) -> Array:
+        """The covariance of `draw`, at a scale of 1, times timestreams (n, k)."""
+        if not self._knee(stream):
+            return data
+        return self._convolved(self._knee(stream), 1, self.sample_rate_hz, index, data)
+
+    def thinned_covariance_times(self, stream: str, timeline: Timeline, data: Array) -> Array:
+        """The same for the means of `draw_thinned` over a thinned timeline's cells."""
+        product = data / timeline.count[:, None]
+        if self._knee(stream) and timeline.blocks is not None:
+            width, block = timeline.blocks[-1] / (len(timeline.blocks) - 1), timeline.in_blocks()[0]
+            product += self._convolved(self._knee(stream), 0, self.sample_rate_hz / width, block, data) / width
+        return product
 
 
 @dataclass(frozen=True)
