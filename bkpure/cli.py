@@ -55,7 +55,9 @@ def parser() -> argparse.ArgumentParser:
 
     def command(name: str, text: str, config: bool = True) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=text, description=text)
-        if config:
+        if name == "purify":
+            sub.add_argument("config", type=Path, help="the TOML configuration, or a run's folder or its purifier.h5")
+        elif config:
             sub.add_argument("config", type=Path, help="the TOML configuration")
         return sub
 
@@ -94,6 +96,7 @@ def parser() -> argparse.ArgumentParser:
     export.add_argument("--cmbjl", type=Path, metavar="OUT.h5", help="R in the sparse HDF5 layout of CMB.jl")
     export.add_argument("--unapodized", action="store_true", help="leave the apodization out of R")
     export.add_argument("--cmblikes", type=Path, metavar="OUT.dataset", help="band powers for Cobaya and CosmoMC")
+    export.add_argument("--sacc", type=Path, metavar="OUT.fits", help="band powers in SACC's format, as for BBPower")
     convert = command("convert", "turn TOAST's or sotodlib's HDF5 observations into scanset files", config=False)
     convert.add_argument("observations", type=Path, nargs="+")
     convert.add_argument("-o", "--output", type=Path, required=True, help="the folder to write to")
@@ -180,12 +183,7 @@ def _job_context(speak: bool, stop: Callable[[], None]) -> Iterator[None]:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    try:
-        from mpi4py import MPI
-    except (ImportError, RuntimeError) as error:
-        cause = str(error).splitlines()[0]
-        print(f"bkpure: error: MPI does not load ({cause}); try apt-get install openmpi-bin", file=sys.stderr)
-        return 2
+    from .parallel.mpi import MPI
     from .parallel.progress import Control
 
     comm, guard, control = MPI.COMM_WORLD, MPI.COMM_WORLD.Dup(), Control()

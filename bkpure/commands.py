@@ -5,7 +5,7 @@ from argparse import Namespace
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -18,19 +18,28 @@ from .obsmat.cmbjl import write_cmbjl_matrix
 from .obsmat.toast_export import healpix_nside, write_toast_matrix
 from .parallel import node
 from .parallel.comm import Comm, on_root, private, together
+from .parallel.mpi import FAULT
 from .parallel.petsc import libraries
 from .parallel.progress import Control
 from .pipeline import PRESETS, plan, preflight
+from .pipeline.config import JointConfig, load_any_config
 from .pipeline.info import describe_file
+from .pipeline.joint import Joint
 from .pipeline.observed import read_observed
 from .pipeline.pipeline import Pipeline
+from .pipeline.run import Run
+from .pipeline.stored import sent_purifier
+from .purification.purifier import Purifier
 from .scans.convert import convert_observations
 from .scans.foreign import Choices
 from .sky.map_files import MapFile
 from .sky.maps import read_sky, sky_at
 from .spectra.cmblikes import write_cmblikes
+from .spectra.sacc_file import write_sacc
 
 log = logging.getLogger("bkpure")
+WITHOUT_PETSC = ("purify", "spectra", "report", "export")
+"""Commands that may only have to read products. They load PETSc if they come to need it; the others do so at once."""
 
 
 def _init(preset: str, folder: Path) -> None:
@@ -41,7 +50,7 @@ def _init(preset: str, folder: Path) -> None:
     print(f"Wrote {path}. Next: mpirun -n 2 bkpure run {path}")
 
 
-def _plan(job: Pipeline, options: Namespace) -> None:
+def _plan(job: Run, options: Namespace) -> None:
     """Read all input, writing no product."""
     for name in ("ranks", "ranks_per_node", "memory_gb"):
         value = getattr(options, name)
@@ -81,18 +90,18 @@ def _name_or_number(text: str) -> int | str:
     return int(text) if text.strip().isdecimal() else text.strip()
 
 
-def _write_output(job: Pipeline, options: Namespace, whole: Array, apodized: bool = True) -> None:
+def _write_output(job: Run, options: Namespace, whole: Array, apodized: bool = True) -> None:
     on_root(job.comm, partial(write_map, options.output, job.coverage.grid, whole, apodized, job.config.map.polconv))
 
 
-def _observe(job: Pipeline, options: Namespace) -> None:
+def _observe(job: Run, options: Namespace) -> None:
     if job.config.purifier.basis_deg:
         with job.on_pixels() as other:
             return _observe(other, options)
     source, patch = _input_map(options), job.wiring.layout[1].sky
     with together(job.comm):
         sky = sky_at(read_sky(source, patch), patch) if job.comm.rank == 0 else None
-    matrix = job.load_matrix()
+    matrix = job.stored_matrix()
     apodized = bool(job.config.map.masks) and not options.unapodized
     _write_output(job, options, (matrix if apodized else matrix.apodized()).observe_patch(sky), apodized)
 
@@ -103,58 +112,108 @@ def _map(job: Pipeline, options: Namespace) -> None:
     _write_output(job, options, job.coverage.expand(job.coverage.apodize(maps) if apodized else maps)[0], apodized)
 
 
-def _purify(job: Pipeline, options: Namespace) -> None:
-    apodized = True if options.apodized else False if options.unapodized else None
-    maps, temperature = read_observed(replace(_input_map(options), apodized=apodized), job.coverage, job.comm)
-    pure = job.coverage.expand(job.load_purifier((options.mode,)).apply(maps, options.mode))[0]
+def _purify_with(purifier: Purifier, polconv: Literal["COSMO", "IAU"], options: Namespace) -> None:
+    apodized, coverage = True if options.apodized else False if options.unapodized else None, purifier.coverage
+    maps, temperature = read_observed(replace(_input_map(options), apodized=apodized), coverage, purifier.comm)
+    pure = coverage.expand(purifier.apply(maps, options.mode))[0]
     pure[0] = temperature
-    _write_output(job, options, pure)
+    on_root(purifier.comm, partial(write_map, options.output, coverage.grid, pure, True, polconv))
 
 
-def _export(job: Pipeline, options: Namespace) -> None:
+def _purify(options: Namespace, comm: Comm, control: Control) -> None:
+    """With the purifier that was sent to a collaborator, if that is what there is; else with the configuration's."""
+    product = sent_purifier(options.config, comm)
+    if product:
+        polconv = product.header.get("config", {}).get("map", {}).get("polconv", "COSMO")
+        return _purify_with(Purifier.restored(product, comm, (options.mode,)), polconv, options)
+    with Pipeline(options.config, comm, control) as job:
+        _input_map(options)
+        _purify_with(job.load_purifier((options.mode,)), job.config.map.polconv, options)
+
+
+def _export(job: Pipeline | Joint, options: Namespace) -> None:
     writers: dict[str, Any] = {"obsmat": write_toast_matrix, "petsc": write_petsc_matrix, "cmbjl": write_cmbjl_matrix}
-    if not any(getattr(options, flag) for flag in (*writers, "cmblikes")):
-        raise InputError("export: needs --obsmat OUT.npz, --petsc OUT.dat, --cmbjl OUT.h5 or --cmblikes OUT.dataset")
-    if options.obsmat:
-        healpix_nside(job.inputs.grid)
+    if not any(getattr(options, flag) for flag in (*writers, "cmblikes", "sacc")):
+        raise InputError(
+            "export: needs --obsmat OUT.npz, --petsc OUT.dat, --cmbjl OUT.h5, --cmblikes OUT.dataset or --sacc OUT.fits"
+        )
     for flag, write in writers.items():
         if path := getattr(options, flag):
+            if isinstance(job, Joint):
+                raise InputError(f"--{flag}: each channel has its own R, so give the configuration of one")
+            if options.obsmat:
+                healpix_nside(job.inputs.grid)
             matrix = job.load_matrix()
             write(matrix.apodized() if options.unapodized else matrix, path)
             del matrix
             log.info("wrote %s", path)
-    if options.cmblikes:
-        results, path = job.results(), options.cmblikes
-        path = path if path.suffix == ".dataset" else path / "bkpure.dataset"
-        on_root(job.comm, lambda: write_cmblikes(results, path))
-        log.info("wrote %s", path)
+    if not (options.cmblikes or options.sacc):
+        return
+    powers, dataset = job.band_powers(), options.cmblikes
+    if powers.simulated and dataset and isinstance(job, Pipeline):
+        raise InputError("spectra.maps: empty, and the scansets hold no timestreams, so there is no data to export")
+    if powers.simulated:
+        log.warning("there are no data, so the band powers are those of a simulated sky with r = 0")
+    dataset = dataset if dataset is None or dataset.suffix == ".dataset" else dataset / "bkpure.dataset"
+    for path, write in ((dataset, write_cmblikes), (options.sacc, write_sacc)):
+        if path:
+            on_root(job.comm, partial(write, powers, path))
+            log.info("wrote %s", path)
 
 
-def _log_limits(job: Pipeline, summary: dict[str, Any]) -> None:
-    limits = ", ".join(f"{name} {value:.2g}" for name, value in summary["r_limit"].items() if value is not None)
-    log.info(
-        "limit on r, from %d %s simulations without noise: %s", summary["n_simulations"], summary["simulations"], limits
-    )
+def _log_results(job: Pipeline | Joint, summary: dict[str, Any]) -> None:
+    if "r_limit" in summary:
+        limits = ", ".join(f"{name} {value:.2g}" for name, value in summary["r_limit"].items() if value is not None)
+        count, kind = summary["n_simulations"], summary["simulations"]
+        log.info("limit on r, from %d %s simulations without noise: %s", count, kind, limits)
+    if found := summary["r_estimate"]:
+        numbers = (found[name] for name in ("value", "low", "high", "upper_95"))
+        log.info("r = %.3g, from %.3g to %.3g at 68%%, and below %.3g at 95%%, for %s", *numbers, found["source"])
     log.info("results are in %s", job.config.output)
+
+
+def _joint(job: Joint, options: Namespace) -> None:
+    if options.command == "export":
+        _export(job, options)
+    elif options.command == "plan":
+        job.check()
+        for channel, run in zip(job.config.channels, job.runs, strict=True):
+            on_root(job.comm, partial(print, f"\nchannel {channel.name}", flush=True))
+            _plan(run, options)
+    elif options.command in ("run", "spectra", "report"):
+        _log_results(job, job.run())
+    else:
+        raise InputError(f"{job.path}: channels: `{options.command}` takes the configuration of one channel")
 
 
 def _stage(job: Pipeline, options: Namespace) -> None:
     command = options.command
     if command == "run":
-        _log_limits(job, job.run())
+        _log_results(job, job.run())
     elif command == "simulate":
         job.inputs.simulated_files.write(job.workspace, job.control)
     elif command == "spectra":
-        _log_limits(job, job.write_summary())
+        _log_results(job, job.write_summary())
     elif command == "report":
         job.write_report()
-        _log_limits(job, job.write_summary())
+        _log_results(job, job.write_summary())
     elif command == "simulations":
         over_scans = ("simulations", "noise", "flip_simulations", "leakage")
         job.build(*(stage for stage in job.closure("spectra") if stage in over_scans))
     else:
         job.build(command)
     log.info("%s: up to date", command)
+
+
+def _with_config(options: Namespace, comm: Comm, control: Control) -> None:
+    with together(comm):
+        joint = isinstance(load_any_config(options.config), JointConfig)
+    if joint:
+        with Joint(options.config, comm, control) as channels:
+            return _joint(channels, options)
+    actions: dict[str, Any] = {"plan": _plan, "observe": _observe, "map": _map, "export": _export}
+    with Pipeline(options.config, comm, control) as job:
+        actions.get(options.command, _stage)(job, options)
 
 
 def execute(options: Namespace, comm: Comm, control: Control) -> None:
@@ -169,11 +228,13 @@ def execute(options: Namespace, comm: Comm, control: Control) -> None:
         choices = Choices(**{field.name: getattr(options, field.name) for field in fields(Choices)})
         convert_observations(options.observations, options.output, comm, choices)
     else:
-        libraries(comm)
+        if options.command not in WITHOUT_PETSC or (FAULT and options.command != "purify"):
+            libraries(comm)
         threads = node.limit_threads(comm)
         log.info("bkpure %s on %d rank(s) of %d thread(s)", options.command, comm.size, threads)
-        actions = {"plan": _plan, "observe": _observe, "map": _map, "purify": _purify, "export": _export}
-        with Pipeline(options.config, comm, control) as job:
-            actions.get(options.command, _stage)(job, options)
+        if options.command == "purify":
+            _purify(options, comm, control)
+        else:
+            _with_config(options, comm, control)
         if getattr(options, "output", None):
             log.info("wrote %s", options.output)

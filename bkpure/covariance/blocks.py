@@ -1,6 +1,6 @@
 """A symmetric matrix as the blocks of its lower triangle, spread over the ranks' memory or left in a file."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -66,9 +66,15 @@ class Covariance:
 
     def trace(self) -> float:
         """The sum of the diagonal, in uK^2."""
+        return float(self.diagonal().sum())
+
+    def diagonal(self) -> Array:
+        """The variances in uK^2, of shape (order,), on every rank."""
+        out = np.zeros(self.order)
         with together(self.comm):
-            total = sum(np.trace(self._block(i, j)) for i, j in self._own() if i == j)
-        return float(self.comm.allreduce(total))
+            for i in (i for i, j in self._own() if i == j):
+                out[self.span(i)] = np.diag(self._block(i, i))
+        return combine(self.comm, out)
 
     def multiply(self, vectors: Array) -> Array:
         """The matrix times vectors that every rank holds.
@@ -114,8 +120,11 @@ class Covariance:
         path
             The HDF5 file, which appears whole or not at all.
         """
+        self.write(path, "covariance", {})
+
+    def write(self, path: str | Path, kind: str, header: Mapping[str, Any]) -> None:
         arrays, families = {"bounds": self.bounds}, {"total": block_shapes(self.bounds)}
-        writer = ProductWriter(path, "covariance", self.comm, {}, arrays, families)
+        writer = ProductWriter(path, kind, self.comm, header, arrays, families)
         with together(self.comm):
             for i, j in self._own():
                 writer.put("total", block_index(i, j), self._block(i, j))
@@ -128,14 +137,17 @@ class Covariance:
         Parameters
         ----------
         path
-            A file that `save` wrote, or a run's covariance.h5.
+            A file that `save` wrote, or a run's covariance.h5, noise_covariance.h5 or sky_covariance.h5.
         comm
             The MPI communicator.
         name
-            In a run's file, "e" or "b".
+            Which of them, in a file that holds several (docs/formats.md).
         """
         comm = private(comm)
-        return StoredCovariance(open_product(path, "covariance", comm), name, comm)
+        product = open_product(path, None, comm)
+        if not product.kind.endswith("covariance"):
+            raise InputError(f"{path}: format: holds a bkpure-{product.kind}, not a bkpure-covariance")
+        return StoredCovariance(product, name, comm)
 
 
 class StoredCovariance(Covariance):
@@ -157,3 +169,13 @@ class StoredCovariance(Covariance):
         with together(self.comm):
             blocks = {key: self._block(*key) for key in wanted} if rank == self.comm.rank else {}
         return blocks
+
+
+def summed(terms: Sequence[tuple[float, StoredCovariance]], diagonal: Array) -> Covariance:
+    """Collective: the sum of factors times stored covariances, and of a diagonal, in the ranks' memory."""
+    first = terms[0][1]
+    with together(first.comm):
+        blocks = {key: sum(factor * term._block(*key) for factor, term in terms) for key in first._own()}
+        for i in (i for i, j in blocks if i == j):
+            blocks[i, i] += np.diag(diagonal[first.span(i)])
+    return Covariance(first.bounds, blocks, first.comm)  # type: ignore[arg-type]

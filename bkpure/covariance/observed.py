@@ -85,7 +85,7 @@ def covariance_of(matrix: ObservationMatrix | BandLimitedMatrix, spectra: Spectr
 
 def write_covariances(
     matrix: ObservationMatrix, spectra: Mapping[str, Spectra], path: Path, header: Mapping[str, Any],
-    control: Control | None = None,
+    control: Control | None = None, kind: str = "covariance",
 ) -> None:  # fmt: skip
     """Collective: stream the Q, U covariance of each named spectrum to one product, resuming a partial one.
 
@@ -93,7 +93,7 @@ def write_covariances(
     """
     bands, names = observed_bands(matrix, [2]), list(spectra)
     families = dict.fromkeys(names, block_shapes(bounds := band_bounds(bands)))
-    writer = ProductWriter(path, "covariance", matrix.comm, header, {"bounds": bounds}, families, resume=True)
+    writer = ProductWriter(path, kind, matrix.comm, header, {"bounds": bounds}, families, resume=True)
     done = np.all(list(writer.done.values()), axis=0)
 
     def keep(index: int, i: int, j: int, block: Array) -> None:

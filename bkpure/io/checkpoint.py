@@ -28,7 +28,7 @@ class Checkpoint:
                 return None
             product.verify(comm)
         except DamagedProduct as error:
-            log.warning("%s; starting again", error)
+            log.warning("%s; starting again", error, extra={"passing": True})
             return None
         return product
 

@@ -66,6 +66,7 @@ class BandedFactor:
 
     def __init__(self, matrix: Any) -> None:
         entries, self.order = matrix.tocoo(), matrix.shape[0]
+        self._matrix = matrix
         width = max(64, int(np.abs(entries.row - entries.col).max(initial=0)))
         self._spans = [slice(start, start + width) for start in range(0, self.order, width)]
         self._inverses: list[Array] = []
@@ -89,6 +90,10 @@ class BandedFactor:
             else:
                 out[span] = inverse @ (out[span] - below @ out[before])
         return out
+
+    def transposed_times(self, right: Array) -> Array:
+        """L^T times (order, k)."""
+        return self.solve(self._matrix @ right)
 
 
 class Basis:
@@ -115,6 +120,11 @@ class Basis:
         """For part of the survey: its own weights, under the same apodization."""
         z = self.coverage.z[np.searchsorted(self.coverage.pixels, part.pixels)]
         return Basis(replace(part, apodization=z), self.lattice)
+
+    def nodes_of(self, pixels: Array) -> Array:
+        """The sorted nodes whose splines reach some of the covered pixels."""
+        places = self.splines.indices.reshape(-1, 16)[np.searchsorted(self.coverage.pixels, pixels)]
+        return self.rows.pixels[relabel(places.ravel().astype(np.int64))[0]]
 
     def factor(self, c: int) -> BandedFactor:
         """L, on the nodes that are kept for the block of c components."""

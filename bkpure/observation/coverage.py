@@ -70,6 +70,12 @@ class Coverage:
         """Compact maps from compact noise-weighted sums."""
         return np.concatenate([self.normaliser[c] @ sums[:, part] for c, part in STOKES.items()], axis=1)
 
+    def on_pixels(self, pixels: Array) -> "Coverage":
+        """The same weights, unapodized, among more pixels."""
+        weights = np.zeros((len(pixels), 4))
+        weights[np.searchsorted(pixels, self.pixels)] = self.weights
+        return Coverage(self.grid, pixels, weights)
+
     def apodize(self, maps: Array) -> Array:
         return maps * self.z[:, [0, 1, 1], None]
 

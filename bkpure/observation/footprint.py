@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from ..arrays import Array, offsets, relabel
 from ..errors import InputError
@@ -15,6 +14,7 @@ from ..filters.chain_track import ThinTrack
 from ..filters.fits import Polynomial
 from ..filters.track import Track
 from ..parallel.comm import Comm, balance, collect, combine
+from ..parallel.mpi import MPI
 from ..parallel.progress import Control, Progress
 from ..scans.timeline import STOKES
 from ..sky.fine import Region

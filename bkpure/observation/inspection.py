@@ -3,7 +3,6 @@
 import logging
 
 import numpy as np
-from mpi4py import MPI
 
 from .. import plausibility
 from ..arrays import offsets
@@ -14,6 +13,7 @@ from ..filters.step import FilterStep, check_step
 from ..filters.track import Track
 from ..filters.user import PythonFunction
 from ..parallel.comm import Comm, combine
+from ..parallel.mpi import MPI
 from ..scans.survey import Survey
 from ..scans.timeline import STOKES
 

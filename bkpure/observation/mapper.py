@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -20,9 +21,11 @@ from ..sky.templates import LeakageTemplates
 from .common_mode import CommonTimestream, scanset_tracks
 from .footprint import Footprint, deal_units, find_footprints
 from .inspection import Inspector
-from .observation import Observation
+from .observation import Observation, Selection
 
 Source = Callable[[Track, Stream], Array | None]
+FitKey = tuple[Filters | None, Selection, bool | None]
+"""Feeds with the same filters, selection and scan direction share their fit of the templates."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,8 @@ class Feed:
 
     A `t` of one column serves every realisation. Other `filters` can stand in for the observation's;
     `by_direction` deprojects each scan direction apart. With `signs` (n_scanset, count, n_flip) each realisation is
-    mapped n_flip times, with every scanset multiplied by its sign; its maps are then adjacent.
+    mapped n_flip times, with every scanset multiplied by its sign; its maps are then adjacent. With a `part`, the
+    map is that of its selection of the samples, under its own weights.
     """
 
     count: int
@@ -40,6 +44,17 @@ class Feed:
     filters: Filters | None = None
     by_direction: bool = False
     signs: Array | None = None
+    part: Footprint | None = None
+
+    @property
+    def selection(self) -> Selection:
+        return self.part.selection if self.part else Selection()
+
+    def sides(self, deprojected: bool) -> list[bool | None]:
+        """The scan directions that are binned apart, as falling or not. None stands for both together."""
+        if self.selection.falling is None and deprojected and self.by_direction:
+            return [False, True]
+        return [self.selection.falling]
 
     @property
     def n_map(self) -> int:
@@ -91,38 +106,36 @@ class _Mapper:
                     modes.setdefault((index, stream), CommonTimestream(*steps, stream)).add(track, timestreams)
         for track in scanset_tracks(self.observation, scanset, self.data):
             for (index, stream), mode in modes.items():
-                if track.alive and stream in track.streams:
-                    self._add(index, track, stream, mode.share(track))
+                if stream in track.streams and (part := self.feeds[index].selection.apply(track)):
+                    self._add(index, part, stream, mode.share(track))
 
     def add_unit(self, unit: int) -> None:
-        fits: dict[tuple[Filters | None, bool, int], Regression] = {}
-        pieces: dict[tuple[int, int], list[tuple[Array, Array]]] = {}
+        fits: dict[FitKey, Regression] = {}
+        pieces: dict[tuple[int, FitKey], list[tuple[Array, Array]]] = {}
         for track in self.observation.read(unit, self.data):
             if not track.alive:
                 continue
             self.inspector.add_timestreams(track)
             track = track if self.data else track.thinned()
-            by_direction = self.templates and any(feed.by_direction for feed in self.feeds)
-            halves = [track.direction(False), track.direction(True)] if by_direction else []
-            fitted = set()
+            direction, fitted = cache(track.direction), set()
             for (index, feed), stream in itertools.product(enumerate(self.feeds), track.streams):
-                if (timestreams := feed.timestreams(track, stream)) is None:
+                if not feed.selection.takes(track) or (timestreams := feed.timestreams(track, stream)) is None:
                     continue
                 timestreams = track.filtered(timestreams, stream, feed.filters)
-                if STOKES[stream] == "T" or not (self.templates and feed.deprojected):
-                    self._add(index, track, stream, timestreams)
-                    continue
-                for side, (part, samples) in enumerate(halves if feed.by_direction else [(track, slice(None))]):
-                    binned = part.binned(timestreams[samples], stream)
-                    pieces.setdefault((index, side), []).append((part.pixels, feed.flipped(binned, track.scanset)))
-                    key = feed.filters, feed.by_direction, side
+                templates = self.templates if STOKES[stream] != "T" and feed.deprojected else None
+                for side in feed.sides(templates is not None):
+                    part, samples = (track, slice(None)) if side is None else direction(side)
+                    if templates is None:
+                        self._add(index, part, stream, timestreams[samples])
+                        continue
+                    key, binned = (feed.filters, feed.selection, side), part.binned(timestreams[samples], stream)
+                    pieces.setdefault((index, key), []).append((part.pixels, feed.flipped(binned, track.scanset)))
                     if key not in fitted:
-                        fits.setdefault(key, Regression(self.templates, feed.filters)).add(part)
+                        fits.setdefault(key, Regression(templates, feed.filters)).add(part)
                         fitted.add(key)
         solved = {key: fit.solve() for key, fit in fits.items() if fit}
-        for (index, side), parts in pieces.items():
+        for (index, key), parts in pieces.items():
             pixels, pairmap = merge(parts)
-            key = self.feeds[index].filters, self.feeds[index].by_direction, side
             if key in solved:
                 fit_pixels, left, right = solved[key]
                 pixels, pairmap = merge([(pixels, pairmap), (fit_pixels, np.zeros((1, *pairmap.shape[1:])))])
@@ -172,8 +185,11 @@ def map_timestreams(
     for work in progress.rounds(deal_units(observation, footprint.centres, done, comm), visit):
         progress.advance(work, save if checkpoint else None)
     mapper.inspector.check_timestreams(comm)
-    maps = footprint.coverage.normalise(combine(comm, mapper.sums))
-    return {name: maps[:, :, columns] for name, columns in zip(feeds, mapper.columns, strict=True)}
+    sums = combine(comm, mapper.sums)
+    return {
+        name: (feed.part or footprint).coverage.on_pixels(mapper.pixels).normalise(sums[:, :, columns])
+        for (name, feed), columns in zip(feeds.items(), mapper.columns, strict=True)
+    }
 
 
 def map_recorded(

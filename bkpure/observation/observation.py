@@ -34,10 +34,13 @@ class Selection:
     pairs: frozenset[str] | None = None
     falling: bool | None = None
 
+    def takes(self, track: Track) -> bool:
+        """Whether it has this track's scanset and pair."""
+        in_scansets = self.scansets is None or track.scanset in self.scansets
+        return in_scansets and (self.pairs is None or track.pair in self.pairs)
+
     def apply(self, track: SomeTrack) -> SomeTrack | None:
-        if self.scansets is not None and track.scanset not in self.scansets:
-            return None
-        if self.pairs is not None and track.pair not in self.pairs:
+        if not self.takes(track):
             return None
         track = track if self.falling is None else track.direction(self.falling)[0]
         return track if track.alive else None

@@ -50,6 +50,28 @@ def split_survey(
     return halves
 
 
+def bundles(survey: Survey, count: int) -> list[list[int]]:
+    """The scansets of `count` parts by time.
+
+    The phases of each deck angle are dealt out in turn, so that all parts see the sky alike.
+    Phases stay whole if there are enough of them, since deprojection couples a phase's noise.
+    """
+    headers = survey.headers
+    if len(headers) < count:
+        raise InputError(f"spectra.bundles: {count} need as many scansets, and there are {len(headers)}")
+    phases: dict[str, list[int]] = {}
+    for index, header in enumerate(headers):
+        phases.setdefault(header.phase, []).append(index)
+    groups = list(phases.values()) if len(phases) >= count else [[index] for index in range(len(headers))]
+    groups.sort(key=lambda group: round((headers[group[0]].deck or 0) % 180, 3))
+    # Each round starts one bundle later, so that every bundle gets both of two kinds that alternate.
+    turns = [(place + place // count) % count for place in range(len(groups))]
+    return [
+        sorted(i for turn, group in zip(turns, groups, strict=True) if turn == own for i in group)
+        for own in range(count)
+    ]
+
+
 @dataclass(frozen=True)
 class Splits:
     """The table [splits]: the kinds of split, with the arguments of `split_survey`."""

@@ -5,6 +5,7 @@ do the sums too, each piece would first have to be expanded and given an index f
 of a steady track's, and thousands for each of a low-rank update's. benchmarks/own_code.py measures what that costs.
 """
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from .block import Patch, Update
 from .matrix import ObservationMatrix
 from .scatter import scatter, stretches
 
+Piece = Patch | Update
 OUTBOX_BYTES = 96 << 20
 STACKED_RANK = 128
 """Low-rank updates wait until a tile has this many, so that its memory is swept once for all of them."""
@@ -35,14 +37,17 @@ class Reducer:
     """Adds pieces to a matrix. Those for other ranks wait in an outbox until `deliver`.
 
     With `lower` the matrix is a square one's lower triangle of blocks, and a piece's entries beyond it are dropped.
+    `to_rows` takes the pieces of `add_on_pixels` to the matrix's rows.
     """
 
-    def __init__(self, matrix: ObservationMatrix, lower: bool = False) -> None:
-        self.matrix, self.comm, self.lower = matrix, matrix.comm, lower
+    def __init__(
+        self, matrix: ObservationMatrix, lower: bool = False, to_rows: Callable[[Piece], Iterable[Piece]] | None = None
+    ) -> None:
+        self.matrix, self.comm, self.lower, self._to_rows = matrix, matrix.comm, lower, to_rows
         tiling = matrix.tiling
         self._owners = tiling.owners(self.comm.size)
         self._tile_of = np.repeat(np.arange(len(tiling)), np.diff(tiling.bounds))
-        self._outbox: list[list[Patch | Update]] = [[] for _ in range(self.comm.size)]
+        self._outbox: list[list[tuple[Piece, bool]]] = [[] for _ in range(self.comm.size)]
         self._waiting: dict[tuple[int, int], list[tuple[Array, Array, Array, Array]]] = {}
         self._bytes = self.bytes_sent = 0
         self._rights = Scratch()
@@ -50,7 +55,7 @@ class Reducer:
     def full(self) -> bool:
         return self._bytes > OUTBOX_BYTES
 
-    def add(self, piece: Patch | Update) -> None:
+    def add(self, piece: Piece) -> None:
         """Not collective."""
         rows = _places(self.matrix.coverage.pixels, piece.pixels)
         for rank, part in runs(self._owners[self._tile_of[rows]]):
@@ -61,10 +66,29 @@ class Reducer:
                 if isinstance(own, Patch) and len(own.pixels) < len(piece.pixels):
                     # A view would keep the whole patch in memory until it is sent.
                     own = replace(own, values=own.values.copy())
-                self._outbox[rank].append(own)
-                self._bytes += own.values.nbytes if isinstance(own, Patch) else own.left.nbytes + own.right.nbytes
+                self._post(rank, own, on_pixels=False)
 
-    def _add_here(self, piece: Patch | Update, rows: Array) -> None:
+    def add_on_pixels(self, piece: Piece, nodes: Array) -> None:
+        """Not collective: a piece that reaches these nodes of a basis. It travels on pixels, several times smaller."""
+        for rank in np.unique(self._owners[self._tile_of[_places(self.matrix.coverage.pixels, nodes)]]):
+            if rank == self.comm.rank:
+                self._add_own_nodes(piece)
+            else:
+                self._post(rank, piece, on_pixels=True)
+
+    def _post(self, rank: int, piece: Piece, on_pixels: bool) -> None:
+        self._outbox[rank].append((piece, on_pixels))
+        self._bytes += piece.values.nbytes if isinstance(piece, Patch) else piece.left.nbytes + piece.right.nbytes
+
+    def _add_own_nodes(self, piece: Piece) -> None:
+        assert self._to_rows is not None
+        for each in self._to_rows(piece):
+            rows = _places(self.matrix.coverage.pixels, each.pixels)
+            for rank, part in runs(self._owners[self._tile_of[rows]]):
+                if rank == self.comm.rank:
+                    self._add_here(each.rows(part), rows[part])
+
+    def _add_here(self, piece: Piece, rows: Array) -> None:
         tiling = self.matrix.tiling
         places = _places(tiling.sky.pixels, piece.columns).astype(np.int32)
         for tile, part in runs(self._tile_of[rows]):
@@ -101,8 +125,11 @@ class Reducer:
         self.bytes_sent, self._bytes = self.bytes_sent + self._bytes, 0
         with together(self.comm):
             for pieces in incoming:
-                for piece in pieces or ():
-                    self.add(piece)
+                for piece, on_pixels in pieces or ():
+                    if isinstance(piece, Update):
+                        # It may wait for long, and as a view it would keep all that came with it in memory.
+                        piece = replace(piece, left=piece.left.copy(), right=piece.right.copy())
+                    (self._add_own_nodes if on_pixels else self.add)(piece)
 
     def finish(self) -> None:
         """Collective: leave nothing waiting."""

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -54,7 +55,7 @@ class Target(ABC):
         else:
             self.matrix = ObservationMatrix.zeros(basis.rows if basis else footprint.coverage, tiling, comm)
             self.done = np.isnan(footprint.centres)
-        self.reducer = Reducer(self.matrix, lower=isinstance(self, NoiseTarget))
+        self.reducer = Reducer(self.matrix, isinstance(self, NoiseTarget), partial(on_nodes, basis) if basis else None)
 
     def save(self) -> None:
         """Collective: write the checkpoint."""
@@ -77,8 +78,10 @@ class MatrixTarget(Target):
 
     def _add(self, piece: Patch | Update) -> None:
         """A piece whose rows are map pixels."""
-        for each in on_nodes(self.basis, piece) if self.basis else [piece]:
-            self.reducer.add(each)
+        if self.basis:
+            self.reducer.add_on_pixels(piece, self.basis.nodes_of(piece.pixels))
+        else:
+            self.reducer.add(piece)
 
     def add_common_mode(self, observation: Observation, scanset: int) -> None:
         for stream in observation.survey.streams:

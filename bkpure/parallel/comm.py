@@ -9,10 +9,9 @@ from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
-from mpi4py import MPI
-from mpi4py.util import pkl5
 
 from ..arrays import Array
+from .mpi import MPI
 
 Comm = Any
 Value = TypeVar("Value")
@@ -34,11 +33,12 @@ def private(comm: Comm) -> Comm:
     """Collective: bkpure's own duplicate of a caller's communicator, so that their messages and ours never meet.
 
     It is made once, and kept as an attribute of the original until that is freed. Every public function that takes a
-    communicator starts with this.
+    communicator starts with this. None stands for all the ranks.
     """
-    key = _duplicate_key()
+    comm = MPI.COMM_WORLD if comm is None else comm
     if comm.Get_name() == "bkpure":
         return comm
+    key = _duplicate_key()
     if comm.Get_attr(key) is None:
         duplicate = comm.Dup()
         duplicate.Set_name("bkpure")
@@ -84,6 +84,8 @@ def share(comm: Comm, value: Any, root: int = 0) -> Any:
 
 def send_to_root(comm: Comm, value: Value, source: int) -> Value | None:
     """Collective: on rank 0, the `value` of rank `source`, of any size; None on the others."""
+    from mpi4py.util import pkl5
+
     if source and comm.rank == source:
         pkl5.Intracomm(comm).send(value, 0)
     if comm.rank == 0:

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from ..arrays import Array, offsets
 from .comm import Comm, together
+from .mpi import MPI
 from .petsc import libraries
 
 UNIT_BYTES = 512

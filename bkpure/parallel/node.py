@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 import scipy.linalg
-from mpi4py import MPI
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from .comm import Comm
+from .mpi import MPI
 
 
 def _cores() -> set[int]:

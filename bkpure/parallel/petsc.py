@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from ..errors import InputError
 from .comm import Comm, together
+from .mpi import FAULT, MPI
 
 _LOADED: list[Any] = []
 _MEND = (
@@ -33,6 +33,8 @@ def libraries(comm: Comm) -> tuple[Any, Any]:
     PETSc starts once in a process, collectively on what becomes its COMM_WORLD. That is `comm`, since other ranks may
     never call this. If some ranks of `comm` have started it already, the rest do so alone.
     """
+    if FAULT:
+        raise InputError(f"{FAULT}, and this needs it and PETSc. {_MEND}")
     started = "petsc4py.PETSc" in sys.modules and sys.modules["petsc4py.PETSc"].Sys.isInitialized()
     count = comm.allreduce(int(started))
     world = None

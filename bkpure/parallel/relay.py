@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from ..arrays import Array
 from .comm import Comm, chunks, raise_first, together, wait
+from .mpi import MPI
 
 
 class Relay:

@@ -1,6 +1,8 @@
 """The configuration file (docs/configuration.md). Each dataclass is one TOML table."""
 
+import re
 import tomllib
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
@@ -23,7 +25,10 @@ from ..purification.eigen import Eigenvectors
 from ..purification.method import PurifierMethod
 from ..scans.instrument import BeamMismatch
 from ..scans.strategy import ScanStrategy
+from ..settings import unkeyed
+from ..sky.bandpass import check_frequency
 from ..sky.beams import BeamFile
+from ..sky.foregrounds import Foregrounds
 from ..sky.harmonics import MAX_NSIDE
 from ..sky.map_files import MapFile
 from ..sky.tables import SpectraFile
@@ -31,10 +36,11 @@ from ..sky.templates import MODES
 from ..spectra.estimator import Estimator
 from .observed import ObservedMap
 from .plugins import import_plugins
-from .schema import UnknownKey, build, part_class, suggestion
+from .schema import Section, UnknownKey, build, part_class, suggestion
 
 VERSION = 1
 MAX_REALISATIONS = 100_000
+MAX_BUNDLES = 8
 Mask = Literal["inverse-variance"] | MapFile
 
 
@@ -50,9 +56,11 @@ class SimulatedScans(ScanStrategy):
     r: float = 0.0
     noise_uk: float = 0.0
     mismatch: BeamMismatch = field(default_factory=BeamMismatch)
+    lensing_amplitude: float | None = unkeyed(None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        _within("scans.simulate.lensing_amplitude", self.lensing_amplitude, 0, 100)
         _within("scans.simulate.r", self.r, 0)
         _within("scans.simulate.noise_uk", self.noise_uk, 0)
 
@@ -191,8 +199,10 @@ class SimulationsTable:
     deproject_by_direction: bool = True
     mismatch: BeamMismatch = field(default_factory=BeamMismatch)
     per_pass: int = 32
+    lensing_amplitude: float = 1.0
 
     def __post_init__(self) -> None:
+        _within("simulations.lensing_amplitude", self.lensing_amplitude, 0, 100)
         _within("simulations.count", self.count, 2, MAX_REALISATIONS)
         _within("simulations.lensed", self.lensed, 0, MAX_REALISATIONS)
         _within("simulations.seed", self.seed, 0)
@@ -208,6 +218,7 @@ class NoiseTable:
     knee_diff_hz: float = 0.0
     slope: float = 1.0
     sample_rate_hz: float | None = None
+    hits: MapFile | None = None
 
     def __post_init__(self) -> None:
         for name in ("depth_nk_deg", "sample_rate_hz"):
@@ -230,6 +241,7 @@ class SpectraTable:
     def __post_init__(self) -> None:
         if self.bins is not None and (len(self.bins) < 2 or self.bins[0] < 2 or (np.diff(self.bins) <= 0).any()):
             raise InputError(f"spectra.bins: {list(self.bins)} must be two or more rising edges in l, from 2 up")
+        _within("spectra.bundles", self.bundles, 1, MAX_BUNDLES)
         _within("spectra.bins", self.bins[-1] if self.bins else None, 2, MAX_LMAX)
 
 
@@ -280,6 +292,12 @@ class Config:
             raise InputError('simulations.kind: "timestream" needs scans, and [scans] gives a ready-made matrix')
         if self.noise.kind in ("model", "signflip") and not self.has_scans:
             raise InputError(f'noise.kind: "{self.noise.kind}" needs scans, and [scans] gives a ready-made matrix')
+        if self.noise.hits and self.has_scans:
+            raise InputError("noise.hits: is for a ready-made matrix; scans give the exact covariance of their noise")
+        if self.spectra.bundles > 1 and (self.spectra.maps or not self.has_scans):
+            raise InputError(
+                "spectra.bundles: needs scans, and no spectra.maps; those are crossed with each other anyway"
+            )
         if self.scans.simulate:
             self.filters.filters.check_for(self.scans.simulate.hwp)
             if self.scans.simulate.hwp and self.scans.simulate.mismatch:
@@ -306,6 +324,43 @@ class Config:
         return self.simulations.kind or ("timestream" if self.has_scans else "matrix")
 
 
+@dataclass(frozen=True)
+class ChannelTable:
+    name: str
+    config: Path
+    bandpass: Path | None = None
+    frequency_ghz: float | None = None
+    foreground: MapFile | None = None
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"[A-Za-z0-9][\w.+-]*", self.name, re.ASCII):
+            raise InputError(
+                f"channels.name: {self.name!r} must be letters, digits and _ . + -, as exported files need"
+            )
+        if (self.bandpass is None) == (self.frequency_ghz is None):
+            raise InputError(f"channels: {self.name} needs either a bandpass or a frequency_ghz")
+        if self.frequency_ghz is not None:
+            check_frequency(f"channels.frequency_ghz: {self.name}", self.frequency_ghz)
+
+
+@dataclass(frozen=True)
+class JointConfig:
+    output: Path
+    channels: tuple[ChannelTable, ...]
+    version: int = VERSION
+    foregrounds: Foregrounds = field(default_factory=Foregrounds)
+
+    def __post_init__(self) -> None:
+        if not self.channels:
+            raise InputError("channels: needs at least one")
+        for key in ("name", "config"):
+            values = [str(getattr(channel, key)) for channel in self.channels]
+            for twice in (value for value in values if values.count(value) > 1):
+                raise InputError(f"channels.{key}: {twice} is listed more than once")
+        if len({channel.foreground is None for channel in self.channels}) > 1:
+            raise InputError("channels.foreground: give a map for every channel, or for none")
+
+
 def _parse(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
@@ -320,9 +375,8 @@ def _parse(text: str) -> dict[str, Any]:
         raise InputError(f"not valid TOML: {error}{hint}") from None
 
 
-def load_config(path: str | Path) -> Config:
-    """Read and check a configuration file. Not collective."""
-    text = read_text(path, legacy=True)
+def _load(path: str | Path, choose: Callable[[dict[str, Any]], type[Section]]) -> Section:
+    text, root = read_text(path, legacy=True), None
     try:
         table = _parse(text)
         if not str(table).isascii():
@@ -330,12 +384,28 @@ def load_config(path: str | Path) -> Config:
             read_text(path)
         if isinstance(table.get("version"), int) and table["version"] > VERSION:
             raise InputError(f"version: {table['version']} is newer than {VERSION}; upgrade bkpure to read it")
-        folder = Path(path).absolute().parent
+        folder, root = Path(path).absolute().parent, choose(table)
         import_plugins(table.get("plugins", []), folder)
-        return build(Config, table, folder)
+        return build(root, table, folder)
     except RecursionError:
         raise InputError(f"{path}: its arrays or tables are nested too deeply") from None
     except UnknownKey as error:
-        raise InputError(f"{path}: {suggestion(error, Config)}") from None
+        raise InputError(f"{path}: {suggestion(error, root)}") from None
     except InputError as error:
         raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
+
+
+def load_config(path: str | Path) -> Config:
+    """Read and check the configuration file of one run. Not collective."""
+
+    def single(table: dict[str, Any]) -> type[Config]:
+        if "channels" in table:
+            raise InputError("channels: this is a joint configuration, where that of one run is needed")
+        return Config
+
+    return _load(path, single)
+
+
+def load_any_config(path: str | Path) -> Config | JointConfig:
+    """The same for a file that may instead list channels."""
+    return _load(path, lambda table: JointConfig if "channels" in table else Config)  # type: ignore[return-value]

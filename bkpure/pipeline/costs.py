@@ -26,6 +26,7 @@ from ..sky.rings import ORDERS_AT_ONCE
 from ..spectra.estimator import MAPS_AT_ONCE, PIXELS_AT_ONCE
 from ..spectra.exact import MODES_AT_ONCE, VECTORS_AT_ONCE
 from ..spectra.monte_carlo import SKIES_AT_ONCE
+from ..spectra.optimal import ROWS_PER_PANEL
 from .config import Config
 from .stages.simulations import FLIPPED_B_SKIES
 
@@ -107,9 +108,23 @@ class Sizes:
             else 0
         )
         own = (2 if table.purify_e or costs else 1) * half / ranks + transforms
+        if table.optimal:
+            costs.append(Cost(np.full(ranks, 8.0 * self.order**2 / ranks), 0, 2.0 * self.order**2 / ranks))
         memory = np.full(ranks, own) + sum(cost.memory for cost in costs)
         flops = half / 2 / ranks + sum(cost.flops for cost in costs)
         return Cost(memory, 0, flops, sum(cost.plain_seconds for cost in costs))
+
+    def cross_bytes(self, machine: Machine, n_part: int) -> Array:
+        """What the cross-spectra of so many bundles and channels hold for this one."""
+        sky, lmax, count = self.tiling.sky, self.window_lmax, self.config.simulations.count
+        orders = highest_order(lmax, sky.theta) + 1.0
+        tables = 3 * np.sum(orders * (lmax - orders / 2)) / n_part
+        vectors = (
+            8 * len(sky) * MODES_AT_ONCE / machine.ranks
+            + 40 * self.modes * count
+            + 1000 * len(self.coverage.pixels) / 8
+        )
+        return self.estimators(machine).memory + self.own_bytes(machine.ranks) + 8 * (tables + vectors)
 
     @property
     def chain_seconds(self) -> float:
@@ -264,10 +279,36 @@ def _spectra(sizes: Sizes, machine: Machine) -> Cost:
         table.count * (10 + 2 * len(sizes.config.spectra.maps) + 4 * sizes.flipped_versions * flipped)
         + 3 * table.lensed
     )
-    fields = 6 + 2 * len(sizes.config.spectra.estimators)
+    fields = 6 + 2 * len(sizes.config.spectra.estimators) + sizes.config.spectra.optimal
     held = 8.0 * fields * 2 * sizes.modes * maps + 6 * 24.0 * len(sizes.coverage.pixels) * min(MAPS_AT_ONCE, maps)
     disk = 1000.0 * table.count * len(sizes.bins) * (2 + (1 + len(sizes.config.spectra.maps)) ** 2 / 4)
     return Cost(measuring.memory + held, disk, maps * measuring.flops / 2, 1 + maps * measuring.plain_seconds / 2)
+
+
+def _for_optimal(stage: str, sizes: Sizes, machine: Machine) -> Cost:
+    ranks, n = machine.ranks, float(sizes.order)
+    triangle, panels = 4.4 * n * n / ranks, 5 * 8 * ROWS_PER_PANEL * n
+    if stage == "noise_covariance":
+        sums = _obsmat(sizes, ranks) if sizes.footprint else Cost(sizes.own_bytes(ranks))
+        memory = sums.memory - sizes.own_bytes(ranks) + 1.5 * triangle
+        return Cost(memory, 4 * n * n, sums.flops / 2, sums.plain_seconds)
+    if stage == "sky_covariance":
+        two = _covariance(sizes, ranks)
+        return Cost(two.memory + np.maximum(two.memory - sizes.own_bytes(ranks), 0), 2 * two.disk, 2 * two.flops)
+    measuring = sizes.estimators(machine)
+    if stage == "optimal":
+        memory = np.maximum(sizes.own_bytes(ranks) + 2 * triangle, 5 * triangle) + panels
+        return Cost(memory, 8 * n * n, 3.5 * n**3 / ranks, 3e-8 * sizes.tiling.entries.sum() / ranks)
+    flops = sizes.modes * (10 * n * n / ranks + 3 * measuring.flops)
+    return Cost(measuring.memory + triangle + 3 * panels, 1e5, flops, 5 * sizes.modes * measuring.plain_seconds)
+
+
+def _null_tests(sizes: Sizes, machine: Machine) -> Cost:
+    """As the simulations of sky and noise, for each half of each split."""
+    halves, one = len(sizes.config.splits.names), _ensemble("simulations", sizes, machine.ranks)
+    width = min(sizes.config.simulations.per_pass, sizes.config.simulations.count)
+    maps = 4 * 24.0 * len(sizes.coverage.pixels) * 2 * width * (halves - 1)
+    return Cost(one.memory + maps + sizes.estimators(machine).memory, 1e5, 0, 0.75 * halves * one.plain_seconds)
 
 
 def stage_cost(stage: str, sizes: Sizes, machine: Machine) -> Cost:
@@ -281,7 +322,7 @@ def stage_cost(stage: str, sizes: Sizes, machine: Machine) -> Cost:
 
 def _own_cost(stage: str, sizes: Sizes, machine: Machine) -> Cost:
     ranks, map_bytes = machine.ranks, 24.0 * len(sizes.coverage.pixels)
-    if stage in ("footprint", "obsmat", "splits") and sizes.footprint:
+    if stage in ("footprint", "obsmat", "splits", "noise_covariance") and sizes.footprint:
         # R is built for the footprint's sky, which may be finer than that which it takes in the end.
         sizes = replace(sizes, tiling=sizes.footprint.tiling)
     if stage == "footprint":
@@ -291,7 +332,12 @@ def _own_cost(stage: str, sizes: Sizes, machine: Machine) -> Cost:
     if stage in ("obsmat", "splits"):
         cost, copies = _obsmat(sizes, ranks), 1 if stage == "obsmat" else len(sizes.config.splits.names)
         held = cost.memory + (copies - 1) * sizes.own_bytes(ranks)
+        held = held + (stage == "obsmat" and sizes.config.spectra.optimal) * 4.4 * sizes.order**2 / ranks
         return Cost(held, copies * cost.disk, copies * cost.flops, -(-copies // 2) * cost.plain_seconds)
+    if stage in ("noise_covariance", "sky_covariance", "optimal", "errors"):
+        return _for_optimal(stage, sizes, machine)
+    if stage == "null_tests":
+        return _null_tests(sizes, machine)
     if stage == "covariance":
         return _covariance(sizes, ranks)
     if stage == "purifier":

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+from collections.abc import Callable
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal
@@ -19,6 +20,7 @@ from ..io.hdf5 import reading
 from ..io.product import open_product
 from ..observation.basis import CARRIED, MAP_PIXEL, sufficient_nside
 from ..observation.coverage import Coverage
+from ..observation.splits import bundles
 from ..obsmat.cmbjl import cmbjl_pixels
 from ..obsmat.coarse_sky import FEWEST_NSIDE
 from ..obsmat.toast import toast_parts
@@ -26,6 +28,7 @@ from ..obsmat.toast_files import toast_shape
 from ..parallel.comm import on_root
 from ..runner.digests import digest
 from ..runner.runner import Runner
+from ..runner.stage import Given
 from ..scans.files import NUMERIC, linked_files, open_survey, read_scanset
 from ..scans.instrument import NoiseSpectrum
 from ..scans.scanset import PER_SAMPLE
@@ -36,7 +39,7 @@ from ..sky.harmonics import SkyPatch, alm_lmax, degrees, resized
 from ..sky.map_files import MapFile
 from ..sky.maps import map_alm, read_sky, require_covered
 from ..sky.realise import draw_sky, random_stream
-from ..sky.spectra import Spectra
+from ..sky.spectra import Spectra, with_lensing
 from ..sky.tables import Role, load_spectra
 from ..spectra.flat import half_plane
 from .config import Config
@@ -83,9 +86,25 @@ def scanset_digests(path: str) -> list[str]:
     return [digest([geometry, *labels]), digest(data), digest([timing, parameters])]
 
 
+@dataclasses.dataclass(frozen=True)
+class Share:
+    """What makes a run part of a larger analysis.
+
+    It may take one `bundle` of the scans of a `whole` run, whose noise is then higher by the `depth_factor`. In a joint
+    analysis a simulated telescope sees this `polarization`: a_lm of E and B, without the beam. The name of its
+    `channel` keeps its noise its own.
+    """
+
+    whole: "Inputs | None" = None
+    bundle: int = 0
+    depth_factor: Callable[[], float] = lambda: 1.0
+    polarization: Given[Array] | None = None
+    channel: str = ""
+
+
 class Inputs:
-    def __init__(self, config: Config, runner: Runner) -> None:
-        self.config, self.runner, self.comm = config, runner, runner.comm
+    def __init__(self, config: Config, runner: Runner, share: Share) -> None:
+        self.config, self.runner, self.comm, self.share = config, runner, runner.comm, share
         self._temperatures: dict[MapFile, Array] = {}
 
     def close(self) -> None:
@@ -214,10 +233,25 @@ class Inputs:
     @cached_property
     def simulated_sky(self) -> Array:
         """The a_lm of the simulated telescope's sky: Gaussian, with the lensed spectra plus r times the tensor BB."""
-        simulate, beam = self.config.scans.simulate, self.beam(self.sky_lmax)
-        lensed, tensor = (self.spectra[name].smoothed(beam) for name in ("lensed", "tensor"))
-        total = dataclasses.replace(lensed, bb=lensed.bb + (simulate.r if simulate else 0) * tensor.bb)
+        simulate = self.config.scans.simulate
+        total = self.simulated_spectra(self.sky_lmax).smoothed(self.beam(self.sky_lmax))
         return draw_sky(total, random_stream(simulate.seed if simulate else 0, "the sky"))
+
+    def simulated_spectra(self, lmax: int) -> Spectra:
+        simulate = self.config.scans.simulate
+        lensed, tensor = (self.spectra[name].smoothed(np.ones(lmax + 1)) for name in ("lensed", "tensor"))
+        bb = self.simulated_lensing * lensed.bb + (simulate.r if simulate else 0) * tensor.bb
+        return dataclasses.replace(lensed, bb=bb)
+
+    @property
+    def simulated_lensing(self) -> float:
+        own = self.config.scans.simulate.lensing_amplitude if self.config.scans.simulate else None
+        return self.config.simulations.lensing_amplitude if own is None else own
+
+    @property
+    def lensed(self) -> Spectra:
+        """Those of the sky with r = 0 that the analysis assumes."""
+        return with_lensing(self.spectra, self.config.simulations.lensing_amplitude)["lensed"]
 
     def temperature_identity(self, source: str | MapFile | None) -> Any:
         """What stands for a temperature sky in a key."""
@@ -254,7 +288,10 @@ class Inputs:
             raise InputError("scans.simulate: missing, and this table is what the simulator needs")
         signal = None
         if simulate.timestreams:
-            signal = Signal(self.simulated_sky, simulate.noise_uk, self.noise_spectrum, simulate.mismatch, fwhm)
+            sky, lmax = self.simulated_sky.copy(), self.sky_lmax
+            if self.share.polarization:
+                sky[1:] = resized(self.share.polarization.value, lmax) * self.beam(lmax)[degrees(lmax)]
+            signal = Signal(sky, simulate.noise_uk, self.noise_spectrum, simulate.mismatch, fwhm, self.share.channel)
         survey = simulate_survey(simulate, signal)
         survey.check = self.config.scans.check
         return survey
@@ -267,6 +304,8 @@ class Inputs:
         settings = self.runner.identity(simulate)
         data = [settings.pop(name) for name in ("timestreams", "r", "mismatch", "noise_uk")]
         data += self.runner.identity([self.temperature_identity("simulated"), sky.tensor, self.noise_spectrum])
+        data += [self.simulated_lensing] * (self.simulated_lensing != 1)
+        data += self.runner.identity([self.share.polarization, self.share.channel]) if self.share.polarization else []
         geometry = [settings, simulate.noise_uk if simulate.timestreams else 0]
         return [digest(geometry), digest([geometry, data, sky.beam_fwhm_arcmin] if simulate.timestreams else None)]
 
@@ -280,6 +319,8 @@ class Inputs:
     def survey(self) -> Survey:
         """The scans. The simulator's files are written first, if they are wanted."""
         scans = self.config.scans
+        if whole := self.share.whole:
+            return whole.survey.part(bundles(whole.survey, whole.config.spectra.bundles)[self.share.bundle])
         if not self.config.has_scans:
             raise InputError("scans: this needs scansets, and the configuration gives a ready-made matrix")
         if not scans.files:
@@ -293,6 +334,8 @@ class Inputs:
     @cached_property
     def scans_identity(self) -> list[str]:
         """Digests of what R depends on in the scans, and of their timestreams."""
+        if whole := self.share.whole:
+            return [digest([each, self.share.bundle, whole.config.spectra.bundles]) for each in whole.scans_identity]
         if not self.config.scans.files:
             return self._simulator_identity
         digests = self.runner.digests.of([header.name for header in self.survey.headers], scanset_digests, linked_files)
@@ -318,7 +361,15 @@ class Inputs:
     @property
     def noise_depth(self) -> float | None:
         """The depth of model noise; None if the weights are the timestreams' inverse variances."""
-        return self.config.noise.depth_nk_deg or (None if self.has_data else PAPER_DEPTH_NK_DEG)
+        depth = self.config.noise.depth_nk_deg or (None if self.has_data else PAPER_DEPTH_NK_DEG)
+        return depth and depth * self.share.depth_factor()
+
+    def hits(self, pixels: Array) -> Array | None:
+        source, grid = self.config.noise.hits, self.grid
+        hits = on_root(self.comm, lambda: read_apodization(source, grid, pixels)) if source else None
+        if source and hits is not None and not hits.any():
+            raise InputError(f"{source.file}: noise.hits: zero throughout the observed field")
+        return hits
 
     def apodized(self, coverage: Coverage) -> Coverage:
         table, grid = self.config.map, coverage.grid

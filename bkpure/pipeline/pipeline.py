@@ -1,37 +1,36 @@
 """The analysis that a configuration describes, as the commands and the API use it."""
 
-import copy
-import logging
 import os
+import re
 from dataclasses import replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .. import plausibility
 from ..io.product import Product
-from ..observation.coverage import Coverage
 from ..obsmat.matrix import ObservationMatrix
-from ..parallel.comm import Comm, private, together
+from ..parallel.comm import Comm, on_root, private, together
 from ..parallel.progress import Control
-from ..parallel.resources import Machine
 from ..purification.method import MODES, Mode
 from ..purification.purifier import Purifier
-from ..runner.runner import Runner
-from ..runner.stage import Stage
+from ..runner.stage import Given
+from ..simulations.channels import ChannelSkies
+from ..spectra.band_powers import BandPowers, Channel
+from ..spectra.likelihood import REstimate, estimate_r
+from ..spectra.null_tests import NullTest, null_tests
 from ..spectra.results import Results
-from . import outputs, preflight
-from .config import Config, load_config
-from .costs import Sizes
-from .inputs import Inputs
+from . import outputs
+from .config import load_config
+from .crossed import cross_spectra
+from .run import Run
 from .schema import plain
-from .wiring import STAGES, Wiring
+from .stages.cross import stored_band_powers
+from .stored import results_of
 
-log = logging.getLogger("bkpure")
 
-
-class Pipeline:
+class Pipeline(Run):
     """The stages of a configuration file, each built when it is needed. Every method is collective.
 
     Use it in a `with` block, whose end frees the output folder for other jobs.
@@ -45,73 +44,11 @@ class Pipeline:
     """
 
     def __init__(self, path: str | Path, comm: Comm, control: Control | None = None) -> None:
-        self.path, self.comm = Path(path), private(comm)
+        self.path, comm = Path(path), private(comm)
         # Every rank reads the file, since that also imports its plugins.
-        with together(self.comm):
+        with together(comm):
             config = load_config(path)
-        self._start(config, control or Control())
-
-    def _start(self, config: Config, control: Control) -> None:
-        self.config, self.control = config, control
-        self.control.checkpoint_seconds = 60 * self.config.run.checkpoint_minutes
-        self.control.progress_seconds = self.config.run.progress_seconds
-        self.described = plain(self.config, Path(os.path.abspath(self.path)).parent)
-        self.runner = Runner(self.config.output, self.comm, self.control, {"config": self.described})
-        self.workspace = self.runner.workspace
-        self.inputs = Inputs(self.config, self.runner)
-        self.wiring = Wiring(self.config, self.inputs, self.runner)
-
-    def __enter__(self) -> "Pipeline":
-        return self
-
-    def __exit__(self, *_: Any) -> None:
-        self.inputs.close()
-        self.workspace.unlock()
-
-    @property
-    def targets(self) -> list[str]:
-        """What `run` builds."""
-        return ["spectra", "windows", "figures", *(["splits"] if self.config.splits.by else [])]
-
-    def closure(self, *targets: str, pending: bool = False) -> list[str]:
-        """In order, the stages behind these targets; with `pending`, just those that must be built for them."""
-        needed = {stage.name for stage in self.runner.closure(map(self.wiring.stage, targets), pending)}
-        return [name for name in STAGES if name in needed]
-
-    def machine(self) -> Machine:
-        return Machine.of(self.comm, self.config.run.memory_gb)
-
-    def sizes(self) -> Sizes:
-        footprint = self.wiring.first_pass if self.config.has_scans else None
-        survey = self.inputs.survey if self.config.has_scans else None
-        return preflight.sizes(self.inputs, self.coverage, self.wiring.basis, self.wiring.tiling, footprint, survey)
-
-    def _prepare(self, stages: list[Stage]) -> list[Stage]:
-        """The sizes come from the footprint, which is built first. All else waits until it is known to fit."""
-        stages = sorted(stages, key=lambda stage: STAGES.index(stage.name))
-        names = [stage.name for stage in stages if stage.name != "footprint"]
-        if names:
-            preflight.check(self.inputs, names, self.sizes(), self.machine())
-        return stages
-
-    def build(self, *targets: str) -> None:
-        """Bring stages up to date, after checking that their input is good and that they fit in memory and on disk.
-
-        Parameters
-        ----------
-        *targets
-            Their names (docs/commands.md).
-        """
-        self.runner.build([self.wiring.stage(name) for name in targets], self._prepare)
-
-    def product(self, stage: str) -> Product:
-        self.build(stage)
-        return self.runner.product(self.wiring.stage(stage))
-
-    @property
-    def coverage(self) -> Coverage:
-        """The observed pixels and their weights, with the configured apodization."""
-        return self.wiring.coverage
+        super().__init__(config, plain(config, Path(os.path.abspath(path)).parent), comm, control or Control())
 
     def load_matrix(self) -> ObservationMatrix:
         """R on the map's pixels, with the configured apodization. It is built if need be.
@@ -119,19 +56,9 @@ class Pipeline:
         A run on a smooth basis has no such matrix, so there it is built in the subfolder `pixels`.
         """
         if self.config.purifier.basis_deg:
-            with self.on_pixels() as job:
-                return job.load_matrix()
-        return replace(ObservationMatrix.restored(self.product("obsmat"), self.comm), coverage=self.coverage)
-
-    def on_pixels(self) -> "Pipeline":
-        """The same analysis without the smooth basis."""
-        config, job = self.config, copy.copy(self)
-        log.info("this needs R on the map's pixels, which is kept in %s", config.output / "pixels")
-        job._start(
-            replace(config, output=config.output / "pixels", purifier=replace(config.purifier, basis_deg=None)),
-            self.control,
-        )
-        return job
+            with self.on_pixels() as run:
+                return run.stored_matrix()
+        return self.stored_matrix()
 
     def load_purifier(self, modes: tuple[Mode, ...] = MODES) -> Purifier:
         """The purifier. It is built if need be.
@@ -145,17 +72,62 @@ class Pipeline:
 
     def results(self) -> Results:
         """The windows and band powers. They are built if need be."""
-        self.build("spectra", "windows")
-        spectra = self.product("spectra")
-        return Results.restored(self.product("windows").arrays, spectra.arrays, spectra.header)
+        names = [name for name in self._measured if name != "null_tests"]
+        self.build(*names)
+        spectra, windows, *errors = map(self.product, names)
+        return results_of(spectra, windows, errors[0] if errors else None)
+
+    @cached_property
+    def _bundles(self) -> Product:
+        inputs, table = self.inputs, self.config.simulations
+        skies = Given(
+            lambda: ChannelSkies(inputs.lensed, inputs.window_lmax, table.seed),
+            lambda: [self.wiring.sky_spectra, table.seed, table.lensing_amplitude],
+        )
+        return cross_spectra([self], self.runner, skies)
+
+    def band_powers(self) -> BandPowers:
+        """The EE, EB and BB from which r is estimated, with their windows and covariance. They are built if need be.
+
+        They are the cross-spectra of the bundles if there are any, and else those that `Results.measured` chooses.
+        """
+        name = re.sub(r"[^\w.+-]", "_", self.path.stem, flags=re.ASCII)
+        channels = [Channel(name, None, self.inputs.beam(self.inputs.window_lmax))]
+        if self.config.spectra.bundles > 1:
+            return stored_band_powers(self._bundles, channels)
+        return replace(self.results().measured(), channels=channels)
+
+    def estimate_r(self) -> REstimate:
+        """The fit of r to the BB of `band_powers`. Any foreground counts as r."""
+        fit = partial(estimate_r, self.band_powers(), None, self.inputs.lensed, self.inputs.spectra["tensor"])
+        return on_root(self.comm, fit)
+
+    def null_tests(self) -> list[NullTest]:
+        """EE, BB and EB of each split's difference map, against simulations. They are built if need be."""
+        return null_tests(self.product("null_tests").arrays)
+
+    @cached_property
+    def _findings(self) -> outputs.Findings:
+        self.build(*self._measured)
+        results, keys = self.results(), {}
+        if self.config.spectra.bundles > 1:
+            keys["cross_spectra"] = self._bundles.header["key"]
+        with self.runner.noting():
+            powers = outputs.attempted(self.band_powers)
+            estimate = outputs.attempted(self.estimate_r) if powers else None
+            tests = self.null_tests() if "null_tests" in self._measured else []
+            outputs.warn_of(results, estimate, tests)
+        warnings = self.runner.warnings(map(self.wiring.stage, self.targets), keys)
+        return outputs.Findings(results, powers, estimate, tests, warnings)
 
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json."""
-        results, has_scans = self.results(), self.config.has_scans
+        results, has_scans = self._findings.results, self.config.has_scans
         noise = None
         if "noise" in results.raw:
             noise = {"kind": self.inputs.noise_kind, "depth_nk_deg": self.product("noise").header["depth_nk_deg"]}
         used = {*self.closure(*self.targets), "simulate", "report"}
+        used |= {"cross_spectra"} if self.config.spectra.bundles > 1 else set()
         facts = outputs.RunFacts(
             ranks=self.comm.size,
             simulations=self.config.simulation_kind,
@@ -166,10 +138,11 @@ class Pipeline:
             ),
             matrix_entries=int(self.wiring.tiling.entries.sum()),
             noise=noise,
+            optimal=self.product("optimal").header if self.config.spectra.optimal else None,
             scans=self._scan_facts() if has_scans else None,
             costs={stage: cost for stage, cost in self.workspace.costs().items() if stage in used},
         )
-        return outputs.summary(results, self.inputs.spectra["tensor"], facts)
+        return outputs.summary(self._findings, self.inputs.spectra["tensor"], facts)
 
     def _scan_facts(self) -> dict[str, Any]:
         facts = {"simulated": bool(self.config.scans.simulate), "pair_scansets": self.inputs.survey.n_pair_scansets}
@@ -177,28 +150,29 @@ class Pipeline:
 
     def write_summary(self) -> dict[str, Any]:
         """Write summary.json and bandpowers.txt, and return the summary."""
-        summary, results = self.summary(), self.results()
-        plausibility.warn_of_cut_windows(results.windows.window("normal"))
-        for warning in results.warnings():
-            plausibility.log.warning("%s", warning)
+        summary, findings = self.summary(), self._findings
+        tables = {"bandpowers.txt": findings.results.table(), "bundle_bandpowers.txt": ""}
+        if findings.powers and self.config.spectra.bundles > 1:
+            tables["bundle_bandpowers.txt"] = findings.powers.table()
         self.workspace.lock()
-        outputs.write_summary(self.config.output, summary, results, self.comm)
+        outputs.write_summary(self.config.output, summary, tables, self.comm)
         return summary
 
     def write_report(self) -> None:
         """Write report.html and purification.png. The ranks share the drawing."""
-        from ..report.content import Sources
+        from ..report.content import Sources, page
         from ..report.page import write_page
 
-        self.build("spectra", "windows", "figures")
+        self.build(*self._measured, "figures")
         self.workspace.lock()
-        beam = self.inputs.beam(self.inputs.window_lmax)
-        figures = self.product("figures")
+        findings, figures = self._findings, self.product("figures")
         sources = Sources(
-            str(self.path), self.described, self.summary(), self.results(), figures, self.inputs.spectra, beam
-        )
+            str(self.path), self.described, self.summary(), findings.results, figures,
+            self.inputs.spectra | {"lensed": self.inputs.lensed}, self.inputs.beam(self.inputs.window_lmax),
+            findings.powers, findings.estimate,
+        )  # fmt: skip
         with self.workspace.measuring("report", figures.header["key"]):
-            write_page(self.config.output, sources, self.comm)
+            write_page(self.config.output, partial(page, sources), self.comm)
 
     def run(self) -> dict[str, Any]:
         """Build the whole chain, and write its maps, band powers and report to the output folder.
@@ -211,6 +185,6 @@ class Pipeline:
         self.build(*self.targets)
         self.workspace.lock()
         outputs.write_pure_maps(self.config.output, self.product("figures"), self.config.map.polconv, self.comm)
-        outputs.write_summary(self.config.output, self.summary(), self.results(), self.comm)
+        self.write_summary()
         self.write_report()
         return self.write_summary()

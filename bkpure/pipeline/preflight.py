@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..observation.basis import CARRIED, Basis, suggested_spacing
 from ..observation.coverage import Coverage
 from ..observation.footprint import Footprint, Tiling, find_footprints, require_polarization
+from ..observation.splits import bundles
 from ..obsmat.coarse_sky import coarse_tiling
 from ..parallel.comm import on_root
 from ..parallel.resources import Machine
@@ -75,12 +76,18 @@ def surveyed_sizes(inputs: Inputs, stage: FootprintStage) -> Sizes:
 def _check_reach(inputs: Inputs) -> None:
     """Refuse a table, a beam or an lmax that ends before the bins do."""
     config, bins = inputs.config, inputs.bins
+    if not (inputs.spectra and config.spectra.check):
+        return
     for role in ROLES:
         source = getattr(config.sky, role)
         last = min(int(np.flatnonzero(getattr(inputs.spectra[role], name))[-1]) for name in needed_spectra(role))
         plausibility.check_reach(source.file if source else f"sky.{role}: the shipped table", last, bins)
         if role == "unlensed" and source and last < min(inputs.window_lmax, 1.5 * bins[-1]):
-            log.warning("%s: ends at l = %d, so the simulations lack the leakage from beyond", source.file, last)
+            log.warning(
+                "%s: ends at l = %d, so the simulations lack the leakage from beyond; give a longer table",
+                source.file,
+                last,
+            )
     if inputs.lattice and bins[-1] > CARRIED * inputs.lattice.nyquist:
         cause = f"{inputs.lattice.spacing_deg:g} carries l only up to {CARRIED * inputs.lattice.nyquist:.0f}"
         advice = f"the bins reach {bins[-1]:g}, so use {suggested_spacing(bins[-1]):g} or less"
@@ -95,9 +102,13 @@ def _check_reach(inputs: Inputs) -> None:
     if config.windows.lmax:
         plausibility.check_reach("windows.lmax", config.windows.lmax, bins)
     if inputs.beam_lmax < bins[-1] - 1:
-        log.warning("spectra.bins: the beam has faded by l = %d, before the last bin ends", inputs.beam_lmax)
+        log.warning(
+            "spectra.bins: the beam has faded by l = %d, before the last bin ends; end them sooner", inputs.beam_lmax
+        )
     elif config.purifier.lmax < bins[-1] - 1:
-        log.warning("purifier.lmax: ends before the last bin does (spectra.bins), which will be poorly purified")
+        log.warning(
+            "purifier.lmax: ends before the last bin does (spectra.bins), which will be poorly purified; raise it"
+        )
 
 
 def check(inputs: Inputs, stages: Sequence[str], known: Sizes, machine: Machine) -> None:
@@ -113,15 +124,18 @@ def check(inputs: Inputs, stages: Sequence[str], known: Sizes, machine: Machine)
             raise InputError("sky.unlensed: has no lensing potential (column PP), which lensed skies need")
         if isinstance(config.simulations.temperature, MapFile):
             inputs.temperature(config.simulations.temperature, (known.footprint or known).tiling.sky)
-    if todo & {"spectra", "windows", "figures"}:
-        if inputs.spectra and config.spectra.check:
-            _check_reach(inputs)
+    if todo & {"spectra", "windows", "figures", "optimal"}:
+        _check_reach(inputs)
         Estimators(known.coverage, inputs.bins, comm)
     for source in config.spectra.maps if todo & {"spectra", "figures"} else ():
         for each in (source, *on_root(comm, source.noise_maps)):
             read_observed(each, known.coverage, comm, with_t=True)
-    if "splits" in todo and known.survey:
+    if todo & {"splits", "null_tests"} and known.survey:
         config.splits.halves(known.survey)
+    if config.spectra.bundles > 1 and known.survey:
+        bundles(inputs.survey, config.spectra.bundles)
+    if "noise_covariance" in todo:
+        inputs.hits(known.coverage.pixels)
     if "purifier" in todo:
         config.purifier.method.check(known.problem(machine), comm)
     require_fit(stages, known, machine, comm)

@@ -1,5 +1,6 @@
 """The stages of one configuration: what each is given of the settings, the input and the other stages."""
 
+import logging
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from ..io.checkpoint import Checkpoint
 from ..observation.basis import Basis
 from ..observation.coverage import Coverage
 from ..observation.footprint import Footprint, Tiling
@@ -20,12 +22,16 @@ from ..parallel.comm import on_root
 from ..parallel.resources import Machine
 from ..runner.runner import Runner
 from ..runner.stage import Given, Stage
+from ..scans.instrument import NoiseSpectrum
 from ..simulations.signal import Mismatch
 from ..simulations.skies import SkyKind
 from ..sky.map_files import MapFile
+from ..sky.spectra import Spectra
 from ..spectra.sampling import sampling_window
 from .config import Config
 from .inputs import Inputs
+from .observed import ObservedMap
+from .stages.analysis import Recorded
 from .stages.figures import FiguresStage
 from .stages.matrices import (
     ApodizedMatrix,
@@ -35,6 +41,8 @@ from .stages.matrices import (
     ScanMatrixStage,
     SplitsStage,
 )
+from .stages.null_tests import NullTestsStage
+from .stages.optimal import DiagonalNoiseStage, OptimalStage, ScanNoiseStage, SkyCovarianceStage
 from .stages.scans import FootprintStage, MapStage, ScanPass
 from .stages.simulations import (
     FlipSimulationsStage,
@@ -47,11 +55,13 @@ from .stages.simulations import (
     Skies,
 )
 from .stages.spectra import SpectraStage
-from .stages.windows import ExactWindows, Measurement, MonteCarloWindows, WindowsStage
+from .stages.windows import ErrorsStage, ExactWindows, Measurement, MonteCarloWindows, WindowsStage
 
+log = logging.getLogger("bkpure")
 STAGES = (
-    "footprint", "map", "obsmat", "splits", "covariance", "purifier", "simulations", "noise", "flip_simulations",
-    "leakage", "matrix_simulations", "lensing_simulations", "spectra", "windows", "figures",
+    "footprint", "map", "obsmat", "noise_covariance", "splits", "covariance", "purifier", "simulations", "noise",
+    "flip_simulations", "leakage", "matrix_simulations", "lensing_simulations", "sky_covariance", "optimal", "spectra",
+    "windows", "errors", "null_tests", "figures",
 )  # fmt: skip
 """In the order of building. Each is a property of `Wiring`."""
 
@@ -156,19 +166,30 @@ class Wiring:
 
     @cached_property
     def _skies(self) -> Skies:
-        sky, table = self.config.sky, self.config.simulations
+        table = self.config.simulations
         return Skies(
             seed=table.seed,
             lmax=self.inputs.simulation_lmax,
             beam=self._beam,
-            spectra=Given(lambda: self.inputs.spectra, lambda: [sky.unlensed, sky.lensed, sky.tensor]),
+            spectra=self.sky_spectra,
             temperature=self._temperature(table.temperature),
+            lensing_amplitude=table.lensing_amplitude if table.lensed else 1.0,
         )
+
+    @cached_property
+    def sky_spectra(self) -> Given[dict[str, Spectra]]:
+        sky = self.config.sky
+        return Given(lambda: self.inputs.spectra, lambda: [sky.unlensed, sky.lensed, sky.tensor])
+
+    @property
+    def _lensed_skies(self) -> Skies:
+        """For stages that draw lensing's B modes whether or not there are lensed simulations."""
+        return replace(self._skies, lensing_amplitude=self.config.simulations.lensing_amplitude)
 
     @property
     def _free_skies(self) -> Skies:
         """Those with no common temperature sky."""
-        return replace(self._skies, temperature=self._temperature(None))
+        return replace(self._lensed_skies, temperature=self._temperature(None))
 
     @property
     def _sky_lmax(self) -> int | None:
@@ -196,9 +217,32 @@ class Wiring:
         )
 
     @cached_property
-    def _measurement(self) -> Measurement:
-        table, bins = self.config.spectra, self.inputs.bins.tolist()
-        return Measurement(purifier=self.purifier, bins=bins, purify_e=table.purify_e, estimators=table.estimators)
+    def measurement(self) -> Measurement:
+        table = self.config.spectra
+        return Measurement(
+            purifier=self.purifier,
+            bins=self.inputs.bins.tolist(),
+            purify_e=table.purify_e,
+            estimators=table.estimators,
+            optimal=self.optimal if table.optimal else None,
+        )
+
+    @property
+    def recorded(self) -> Recorded:
+        return Recorded(**self._optional("noise", "flip_simulations", "map"))
+
+    @cached_property
+    def noise_maps(self) -> list[list[ObservedMap]]:
+        """Those of each of spectra.maps."""
+        return on_root(self.runner.comm, lambda: [source.noise_maps() for source in self.config.spectra.maps])
+
+    def check_noise_of_maps(self) -> None:
+        if self.inputs.noise_kind == "none" and any(each.noise == "configured" for each in self.config.spectra.maps):
+            raise InputError('spectra.maps.noise: "configured" needs noise simulations, and this run has none')
+
+    def _noise_beside_matrix(self) -> tuple[NoiseSpectrum, Checkpoint] | None:
+        stage = self.noise_covariance if "noise_covariance" in self.runner.pending else None
+        return (stage.spectrum, self.runner.job(stage).checkpoint()) if isinstance(stage, ScanNoiseStage) else None
 
     def _optional(self, *names: str) -> dict[str, Any]:
         """Those of these stages that this configuration has."""
@@ -238,6 +282,7 @@ class Wiring:
                 template=self._template,
                 basis=self._basis,
                 coarse_nside=self.inputs.coarse_nside,
+                noise=Given(self._noise_beside_matrix),
             )
         return ReadyMatrixStage(
             toast_matrix=scans.toast_matrix,
@@ -245,6 +290,91 @@ class Wiring:
             cmbjl_matrix=scans.cmbjl_matrix,
             basis=self._basis,
             layout=Given(lambda: self.layout),
+        )
+
+    @cached_property
+    def noise_covariance(self) -> ScanNoiseStage | DiagonalNoiseStage:
+        config, table = self.config, self.config.map
+        if isinstance(self.obsmat, ScanMatrixStage):
+            spectrum = replace(self.inputs.noise_spectrum, knee_sum_hz=0.0)
+            return ScanNoiseStage(
+                whole=self.obsmat,
+                spectrum=spectrum if spectrum.knee_diff_hz else NoiseSpectrum(),
+                coverage=Given(lambda: self.coverage, lambda: [table.masks, table.smoothing_deg]),
+                footprint=self.footprint,
+            )
+        hits = Given(lambda: self.inputs.hits(self.coverage.pixels), lambda: config.noise.hits)
+        return DiagonalNoiseStage(matrix=self.matrix, hits=hits, noise_maps=self._first_noise_maps)
+
+    @cached_property
+    def _first_noise_maps(self) -> Given[list[ObservedMap]]:
+        first = next(filter(None, self.noise_maps), [])
+        return Given(lambda: first, lambda: first)
+
+    @cached_property
+    def sky_covariance(self) -> SkyCovarianceStage:
+        return SkyCovarianceStage(
+            matrix=self.matrix,
+            beam=self._beam,
+            lmax=max(self.inputs.window_lmax, min(self.covariance.lmax, self.inputs.beam_lmax)),
+            spectra=self.sky_spectra,
+            ell_range=self.inputs.bins[[0, -1]].tolist(),
+            sky=self.config.simulation_kind,
+            window=self.sampling_window,
+        )
+
+    @cached_property
+    def optimal(self) -> OptimalStage:
+        """The level of N is that of the map whose r is estimated: the timestreams', or else the user's own."""
+        config, inputs = self.config, self.inputs
+        depth, level = config.noise.depth_nk_deg, dict[str, Any]()
+        if not inputs.has_data and depth is None and self._first_noise_maps.value:
+            level["noise_maps"] = self._first_noise_maps
+        elif isinstance(self._optional("noise").get("noise"), SignFlipStage):
+            depth, level["flips"] = None, self.noise
+        elif config.noise.kind == "none":
+            depth = depth or 0.0
+        else:
+            depth = inputs.noise_depth
+            if not (config.has_scans or config.noise.depth_nk_deg):
+                log.warning(
+                    "noise.depth_nk_deg: not set, and there are no noise maps, so the optimal estimator is made for "
+                    "the paper's %g nK deg; set it, or noise in spectra.maps", depth,
+                )  # fmt: skip
+        return OptimalStage(
+            purifier=self.purifier,
+            sky=self.sky_covariance,
+            noise=self.noise_covariance,
+            bins=inputs.bins.tolist(),
+            lensing_amplitude=config.simulations.lensing_amplitude,
+            depth_nk_deg=depth,
+            matrix=self.matrix,
+            **level,
+        )
+
+    @cached_property
+    def errors(self) -> ErrorsStage:
+        measurement = replace(self.measurement, optimal=self.optimal)
+        return ErrorsStage(measurement=measurement, sky=self.sky_covariance, noise=self.noise_covariance)
+
+    @cached_property
+    def null_tests(self) -> NullTestsStage:
+        if not (self.config.splits.by and self.inputs.has_data):
+            raise InputError("null_tests: needs splits.by, and scansets with timestreams")
+        table, noisy = self.config.simulations, self.inputs.noise_kind != "none"
+        return NullTestsStage(
+            scans=self._scan_pass,
+            timestreams=self._timestreams,
+            splits=self.config.splits,
+            skies=self._lensed_skies if table.mismatch else self._free_skies,
+            mismatch=self._mismatch,
+            count=table.count,
+            spectrum=self.inputs.noise_spectrum if noisy else None,
+            depth_nk_deg=self.inputs.noise_depth,
+            purifier=self.purifier,
+            bins=self.inputs.bins.tolist(),
+            spectra=self.spectra if self.inputs.noise_kind == "signflip" else None,
+            per_pass=table.per_pass,
         )
 
     @cached_property
@@ -298,7 +428,7 @@ class Wiring:
         table = self.config.simulations
         return FlipSimulationsStage(
             scans=self._scan_pass,
-            skies=self._skies if table.mismatch else self._free_skies,
+            skies=self._lensed_skies if table.mismatch else self._free_skies,
             count=table.count,
             mismatch=self._mismatch,
             per_pass=table.per_pass,
@@ -332,17 +462,17 @@ class Wiring:
     @cached_property
     def spectra(self) -> SpectraStage:
         maps = self.config.spectra.maps
-        if self.inputs.noise_kind == "none" and any(source.noise == "configured" for source in maps):
-            raise InputError('spectra.maps.noise: "configured" needs noise simulations, and this run has none')
-        noise_maps = on_root(self.runner.comm, lambda: [source.noise_maps() for source in maps])
+        self.check_noise_of_maps()
+        noise_maps = self.noise_maps
         noise = [[each.file for each in files] or source.noise for source, files in zip(maps, noise_maps, strict=True)]
         return SpectraStage(
-            measurement=self._measurement,
+            measurement=self.measurement,
             matrix_simulations=self.matrix_simulations,
             lensing_simulations=self.lensing_simulations,
             maps=Given(lambda: maps, lambda: [[source.file.name, source] for source in maps]),
             noise_maps=Given(lambda: noise_maps, lambda: noise),
-            **self._optional("simulations", "leakage", "noise", "flip_simulations", "map"),
+            recorded=self.recorded,
+            **self._optional("simulations", "leakage"),
         )
 
     @cached_property
@@ -355,7 +485,7 @@ class Wiring:
         else:
             method = MonteCarloWindows(realisations=table.realisations, seed=config.simulations.seed)
         return WindowsStage(
-            measurement=self._measurement,
+            measurement=self.measurement,
             method=method,
             lmax=self.inputs.window_lmax,
             sky=config.simulation_kind,

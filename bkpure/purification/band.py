@@ -5,9 +5,9 @@ Matrices are Fortran arrays, of which only the lower triangle is touched.
 """
 
 import numpy as np
-from mpi4py import MPI
 
 from ..arrays import Array
+from ..parallel.mpi import MPI
 from ..parallel.progress import Control, Progress
 from .fortran import call
 

@@ -10,10 +10,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from threadpoolctl import threadpool_limits
 
 from ..arrays import Array, batches, kernel
+from ..parallel.mpi import MPI
 from ..parallel.node import blas_threads
 from ..parallel.progress import Control, Progress
 from .fortran import integer, routine

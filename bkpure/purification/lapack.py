@@ -12,12 +12,12 @@ from contextlib import suppress
 
 import numpy as np
 import scipy.linalg
-from mpi4py import MPI
 
 from ..arrays import Array
 from ..covariance.blocks import Covariance
 from ..errors import InputError, SolverError
 from ..parallel.comm import together
+from ..parallel.mpi import MPI
 from ..parallel.node import borrowed_cores, neighbours
 from ..parallel.progress import Control, Progress
 from ..parallel.resources import Cost

@@ -164,7 +164,7 @@ class Purifier:
         return cls(coverage, parts, info, comm, basis)
 
     @classmethod
-    def load(cls, path: str | Path, comm: Comm, modes: tuple[Mode, ...] = MODES) -> "Purifier":
+    def load(cls, path: str | Path, comm: Comm = None, modes: tuple[Mode, ...] = MODES) -> "Purifier":
         """Read a saved purifier, on any number of ranks.
 
         Parameters
@@ -172,7 +172,7 @@ class Purifier:
         path
             A file that `save` wrote, or a run's purifier.h5.
         comm
-            The MPI communicator.
+            The MPI communicator; by default that of all ranks, or of this process where there is no MPI.
         modes
             Those to read. One alone takes half the memory.
         """

@@ -16,12 +16,12 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from ..arrays import Array
 from ..covariance.blocks import Covariance
 from ..errors import InputError, SolverError
 from ..parallel.comm import Comm, combine
+from ..parallel.mpi import MPI
 from ..parallel.petsc import libraries, sizes
 from ..parallel.progress import duration
 from ..parallel.resources import BANDWIDTH, Cost

@@ -1,6 +1,6 @@
 """What the report shows: its figures and tables, with their captions."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,24 +13,15 @@ from ..io.product import Product
 from ..observation.coverage import Coverage
 from ..observation.footprint import Tiling
 from ..sky.spectra import Spectra, to_dl
+from ..spectra.band_powers import BandPowers
 from ..spectra.eb_maps import eb_maps
 from ..spectra.estimators import BB, SPECTRA
+from ..spectra.likelihood import REstimate
 from ..spectra.results import NOISE_NOTES, Results
 from . import spectrum_plots as plots
+from .items import CHI2, MICRO, SQUARED, Item, Page, likelihood_items, number, opening, run_items
+from .joint import fitted_powers
 from .map_plots import plot_fill, plot_maps
-
-MICRO = "\N{MICRO SIGN}K"
-SQUARED = f"{MICRO}\N{SUPERSCRIPT TWO}"
-
-
-@dataclass(frozen=True)
-class Item:
-    """A figure, drawn by `draw`, or a table whose first row is its header. All text is plain."""
-
-    title: str
-    caption: str
-    draw: Callable[[], Figure] | None = None
-    rows: Sequence[Sequence[Any]] = ()
 
 
 @dataclass(frozen=True)
@@ -44,6 +35,8 @@ class Sources:
     figures: Product
     spectra: dict[str, Spectra]
     beam: Array
+    powers: BandPowers | None
+    estimate: REstimate | None
 
     @cached_property
     def coverage(self) -> Coverage:
@@ -64,11 +57,23 @@ class Sources:
         return lambda: plot_maps(self.coverage, maps(), **options)
 
 
-def _number(value: float | None) -> str:
-    return "none" if value is None else f"{value:.3g}"
+def _result(s: Sources) -> Iterator[Item]:
+    yield from likelihood_items(s.estimate, s.summary)
+    if s.powers:
+        yield fitted_powers(s.powers, s.estimate, s.spectra)
+    if tests := s.summary.get("null_tests"):
+        yield Item(
+            "Null tests",
+            f"The difference map of each split's halves, against {s.summary['n_simulations']} timestream simulations "
+            f"of the sky and the noise. The probability is that of a larger {CHI2}; many below 0.01 are a bad sign.",
+            rows=[
+                ["split", "spectrum", CHI2, "bands", "probability"],
+                *([t["split"], t["spectrum"], f"{t['chi2']:.1f}", t["dof"], f"{t['pte']:.2g}"] for t in tests),
+            ],
+        )
 
 
-def _headline(s: Sources) -> Iterator[Item]:
+def _purity(s: Sources) -> Iterator[Item]:
     summary, names = s.summary, s.results.estimators
 
     def before_and_after() -> dict[str, Array]:
@@ -79,17 +84,18 @@ def _headline(s: Sources) -> Iterator[Item]:
         "Purification",
         "The B map of a simulated sky that has only E modes, so all of it is leakage. The colour scales differ.",
         s.panels(before_and_after),
+        file="purification.png",
     )
     kinds = {
         "r_limit": f"no noise, {summary['simulations']} simulations", "r_limit_noise": "with noise",
         "r_limit_matrix_simulations": "no noise, the same skies through R",
         "r_limit_exact": "no noise, exact covariance for R and unconstrained skies",
     }  # fmt: skip
-    rows = [[label, *(_number(summary[key][name]) for name in names)] for key, label in kinds.items() if key in summary]
+    rows = [[label, *(number(summary[key][name]) for name in names)] for key, label in kinds.items() if key in summary]
     yield Item(
         "Limits on r",
         f"95% limits for a sky with no B modes, from the scatter of {summary['n_simulations']} simulations. "
-        "Simulations through R flatter the purifier, which is built from the same R.",
+        "The purifier is built from R, so simulations through that same R show less leakage than real data would.",
         rows=[["", *map(plots.label, names)], *rows],
     )
 
@@ -183,7 +189,7 @@ def _purifier(s: Sources) -> Iterator[Item]:
 def _by_band(s: Sources, columns: dict[str, Any]) -> list[list[str]]:
     bins = s.results.windows.bins
     rows = [
-        [f"{bins[b]:g} to {bins[b + 1]:g}", *(_number(v[b]) for v in columns.values())] for b in range(len(bins) - 1)
+        [f"{bins[b]:g} to {bins[b + 1]:g}", *(number(v[b]) for v in columns.values())] for b in range(len(bins) - 1)
     ]
     return [["nominal l", *columns], *rows]
 
@@ -250,32 +256,14 @@ def _windows(s: Sources) -> Iterator[Item]:
     )
 
 
-def _settings(table: dict[str, Any], prefix: str = "") -> Iterator[list[str]]:
-    for key, value in table.items():
-        if isinstance(value, dict):
-            yield from _settings(value, f"{prefix}{key}.")
-        elif value not in (None, [], ""):
-            yield [prefix + key, str(value)]
-
-
-def _run(s: Sources) -> Iterator[Item]:
-    keys = ("ranks", "wall_s", "cpu_s", "peak_rss_gb")
-    rows = [
-        [stage, *(f"{cost[key]:.4g}" for key in keys)]
-        for stage, cost in s.summary["stages"].items()
-        if stage != "report"
-    ]
-    yield Item(
-        "Cost",
-        "CPU time and memory are summed over ranks.",
-        rows=[["stage", "ranks", "wall [s]", "CPU [s]", "peak [GB]"], *rows],
-    )
-    yield Item("Configuration", "With its defaults filled in.", rows=[["key", "value"], *_settings(s.config)])
-
-
-def sections(sources: Sources) -> dict[str, list[Item]]:
+def page(sources: Sources) -> Page:
     makers = {
-        "Result": _headline, "Observation matrix": _matrix, "Purifier": _purifier, "Spectra": _spectra,
-        "Windows": _windows, "Run": _run,
+        "Result": _result, "Purity": _purity, "Observation matrix": _matrix, "Purifier": _purifier,
+        "Spectra": _spectra, "Windows": _windows,
     }  # fmt: skip
-    return {title: list(make(sources)) for title, make in makers.items()}
+    summary, sections = sources.summary, {title: list(make(sources)) for title, make in makers.items()}
+    sections["Run"] = list(run_items(summary, sources.config))
+    scans = sources.config["scans"]["simulate"] or {}
+    words = opening(sources.powers, sources.estimate, simulated=bool(scans.get("timestreams")))
+    note = " The scans are simulated." if scans else ""
+    return Page(sources.name, words[0], words[1] + note, summary["warnings"], sections)

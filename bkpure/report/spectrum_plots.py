@@ -13,7 +13,7 @@ from ..spectra.results import Results
 from ..spectra.windows import CASES, Windows
 from .map_plots import WIDTH_INCHES
 
-COLOURS = {"normal": "#d55e00", "smith": "#009e73", "matrix": "#0072b2"}
+COLOURS = {"normal": "#d55e00", "smith": "#009e73", "matrix": "#0072b2", "optimal": "#6a3d9a"}
 OTHER_COLOURS = ("#cc79a7", "#e69f00", "#56b4e9")
 ELL, POWER = r"multipole $\ell$", r"$D_\ell$ [$\mu$K$^2$]"
 

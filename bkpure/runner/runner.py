@@ -2,7 +2,8 @@
 
 import dataclasses
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..parallel.comm import Comm, on_root
 from ..parallel.progress import Control
 from ..settings import Part, keyed_fields
 from .digests import Digests, digest
+from .notes import PASSING, Notes, captured
 from .stage import Given, Job, Reads, Stage
 from .workspace import Workspace
 
@@ -27,6 +29,11 @@ class Runner:
         self.digests = Digests(folder, comm)
         self._settings: dict[str, dict[str, Any]] = {}
         self._products: dict[str, Product | None] = {}
+        self._notes = Notes(folder)
+        self._built: list[tuple[str, str]] = []
+        self._said: list[str] = []
+        self.pending: set[str] = set()
+        """The stages that are being built, or soon will be."""
 
     def identity(self, value: Any) -> Any:
         """A setting as JSON's types, with the digest of each file's contents in place of its name."""
@@ -45,14 +52,14 @@ class Runner:
             return {"kind": value.kind} | ({"kind_version": value.version} if value.version > 1 else {}) | fields
         return fields["file"] if list(fields) == ["file"] else fields
 
-    def _declared(self, reads: Reads) -> dict[str, Any]:
+    def declared(self, reads: Reads) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for name in keyed_fields(reads):
             value = getattr(reads, name)
             if isinstance(value, Stage):
                 entries = {value.name: self.key(value)}
             elif isinstance(value, Reads):
-                entries = self._declared(value)
+                entries = self.declared(value)
             elif isinstance(value, Part):
                 entries = self.identity(value)
                 entries[name] = entries.pop("kind")
@@ -67,13 +74,13 @@ class Runner:
         """Everything that a stage's result depends on, with files and earlier stages by their digests."""
         if stage.name not in self._settings:
             version = {"algorithm": stage.version} if stage.version > 1 else {}
-            self._settings[stage.name] = self._declared(stage) | version
+            self._settings[stage.name] = self.declared(stage) | version
         return self._settings[stage.name]
 
     def key(self, stage: Stage) -> str:
         return digest([stage.name, self.settings(stage)])
 
-    def _job(self, stage: Stage) -> Job:
+    def job(self, stage: Stage) -> Job:
         def product(other: Stage) -> Product:
             if other.name not in {named.name for named in stage.stages()}:
                 raise TypeError(f"the stage {stage.name} reads {other.name}, and does not declare it")
@@ -90,13 +97,13 @@ class Runner:
             product = open_product(path, stage.name, self.comm)
             if product.header.get("key") == self.key(stage):
                 product.verify(self.comm)
-                stage.verify(self._job(stage))
+                stage.verify(self.job(stage))
                 return product
             before, now = product.header.get("settings", {}), self.settings(stage)
             changed = [name for name in now | before if digest(before.get(name)) != digest(now.get(name))]
             log.info("%s: out of date, since this changed: %s", stage.name, ", ".join(changed))
         except DamagedProduct as error:
-            log.warning("%s; it will be built again", error)
+            log.warning("%s; it will be built again", error, extra=PASSING)
         return None
 
     def current(self, stage: Stage) -> Product | None:
@@ -132,13 +139,32 @@ class Runner:
         pending = self.closure(targets, pending=True)
         for stage in pending:
             self.key(stage)
+        self.pending |= {stage.name for stage in pending}
         for stage in prepare(pending):
             if self.current(stage) is None:
                 self.control.stop_if_asked(self.comm)
-                job = self._job(stage)
-                with self.workspace.measuring(stage.name, self.key(stage)):
-                    stage.make(job)
+                job = self.job(stage)
+                with self.noting():
+                    with self.workspace.measuring(stage.name, self.key(stage)):
+                        stage.make(job)
+                    self._built.append((stage.name, self.key(stage)))
                 self._products[stage.name] = open_product(job.path, stage.name, self.comm)
+            self.pending.discard(stage.name)
+
+    @contextmanager
+    def noting(self) -> Iterator[None]:
+        """Keep the body's warnings: for this job, and in the folder for as long as the stages that it builds last."""
+        before = len(self._built)
+        with captured(self.comm) as messages:
+            yield
+        self._said += messages
+        if keys := dict(self._built[before:]):
+            on_root(self.comm, lambda: self._notes.add(keys, messages))
+
+    def warnings(self, targets: Iterable[Stage], keys: Mapping[str, str] | None = None) -> list[str]:
+        """This job's, and the earlier jobs' that made these stages, those behind them, or stages with these `keys`."""
+        keys = {stage.name: self.key(stage) for stage in self.closure(targets)} | dict(keys or {})
+        return list(dict.fromkeys(on_root(self.comm, lambda: self._notes.messages(keys)) + self._said))
 
     def product(self, stage: Stage) -> Product:
         self.build([stage])

@@ -20,6 +20,7 @@ class Signal:
     """What simulated detectors record: a beam-smoothed sky with a_lm (3, n_lm) of T, E and B, noise and leakage.
 
     `noise_uk` is the white noise of one sample at unit weight; with it the weights become true inverse variances.
+    Each `channel` of one strategy has other noise.
     """
 
     alm: Array
@@ -27,6 +28,7 @@ class Signal:
     noise: NoiseSpectrum = field(default_factory=NoiseSpectrum)
     mismatch: BeamMismatch = field(default_factory=BeamMismatch)
     fwhm_arcmin: float = 31.0
+    channel: str = ""
 
 
 class _Recorder:
@@ -78,7 +80,7 @@ class _Recorder:
             for stream, own in streams.items():
                 weight = getattr(scanset, f"weight_{stream}")[pair]
                 if signal.noise_uk and weight:
-                    keys = noise_keys([0], seed, "recorded noise", index, name, stream)
+                    keys = noise_keys([0], seed, "recorded noise" + signal.channel, index, name, stream)
                     own += signal.noise.draw(stream, np.arange(len(own)), keys, weight**-0.5)[:, 0]
             return streams
 

@@ -100,6 +100,17 @@ class Survey:
         """
         return cls([Header.of(scanset) for scanset in scansets], scansets.__getitem__, check=check)
 
+    def part(self, scansets: Sequence[int]) -> "Survey":
+        """The survey of some of the scansets.
+
+        Parameters
+        ----------
+        scansets
+            Their indices, in time order.
+        """
+        headers = [self.headers[index] for index in scansets]
+        return Survey(headers, lambda index: self.open(scansets[index]), self.name, self.check, self.unit_known)
+
     @cached_property
     def has_data(self) -> bool:
         """Whether there are timestreams to map. Refuses a survey that has one in some scansets and not in others."""

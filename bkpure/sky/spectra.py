@@ -1,6 +1,6 @@
 """Angular power spectra."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -64,3 +64,11 @@ class Spectra:
         lmax = len(beam) - 1
         tt, ee, bb, te = (padded(values, lmax) * beam**2 for values in (self.tt, self.ee, self.bb, self.te))
         return Spectra(tt, ee, bb, te, padded(self.pp, lmax))
+
+
+def with_lensing(spectra: dict[str, Spectra], amplitude: float) -> dict[str, Spectra]:
+    """The spectra by role, with this share left of the power of lensing's B modes and of its potential."""
+    lensed, unlensed = spectra["lensed"], spectra["unlensed"]
+    # A potential of exactly zero would read as a table that has none.
+    potential = max(amplitude, 1e-12) * unlensed.pp
+    return spectra | {"lensed": replace(lensed, bb=amplitude * lensed.bb), "unlensed": replace(unlensed, pp=potential)}

@@ -5,14 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array, ratio
+from ..arrays import Array
 from ..errors import InputError
 from ..io.atomic import write_text
-from .estimators import SPECTRA
-from .results import Results
-
-ORDER = ("EE", "EB", "BB")
-WINDOWS = ("EE>EE", "EB>EB", "BB>BB", "BB>EE")
+from .band_powers import BandPowers
 
 
 def _write_rows(path: Path, values: Array, header: str, first: int | None = 1) -> None:
@@ -23,62 +19,55 @@ def _write_rows(path: Path, values: Array, header: str, first: int | None = 1) -
     write_text(path, text.getvalue())
 
 
-def _covariance(powers: Array) -> Array:
-    """Of simulated band powers (k, n_spectrum, n_band), band by band.
+def _map_names(powers: BandPowers) -> list[str]:
+    """Of each channel's E and then its B. A spectrum is two of them joined by an x, so they may hold none."""
+    if len(powers.channels) == 1 and not powers.channels[0].bandpass:
+        return ["E", "B"]
+    names = [f"{channel.name.replace('x', 'X')}_{letter}" for channel in powers.channels for letter in "EB"]
+    if len(set(names)) < len(names):
+        raise InputError("channels.name: two differ only in an x and an X, which CMBlikes cannot tell apart")
+    return names
 
-    Few simulations measure small correlations badly, so only those within a band, and of a spectrum with itself in the
-    next band, are kept; and if that is not positive definite, only the former.
+
+def write_cmblikes(powers: BandPowers, path: str | Path) -> None:
+    """Write band powers for the Hamimeche-Lewis likelihood of Cobaya or CosmoMC. Not collective.
+
+    With bandpasses, Cobaya's BICEP/Keck likelihood reads them, and fits its own foregrounds.
+
+    Parameters
+    ----------
+    powers
+        From `Pipeline.band_powers` or `Joint.band_powers`.
+    path
+        NAME.dataset. Its tables go beside it, and its windows into the folder `windows`.
     """
-    count, n_spectrum, n_band = powers.shape
-    full = np.cov(powers.transpose(2, 1, 0).reshape(-1, count))
-    band, spectrum = np.divmod(np.arange(n_band * n_spectrum), n_spectrum)
-    apart, scale = np.abs(band - band[:, None]), ratio(1, np.sqrt(np.diag(full)))
-    for keep in ((apart == 0) | ((apart == 1) & (spectrum == spectrum[:, None])), apart == 0):
-        if np.linalg.eigvalsh(full * keep * scale * scale[:, None])[0] > 1e-6:
-            return full * keep
-    raise InputError(f"simulations.count: {count} simulations are too few for a band-power covariance")
-
-
-def write_cmblikes(results: Results, path: str | Path, estimator: str = "matrix") -> None:
-    """Write `path` (NAME.dataset) and its tables beside it: E and B of the first data map, for the HL likelihood.
-
-    The noise, with the mean leakage, is in cl_hat and cl_fiducial once. Not collective.
-    """
-    if not results.data:
-        raise InputError("spectra.maps: empty, and the scansets hold no timestreams, so there is no data to export")
-    path, rows = Path(path), [SPECTRA.index(name) for name in ORDER]
-    name = "".join(c if c.isalnum() or c in "-_." else "_" for c in path.stem)
-    if results.noise[0] == "included":
-        raise InputError(
-            f"spectra.maps: the noise of {results.data[0][0]!r} is not known, and the likelihood would take it for "
-            'sky; set its noise to "configured", to its noise maps, or to "none"'
-        )
-    # The windows carry B into EE, so that leakage is left in the signal.
-    from_b = results.leakage(estimator) - results.leakage(estimator, lensing=False)
-    from_b = ratio(from_b, results.windows.suppression(estimator))[rows] * (np.array(ORDER) == "EE")[:, None]
-    null = results.nulls(estimator)[:, rows] + from_b
-    total = results.corrected("data 0", estimator, noisy=False, leaky=False)[0, rows]
-    noise = total - results.band_powers(0, estimator)[rows] - from_b
-    covariance = _covariance(null)
-    tables = {"cl_hat": total, "cl_fiducial": null.mean(axis=0) + noise, "cl_noise": noise}
-    lines = [f"# bkpure-cmblikes version 1: {estimator} estimator; D_l in uK^2", "like_approx = HL", "fields_use = E B"]
-    windows, suppression = results.windows, results.windows.suppression(estimator)
-    values = np.array(
-        [ratio(windows.window(estimator, c), suppression[SPECTRA.index(c[3:]), :, None]) for c in WINDOWS]
-    )
-    lines += ["binned = T", f"nbins = {values.shape[1]}", "cl_lmin = 2", f"cl_lmax = {values.shape[2] - 1}"]
-    for key, table in tables.items():
-        _write_rows(path.with_name(f"{name}_{key}.dat"), table.T, "bin " + " ".join(ORDER))
-        lines += [f"{key}_file = {name}_{key}.dat", f"{key}_order = {' '.join(ORDER)}"]
-    for band in range(values.shape[1]):
-        _write_rows(
-            path.parent / "windows" / f"{name}_bin{band + 1}.txt", values[:, band, 2:].T, "l " + " ".join(WINDOWS), 2
-        )
-    _write_rows(path.with_name(f"{name}_covmat.dat"), covariance, "EE EB BB of bin 1, then of bin 2, and so on", None)
+    path, maps, n_band = Path(path), _map_names(powers), powers.values.shape[1]
+    name, joint = "".join(c if c.isalnum() or c in "-_." else "_" for c in path.stem), maps != ["E", "B"]
+    pairs = [(maps[2 * i + "EB".index(kind[0])], maps[2 * j + "EB".index(kind[1])]) for i, j, kind in powers.spectra]
+    order = " ".join(("x" if joint else "").join(pair) for pair in pairs)
+    lines = [f"# bkpure-cmblikes version 1: {powers.estimator} estimator; D_l in uK^2", "like_approx = HL"]
+    if joint:
+        lines += [f"map_names = {' '.join(maps)}", "map_fields = " + " ".join(each[-1] for each in maps)]
+    else:
+        lines += ["fields_use = E B"]
+    lines += ["binned = T", f"nbins = {n_band}", "cl_lmin = 2", f"cl_lmax = {powers.windows.shape[2] - 1}"]
+    tables = {"cl_hat": powers.values + powers.noise, "cl_fiducial": powers.fiducial + powers.noise}
+    for key, table in (tables | {"cl_noise": powers.noise}).items():
+        _write_rows(path.with_name(f"{name}_{key}.dat"), table.T, f"bin {order}")
+        lines += [f"{key}_file = {name}_{key}.dat", f"{key}_order = {order}"]
+    for band in range(n_band):
+        file = path.parent / "windows" / f"{name}_bin{band + 1}.txt"
+        _write_rows(file, powers.windows[:, band, 2:].T, f"l {order}", first=2)
+    covariance = powers.covariance.transpose(1, 0, 3, 2).reshape(powers.values.size, -1)
+    _write_rows(path.with_name(f"{name}_covmat.dat"), covariance, f"{order} of bin 1, then of bin 2, and so on", None)
+    for number, channel in enumerate(powers.channels):
+        if channel.bandpass:
+            file = path.with_name(f"{name}_bandpass_{channel.name}.txt")
+            _write_rows(file, np.column_stack([channel.bandpass.ghz, channel.bandpass.response]), "GHz response", None)
+            lines += [f"bandpass[{each}] = {file.name}" for each in maps[2 * number : 2 * number + 2]]
     lines += [
         "cl_hat_includes_noise = T", "cl_fiducial_includes_noise = T", f"bin_window_files = windows/{name}_bin%u.txt",
-        "bin_window_in_order = " + " ".join(case[:2] for case in WINDOWS),
-        "bin_window_out_order = " + " ".join(case[3:] for case in WINDOWS),
-        f"covmat_cl = {' '.join(ORDER)}", f"covmat_fiducial = {name}_covmat.dat",
+        f"bin_window_in_order = {order}", f"bin_window_out_order = {order}", f"covmat_cl = {order}",
+        f"covmat_fiducial = {name}_covmat.dat",
     ]  # fmt: skip
     write_text(path, "\n".join(lines) + "\n")

@@ -29,7 +29,7 @@ class CurvedTransform:
         self.bands = np.searchsorted(bins, ell, "right") - 1
         scale = np.sqrt(self._twice * to_dl(ell) * 4 * np.pi / np.bincount(self.bands)[self.bands])
         self._t, self._p = (scale * ratio(1, np.sqrt(self._areas @ z**2)) for z in coverage.z.T)
-        self._ell = ell
+        self.ell = ell
 
     def _mask_alm(self) -> Array:
         grid, z = self.coverage.grid, self.coverage.z[:, 1]
@@ -49,7 +49,7 @@ class CurvedTransform:
         a, b = self.patch.synthesis(np.array([alm * np.sqrt(laplace), 0 * alm]), 1) * ratio(1, z)
         second = -alm * np.sqrt(np.abs(laplace * (laplace - 2)))
         plus, cross = self.patch.synthesis(np.array([second, 0 * alm]), 2) * ratio(1, z)
-        one, two = np.sqrt(self._ell * (self._ell + 1)), np.sqrt((self._ell - 1) * (self._ell + 2))
+        one, two = np.sqrt(self.ell * (self.ell + 1)), np.sqrt((self.ell - 1) * (self.ell + 2))
         return [
             (self._p, 2, 1, np.eye(2)[:, :, None]),
             (-2 * self._p / two, 1, 1, np.array([[a, b], [-b, a]])),

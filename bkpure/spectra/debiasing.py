@@ -4,7 +4,7 @@ Errors are the scatter of "nulls": simulated band powers of skies with r = 0, ma
 noise, and with that noise taken off in the same way as for the data. docs/method.md gives the reasoning.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -13,6 +13,7 @@ import numpy as np
 from ..arrays import Array, batches, ratio
 from ..sky.realise import random_stream
 from .estimators import BB, SPECTRA, Estimators
+from .pairs import paired_covariance
 
 Amplitudes = dict[str, Array]
 """By field, (n_mode, k) for k maps."""
@@ -33,6 +34,7 @@ class MapNoise:
     """One map's noise: the `mean` power (k = 1) to take off its auto-spectra, and `maps` like it, or None.
 
     The mean is that of `count` maps. `nulls` are those of its auto-spectra, where they were simulated in full.
+    Sign flips of the same data are not independent of each other, and then `stand_ins` are.
     """
 
     treatment: Treatment
@@ -40,6 +42,17 @@ class MapNoise:
     maps: Amplitudes | None = None
     count: float = np.inf
     nulls: Powers | None = None
+    stand_ins: Amplitudes | None = None
+
+    def independent(self, fields: Sequence[str], count: int, shift: int = 0) -> Array | float:
+        """At most `count` independent noise maps, as the amplitudes of some fields: (n_field, n_mode, k); or 0."""
+        maps = self.stand_ins or self.maps
+        return np.array([np.roll(maps[field][:, :count], shift, axis=1) for field in fields]) if maps else 0.0
+
+    @property
+    def n_independent(self) -> float:
+        maps = self.stand_ins or self.maps
+        return maps["T"].shape[1] if maps else np.inf
 
 
 @dataclass(frozen=True)
@@ -53,6 +66,7 @@ class FlipSimulations:
     b_skies: Amplitudes
     white: Amplitudes
     exact: bool
+    n_scanset: int
 
 
 def _columns(amplitudes: Amplitudes, count: int, shift: int = 0) -> Amplitudes:
@@ -123,9 +137,9 @@ def _with_variance(samples: Array, variance: Array) -> Array:
     return mean + (samples - mean) * np.sqrt(ratio(variance, samples.var(axis=0, ddof=1)))
 
 
-def _white_noise(measure: Estimators, count: int) -> Amplitudes:
+def _white_noise(measure: Estimators, count: int, label: str = "") -> Amplitudes:
     """Apodized noise that is independent between pixels, with the variance that the weights give."""
-    coverage, rng = measure.coverage, random_stream("stand-in noise")
+    coverage, rng = measure.coverage, random_stream("stand-in noise" + label)
     inverse = coverage.inverse_weights
     rms = np.sqrt(np.column_stack([inverse[1][:, 0, 0], inverse[2][:, 0, 0], inverse[2][:, 1, 1]]))
     parts = []
@@ -135,19 +149,32 @@ def _white_noise(measure: Estimators, count: int) -> Amplitudes:
     return {field: np.hstack([part[field] for part in parts]) for field in parts[0]}
 
 
+def _related(maps: Amplitudes) -> bool:
+    """Whether noise maps share their noise, as sign flips do: two that are alike in E are then alike in B too."""
+    pairs, overlaps = np.triu_indices(maps["T"].shape[1], 1), []
+    for field in ("E", "smith"):
+        unit = maps[field] * ratio(1, np.sqrt((maps[field] ** 2).mean(axis=1, keepdims=True)))
+        overlaps.append((unit.T @ unit)[pairs])
+    return bool(overlaps[0] @ overlaps[1] > 0.3 * np.prod(np.linalg.norm(overlaps, axis=1)))
+
+
 def no_noise(measure: Estimators) -> MapNoise:
     """That of a map that is said to have none."""
     return MapNoise("none", {name: np.zeros((1, len(SPECTRA), measure.n_band)) for name in measure.fields})
 
 
-def simulated_noise(measure: Estimators, maps: Amplitudes, skies: Amplitudes | None = None) -> MapNoise:
-    """That of a map with these noise maps. If they are few, white noise of their power stands in beside the `skies`."""
+def simulated_noise(measure: Estimators, maps: Amplitudes, n_sky: int = 0, label: str = "") -> MapNoise:
+    """That of a map with these noise maps. For the user's own, give `n_sky`: so many white ones may have to stand in.
+
+    Those with another `label` are independent of them.
+    """
     mean, count = _mean(measure.powers(maps)), maps["T"].shape[1]
-    if skies is not None and count < min(FEWEST_NOISE_MAPS, skies["T"].shape[1]):
-        white = _white_noise(measure, skies["T"].shape[1])
-        level = _noise_level(measure, measure.powers(white), mean, count)
-        maps = _scaled_to(measure, white, level)
-    return MapNoise("subtracted", mean, maps, count)
+    few = count < min(FEWEST_NOISE_MAPS, n_sky)
+    if not n_sky or not (few or _related(maps)):
+        return MapNoise("subtracted", mean, maps, count)
+    white = _white_noise(measure, n_sky, label)
+    white = _scaled_to(measure, white, _noise_level(measure, measure.powers(white), mean, count))
+    return MapNoise("subtracted", mean, white if few else maps, count, stand_ins=white)
 
 
 def unknown_noise(measure: Estimators, label: str, data: Mapping[str, Amplitudes], skies: Amplitudes) -> MapNoise:
@@ -217,9 +244,13 @@ def flipped_noise(measure: Estimators, data: Amplitudes, flips: Amplitudes, simu
     mimicked = {name: as_for_data(name, noise_in(name, *p), p[1]).std(axis=0, keepdims=True) for name, p in sky.items()}
     white = {name: whole for name, (whole, _) in split(simulated.white).items()}
     level = _noise_level(measure, white, mean, count=4, floor=mimicked)
-    noisy = split(summed(simulated.skies, _scaled_to(measure, simulated.white, level, versions)))
+    scaled = _scaled_to(measure, simulated.white, level, versions)
+    noisy = split(summed(simulated.skies, scaled))
     nulls = {name: as_for_data(name, p[0] - noise_in(name, *p), p[1]) for name, p in noisy.items()}
-    return MapNoise("subtracted", mean, _scaled_to(measure, flips, level), count, nulls)
+    # However many flips there are, they hold no more than n_scanset - 1 independent noise maps.
+    worth = 1 / (1 / count + 1 / (simulated.n_scanset - 1))
+    stand_ins = {field: values[:, ::versions] for field, values in scaled.items()}
+    return MapNoise("subtracted", mean, _scaled_to(measure, flips, level), worth, nulls, stand_ins)
 
 
 def _observed(skies: Amplitudes, noise: MapNoise, shift: int) -> Amplitudes:
@@ -242,3 +273,27 @@ def auto_nulls(measure: Estimators, skies: Amplitudes, noise: MapNoise) -> Power
 def cross_nulls(measure: Estimators, skies: Amplitudes, first: MapNoise, second: MapNoise, in_order: bool) -> Powers:
     """The nulls of two maps of one sky with independent noise. `in_order` tells a pair from its mirror image."""
     return measure.powers(_observed(skies, first, int(not in_order)), _observed(skies, second, int(in_order)))
+
+
+def coadded_noise(measure: Estimators, first: MapNoise, second: MapNoise) -> Powers:
+    """The noise power of the mean of two maps. Their cross-spectra do not hold it, but scatter much as if they did."""
+    means = [_mean(measure.powers(each.maps)) if each.maps else no_noise(measure).mean for each in (first, second)]
+    return {name: (means[0][name] + means[1][name]) / 4 for name in means[0]}
+
+
+def null_covariance(measure: Estimators, skies: Amplitudes, *noises: MapNoise) -> dict[str, Array]:
+    """By estimator, the covariance (3, n_band, 3, n_band) of raw EE, BB and EB: of one map, or between two."""
+    count, found = int(min(skies["T"].shape[1], *(noise.n_independent for noise in noises))), {}
+    # Two maps may share their noise maps. Each then takes half of them, so that none meets itself.
+    halved = len(noises) == 2 and count >= 4
+    for name, fields in measure.fields.items():
+        own = [fields["E"], fields["B"]]
+        sky = np.array([skies[field][:, :count] for field in own])
+        parts = [noise.independent(own, count, i * (count // 2)) + 0 * sky for i, noise in enumerate(noises)]
+        maps = np.concatenate([sky + part for part in parts])[:, None, :, : count // 2 if halved else count]
+        last = len(maps) - 2
+        spectra = [(0, last), (1, last + 1), (0, last + 1)]
+        found[name] = paired_covariance(maps, spectra, measure.starts)
+        if len(noises) == 1:
+            found[name] += paired_covariance(parts[0][:, None], spectra, measure.starts) / noises[0].count
+    return found

@@ -46,6 +46,17 @@ class Field:
         return Field(name, lambda maps: self.amplitudes(operator(maps)), lambda a: transpose(self.pull_back(a)))
 
 
+def on_vectors(coverage: Coverage, operator: Operator) -> Operator:
+    """An operator on polarization vectors, as one on compact maps of Q and U."""
+
+    def on_maps(maps: Array) -> Array:
+        out, count = np.zeros(maps.shape), maps.shape[2]
+        out[coverage.polarized] = operator(maps[coverage.polarized].reshape(-1, count)).reshape(-1, 2, count)
+        return out
+
+    return on_maps
+
+
 class BandModes:
     """What estimators are built from: the Fourier or harmonic modes of each band, on one coverage.
 

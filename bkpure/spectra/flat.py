@@ -47,7 +47,8 @@ def _derivative(grid: RaDecGrid, pixels: Array, values: Array, down: int, across
 class FlatTransform:
     """Real amplitudes (n_mode, k) of apodized maps, scaled so that their products sum over a band to its D_l.
 
-    `bands` gives each mode's band. A field is a sum of terms: a factor per mode times the FFT of weighted Stokes maps.
+    Each mode has its band in `bands` and its l in `ell`. A field is a sum of terms: a factor per mode times the FFT of
+    weighted Stokes maps.
     """
 
     def __init__(self, coverage: Coverage, bins: Array) -> None:
@@ -59,7 +60,7 @@ class FlatTransform:
         keep = keep[np.argsort(ell[keep], kind="stable")]
         self._row, self._column, south, east, ell = row[keep], column[keep], south[keep], east[keep], ell[keep]
         band = np.searchsorted(bins, ell, "right") - 1
-        self.bands = np.repeat(band, 2)
+        self.bands, self.ell = np.repeat(band, 2), np.repeat(ell, 2)
         scale = np.sqrt(to_dl(ell) * np.prod(self.grid.flat_steps) / np.bincount(band)[band])
         t, p = (scale * ratio(1, np.linalg.norm(z)) for z in coverage.z.T)
         cos, sin = p * (south**2 - east**2) / ell**2, p * 2 * south * east / ell**2

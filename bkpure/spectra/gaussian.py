@@ -11,10 +11,16 @@ import numpy as np
 
 from ..arrays import Array
 from ..covariance.blocks import Covariance
+from ..io.checkpoint import Checkpoint
 from ..observation.coverage import Coverage
 from ..parallel.comm import my_slice
+from ..parallel.progress import Control
+from ..sky.realise import random_stream
+from .bases import ModeBatches
 from .estimators import SPECTRA, Estimators, components
+from .windows import resumable_sums
 
+MODES_AT_ONCE, PROBES = 256, 32
 Response = Callable[[str], dict[int, Array]]
 """From a field to the maps' covariance times its pulled-back modes: compact maps, by number of components."""
 
@@ -64,3 +70,32 @@ def covariance_terms(
             products = gram[f[x], f[z]] * gram[f[y], f[w]] + gram[f[x], f[w]] * gram[f[y], f[z]]
             terms[i, j] = estimators.band_sums(products.sum(axis=1))
         yield name, terms
+
+
+def mean_powers(estimators: Estimators, field: str, covariance: Covariance) -> Array:
+    """Collective: a field's mean raw power (n_band,) in maps of this covariance, to a few percent, from probes."""
+    rng, means = random_stream("probes of the mean power"), np.zeros(estimators.n_band)
+    for band in range(estimators.n_band):
+        signs = rng.choice([-1.0, 1.0], (estimators.starts[-1], PROBES))
+        maps = estimators.pull_back(field, signs * (estimators.transform.bands == band)[:, None])
+        means[band] = np.vdot(maps, times_maps(covariance, estimators.rows, maps)[2]) / PROBES
+    return means
+
+
+def exact_covariances(
+    estimators: Estimators, covariance: Covariance, control: Control | None = None, checkpoint: Checkpoint | None = None
+) -> dict[str, Array]:
+    """Collective: by estimator, the covariance (3, n_band, 3, n_band) of raw EE, BB and EB of maps of Q and U."""
+    modes = ModeBatches([estimators], MODES_AT_ONCE)
+    sums = {name: np.zeros((3, estimators.n_band) * 2) for name in estimators.fields}
+
+    def step(index: int) -> None:
+        band, amplitudes = modes[index]
+
+        def response(field: str) -> dict[int, Array]:
+            return times_maps(covariance, estimators.rows, estimators.pull_back(field, amplitudes))
+
+        for name, terms in covariance_terms(estimators, "EB", gram_columns(estimators, "EB", response)):
+            sums[name][:, band] += terms
+
+    return resumable_sums(sums, len(modes), step, estimators.comm, control, checkpoint, "errors")

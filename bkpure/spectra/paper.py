@@ -1,12 +1,10 @@
 """The three estimators that the paper compares (section 7.2)."""
 
 from dataclasses import dataclass
+from functools import partial
 
-import numpy as np
-
-from ..arrays import Array
 from ..purification.method import Mode
-from .estimator import BandModes, Estimator, Field
+from .estimator import BandModes, Estimator, Field, on_vectors
 
 
 @dataclass(frozen=True)
@@ -41,11 +39,6 @@ class Matrix(Estimator):
 
 
 def _purified(modes: BandModes, mode: Mode) -> Field:
-    def project(maps: Array) -> Array:
-        assert modes.purifier is not None
-        polarized, count = modes.coverage.polarized, maps.shape[2]
-        out = np.zeros(maps.shape)
-        out[polarized] = modes.purifier.project(maps[polarized].reshape(-1, count), mode).reshape(-1, 2, count)
-        return out
-
+    assert modes.purifier is not None
+    project = on_vectors(modes.coverage, partial(modes.purifier.project, mode=mode))
     return modes.field(mode).after(f"pure {mode}", project, project)

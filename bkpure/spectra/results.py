@@ -1,13 +1,18 @@
 """The results of an analysis: windows and raw band powers together, and what follows from them."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, ratio
+from ..errors import InputError
+from ..sky.spectra import Spectra
+from .band_powers import BandPowers, Channel, all_spectra
 from .estimators import BB, SPECTRA
+from .likelihood import forecast
 from .statistics import degrees_of_freedom, r_limit, window_statistics
 from .windows import Windows
 
@@ -18,6 +23,7 @@ NOISE_NOTES = {
     "included": "INCLUDES NOISE, which is not known; set noise in spectra.maps to subtract it",
     "independent": "no noise bias, if the noise of the two maps is independent",
 }
+_POLARIZED = [SPECTRA.index(name) for name in ("EE", "BB", "EB")]
 _FROM_E = [SPECTRA.index(name) for name in ("BB", "EB", "TB")]
 _FROM_B = [SPECTRA.index(name) for name in ("EE", "EB")]
 
@@ -39,12 +45,22 @@ class Results:
         The pairs of maps whose spectra are the sets "data 0", "data 1", ...
     noise
         For each pair, how its noise is treated: "subtracted", "none", "included" or "independent".
+    covariances
+        `covariances[label][estimator]` has shape (3, n_band, 3, n_band): that of raw EE, BB and EB when r = 0. The
+        labels are "null" and "data 0", "data 1", ..., from the simulations; and "exact", with the optimal estimator.
+    exact
+        The pairs whose noise the exact covariance describes. Without data, pair 0 stands for a simulated map.
+    lensing : ndarray, shape (lmax + 1,)
+        The C_l of BB in uK^2 for which that covariance was made.
     """
 
     windows: Windows
     raw: dict[str, dict[str, Array]]
     data: list[tuple[str, str]]
     noise: list[str] = field(default_factory=list)
+    covariances: dict[str, dict[str, Array]] = field(default_factory=dict)
+    exact: tuple[int, ...] = ()
+    lensing: Array | None = None
 
     def __post_init__(self) -> None:
         if not self.noise:
@@ -53,13 +69,20 @@ class Results:
             object.__setattr__(self, "noise", noise)
 
     @classmethod
-    def restored(cls, windows: Mapping[str, Array], spectra: Mapping[str, Array], header: Any) -> "Results":
+    def restored(
+        cls, windows: Mapping[str, Array], spectra: Mapping[str, Array], header: Any, exact_noise: bool = False
+    ) -> "Results":
+        """With `exact_noise`, the exact covariance describes the maps that have the run's own noise."""
         raw: dict[str, dict[str, Array]] = {}
+        covariances: dict[str, dict[str, Array]] = {}
         for path, values in spectra.items():
             if "/" in path:
-                name, estimator = path.split("/", 1)
-                raw.setdefault(name, {})[estimator] = values
-        return cls(Windows.restored(windows), raw, [(a, b) for a, b in header["data"]], header.get("noise", []))
+                name, estimator = path.removeprefix("covariances/").split("/", 1)
+                (covariances if path.startswith("covariances/") else raw).setdefault(name, {})[estimator] = values
+        data, own = [(a, b) for a, b in header["data"]], header.get("configured") or [True]
+        exact = tuple(index for index, configured in enumerate(own) if configured and exact_noise)
+        noise = header.get("noise", [])
+        return cls(Windows.restored(windows), raw, data, noise, covariances, exact, spectra.get("lensing_bb"))
 
     @property
     def estimators(self) -> list[str]:
@@ -141,8 +164,94 @@ class Results:
         Returns
         -------
         ndarray, shape (6, n_band)
+            From the scatter of simulations; but for EE, BB and EB exact, if the pair is among `exact`.
         """
-        return self.nulls(estimator, range(len(self.data))[index] if self.data else 0).std(axis=0, ddof=1)
+        index = range(len(self.data))[index] if self.data else 0
+        errors = self.nulls(estimator, index).std(axis=0, ddof=1)
+        if index in self.exact:
+            errors[_POLARIZED] = np.sqrt(np.einsum("ibib->ib", self.covariance(estimator, index)))
+        return errors
+
+    def covariance(self, estimator: str, index: int = 0) -> Array:
+        """The covariance of a pair of maps' EE, BB and EB, for a Gaussian sky with lensing and r = 0.
+
+        Parameters
+        ----------
+        estimator
+            Such as "normal", "smith" or "matrix".
+        index
+            Of the pair in `data`. Without data, it is that of one map with the configured noise.
+
+        Returns
+        -------
+        ndarray, shape (3, n_band, 3, n_band)
+            In uK^4. It is exact for the pairs among `exact`, and else comes from the pairs of simulations.
+        """
+        if not self.covariances:
+            raise InputError("these results were stored without covariances; run `bkpure spectra` again")
+        raw = self.covariances[f"data {index}" if self.data else "null"][estimator]
+        if index in self.exact:
+            # What the data have beyond the null is the error of the mean noise that was taken off.
+            raw = raw + self.covariances["exact"][estimator] - self.covariances["null"][estimator]
+        scale = ratio(1, self.windows.suppression(estimator)[_POLARIZED])
+        return raw * np.multiply.outer(scale, scale)
+
+    def sigma_r(self, tensor: Spectra) -> dict[str, float]:
+        """The forecast error on r at r = 0, from the BB of one map with lensing and the configured noise.
+
+        Parameters
+        ----------
+        tensor
+            Spectra of tensors with r = 1, in uK^2.
+
+        Returns
+        -------
+        dict
+            By estimator. It is from the exact covariance if there is one, and is NaN if that is singular.
+        """
+        found = dict.fromkeys(self.estimators, np.nan)
+        for name, covariance in (self.covariances.get("exact") or self.covariances.get("null", {})).items():
+            with suppress(InputError):
+                signal = self.windows.expected(name, Spectra(bb=tensor.bb))[BB]
+                found[name] = forecast(signal[None, None], covariance[1:2, :, 1:2])
+        return found
+
+    def measured(self, estimator: str | None = None, index: int | None = None) -> BandPowers:
+        """EE, EB and BB of one pair of maps, with all that a likelihood needs.
+
+        Parameters
+        ----------
+        estimator
+            By default "optimal" if the run has it, and else "matrix".
+        index
+            Of the pair in `data`. By default the first map whose noise is known, or else the first two maps with each
+            other. Without data, the first simulated sky with r = 0 stands in.
+        """
+        estimator = estimator or ("optimal" if "optimal" in self.estimators else "matrix")
+        if index is None:
+            ranks = [{"independent": 1, "included": 2}.get(noise, 0) for noise in self.noise]
+            index = ranks.index(min(ranks)) if ranks else 0
+        if self.data and self.noise[index] == "included":
+            raise InputError(
+                f"spectra.maps: the noise of {self.data[index][0]!r} is not known, and the likelihood would take it "
+                'for sky; set its noise to "configured", to its noise maps, or to "none"'
+            )
+        order, windows = [0, 2, 1], self.windows
+        covariance, rows = self.covariance(estimator, index)[order][:, :, order], [_POLARIZED[i] for i in order]
+        values = self.band_powers(index, estimator) if self.data else self.corrected(self.null_set, estimator)[0]
+        sets = [f"noise of data {index}", f"noise beside data {index}"] if self.data else ["noise"]
+        noise = sum((self.corrected(s, estimator, leaky=False).mean(axis=0) for s in sets if s in self.raw), 0 * values)
+        fiducial = self.corrected("fiducial", estimator).mean(axis=0)
+        if index in self.exact and self.lensing is not None:
+            # The likelihood takes its degrees of freedom from fiducial^2 / covariance, so both should be exact.
+            raw = windows.expected(estimator, Spectra(bb=self.lensing))
+            fiducial[BB] = ratio(raw, windows.suppression(estimator))[BB]
+        own = np.array([windows.window(estimator, f"{SPECTRA[row]}>{SPECTRA[row]}") for row in rows])
+        source = " x ".join(dict.fromkeys(self.data[index])) if self.data else "simulated sky 0, with r = 0"
+        return BandPowers(
+            [Channel("map")], all_spectra(1), values[rows], noise[rows], fiducial[rows], covariance,
+            ratio(own, own.sum(axis=2, keepdims=True)), estimator, source, simulated=not self.data,
+        )  # fmt: skip
 
     def band_powers(self, index: int, estimator: str) -> Array:
         """The band powers of a pair of maps, less their leakage and the noise that `noise[index]` says.
@@ -172,7 +281,10 @@ class Results:
                 found.append(f"spectra: the auto-spectra of {first!r} include its noise; set noise in spectra.maps")
             autos = ratio(self.band_powers(index, "normal"), self.errors("normal", index))[: BB + 1]
             if noise == "subtracted" and autos.min() < -4 and len(self.nulls("normal", index)) >= FEWEST_LENSED:
-                found.append(f"spectra: {first!r} has a band power far below zero, so too much noise is subtracted")
+                found.append(
+                    f"spectra: {first!r} has a band power far below zero, so too much noise is subtracted; "
+                    "check [noise], or its noise maps"
+                )
         return found
 
     def limits(self, null: str = "scalar", signal: str = "tensor") -> dict[str, float]:

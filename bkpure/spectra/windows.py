@@ -119,7 +119,7 @@ def per_dl(beam: Array) -> Array:
 
 def resumable_sums(
     sums: dict[str, Array], count: int, step: Callable[[int], None], comm: Comm, control: Control | None,
-    checkpoint: Checkpoint | None,
+    checkpoint: Checkpoint | None, label: str = "windows",
 ) -> dict[str, Array]:  # fmt: skip
     """Run collective steps that add to this rank's `sums`, resuming if possible; return the sums over ranks."""
     done = 0
@@ -135,7 +135,7 @@ def resumable_sums(
         if checkpoint:
             save_arrays(checkpoint.path, "windowsums", comm, {"key": checkpoint.key, "done": done}, totals())
 
-    progress = Progress(comm, "windows", count, control, done)
+    progress = Progress(comm, label, count, control, done)
     while done < count:
         step(done)
         done += 1

@@ -12,6 +12,7 @@ from ...covariance.blocks import StoredCovariance
 from ...covariance.observed import write_covariances
 from ...errors import DamagedProduct
 from ...filters.settings import Filters
+from ...io.checkpoint import Checkpoint
 from ...io.product import open_product, save_arrays
 from ...observation.basis import Basis
 from ...observation.coverage import Coverage
@@ -24,12 +25,14 @@ from ...obsmat.coadd import coadd_matrices
 from ...obsmat.coarse_sky import on_coarse_sky
 from ...obsmat.matrix import ObservationMatrix
 from ...obsmat.on_basis import matrix_on_basis, tiling_on_nodes
+from ...obsmat.targets import NoiseTarget
 from ...obsmat.toast import ToastSource, read_toast_matrix
 from ...parallel.comm import on_root
 from ...parallel.resources import Machine
 from ...purification.method import MODES, Mode, ProblemSize, PurifierMethod
 from ...purification.purifier import Purifier, red_spectra
 from ...runner.stage import Given, Job, Reads, Stage, declaration_only
+from ...scans.instrument import NoiseSpectrum
 from ...settings import added, unkeyed
 from ...sky.beams import Beam
 from .scans import FootprintStage
@@ -39,12 +42,15 @@ log = logging.getLogger("bkpure")
 
 @dataclass(frozen=True, kw_only=True)
 class ScanMatrixStage(Stage):
+    """If `noise` gives a spectrum and a checkpoint, the same pass adds up N there, for its own stage to finish."""
+
     name = "obsmat"
     footprint: FootprintStage
     filters: Filters
     template: Given[Array | None]
     basis: Given[Basis] | None = added(None)
     coarse_nside: int | None = added(None)
+    noise: Given[tuple[NoiseSpectrum, Checkpoint] | None] = unkeyed()
 
     def finished(self, matrix: ObservationMatrix) -> ObservationMatrix:
         return on_coarse_sky(matrix, self.coarse_nside) if self.coarse_nside else matrix
@@ -56,7 +62,11 @@ class ScanMatrixStage(Stage):
     def make(self, job: Job) -> None:
         checkpoint = job.checkpoint()
         footprints, bases = [self.footprint.read(job)], [self.basis.value] if self.basis else []
-        (matrix,) = build_matrices(self.observation, footprints, job.comm, job.control, [checkpoint], bases)
+        noise = self.noise.value
+        beside = [NoiseTarget(footprints[0], bases[0] if bases else None, *noise, job.comm)] if noise else []
+        (matrix,) = build_matrices(self.observation, footprints, job.comm, job.control, [checkpoint], bases, beside)
+        while beside:
+            beside.pop().save()
         self.finished(matrix).save(job.path, job.header)
         checkpoint.discard(job.comm)
 

@@ -24,7 +24,7 @@ from ...simulations.noise import flipped_feed, flips_per_sky, noise_feed, signfl
 from ...simulations.signal import Leak, Mismatch, sky_feed, through_matrix
 from ...simulations.skies import SkyKind, SkyModel
 from ...sky.beams import Beam
-from ...sky.spectra import Spectra
+from ...sky.spectra import Spectra, with_lensing
 from .ensembles import Ensemble, Indices
 from .scans import ScanPass
 
@@ -42,21 +42,23 @@ class Skies(Reads):
     beam: Given[Beam]
     spectra: Given[dict[str, Spectra]]
     temperature: Given[Array | None]
+    lensing_amplitude: float = added(1.0)
 
     @property
     def model(self) -> SkyModel:
-        return SkyModel(self.beam.value(self.lmax), self.seed, self.temperature.value, **self.spectra.value)
+        spectra = with_lensing(self.spectra.value, self.lensing_amplitude)
+        return SkyModel(self.beam.value(self.lmax), self.seed, self.temperature.value, **spectra)
 
 
-def _map_pass(
-    scans: ScanPass, job: Job, feeds: Mapping[Any, Feed], indices: Indices | None, label: str, data: bool = False
+def map_pass(
+    scans: ScanPass, job: Job, feeds: Mapping[Any, Feed], indices: Any, label: str, data: bool = False
 ) -> dict[str, Array]:
     checkpoint = Checkpoint(job.checkpoint().path, digest([job.header["key"], indices]))
     arguments = scans.observation, scans.footprint.read(job), feeds, job.comm
     return map_timestreams(*arguments, data=data, label=label, control=job.control, checkpoint=checkpoint)
 
 
-def _leak(mismatch: Mismatch | None, footprint: Footprint, job: Job) -> Leak | None:
+def leak_of(mismatch: Mismatch | None, footprint: Footprint, job: Job) -> Leak | None:
     with together(job.comm):
         leak = Leak(mismatch, footprint.region) if mismatch else None
     return leak
@@ -76,14 +78,14 @@ class SimulationsStage(Stage):
 
     def make(self, job: Job) -> None:
         model, footprint = self.skies.model, self.scans.footprint.read(job)
-        leak = _leak(self.mismatch.value, footprint, job)
+        leak = leak_of(self.mismatch.value, footprint, job)
 
         def simulate(indices: Indices, label: str) -> dict[str, Array]:
             feeds = {
                 kind: sky_feed(model, kind, part, footprint.region, job.comm, self.deproject_by_direction, leak)
                 for kind, part in indices.items()
             }
-            return _map_pass(self.scans, job, feeds, indices, label)
+            return map_pass(self.scans, job, feeds, indices, label)
 
         Ensemble(self.counts, self.per_pass).write(job, footprint.coverage, simulate)
 
@@ -156,7 +158,7 @@ class ModelNoiseStage(Stage):
 
         def simulate(indices: Indices, label: str) -> dict[str, Array]:
             feed = noise_feed(self.spectrum, depth / natural, self.seed, indices["noise"], self.deproject_by_direction)
-            return _map_pass(self.scans, job, {"noise": feed}, indices, label)
+            return map_pass(self.scans, job, {"noise": feed}, indices, label)
 
         Ensemble({"noise": self.count}, self.per_pass).write(job, coverage, simulate, depth_nk_deg=depth)
 
@@ -181,7 +183,7 @@ class SignFlipStage(Stage):
 
         def simulate(indices: Indices, label: str) -> dict[str, Array]:
             feed = signflip_feed(footprint.scanset_weights, self.seed, indices["noise"])
-            return _map_pass(self.scans, job, {"noise": feed}, indices, label, data=True)
+            return map_pass(self.scans, job, {"noise": feed}, indices, label, data=True)
 
         Ensemble({"noise": self.count}, self.per_pass).write(job, footprint.coverage, simulate, depth_nk_deg=depth)
 
@@ -199,7 +201,7 @@ class FlipSimulationsStage(Stage):
 
     def make(self, job: Job) -> None:
         model, footprint = self.skies.model, self.scans.footprint.read(job)
-        leak = _leak(self.mismatch.value, footprint, job)
+        leak = leak_of(self.mismatch.value, footprint, job)
 
         def feed(name: Any, part: list[int]) -> Feed:
             if name == "noise":
@@ -209,9 +211,7 @@ class FlipSimulationsStage(Stage):
             return flipped_feed(plain, footprint.scanset_weights, model.seed, part, self.count)
 
         def simulate(indices: Indices, label: str) -> dict[str, Array]:
-            return _map_pass(
-                self.scans, job, {name: feed(name, part) for name, part in indices.items()}, indices, label
-            )
+            return map_pass(self.scans, job, {name: feed(name, part) for name, part in indices.items()}, indices, label)
 
         counts = {"gaussian": self.count, "noise": self.count, "lensing": min(self.count, FLIPPED_B_SKIES)}
         n_flip, exact = flips_per_sky(len(footprint.scanset_weights), self.count)
@@ -241,7 +241,7 @@ class LeakageStage(Stage):
         footprint = self.scans.footprint.read(job)
         feed = sky_feed(self.skies.model, "scalar", [0], footprint.region, job.comm, self.deproject_by_direction)
         feeds = {name: replace(feed, t=None, filters=filters) for name, filters in self._causes().items()}
-        maps = _map_pass(self.scans, job, feeds, None, self.name)
+        maps = map_pass(self.scans, job, feeds, None, self.name)
         header, arrays = footprint.coverage.stored()
         for name, values in maps.items():
             arrays[f"maps/{name}"] = np.squeeze(values - (name != "apodization") * maps["apodization"], 2)

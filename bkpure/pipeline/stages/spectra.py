@@ -1,65 +1,34 @@
 """The stage that measures band powers: of every set of simulations, and of the data with their noise and errors."""
 
 import itertools
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ...arrays import Array, batches
 from ...io.product import save_arrays
 from ...runner.stage import Given, Job, Stage
 from ...settings import added
 from ...spectra import debiasing
 from ...spectra.debiasing import Amplitudes, MapNoise, Powers
-from ...spectra.estimators import Estimators
 from ...spectra.results import FEWEST_LENSED
-from ..observed import ObservedMap, read_observed
-from .ensembles import MAPS_AT_ONCE, realisations
-from .scans import MapStage
+from ..observed import ObservedMap
+from .analysis import Analyser, Recorded
 from .simulations import (
-    FlipSimulationsStage,
     LeakageStage,
     LensingSimulationsStage,
     MatrixSimulationsStage,
     ModelNoiseStage,
-    SignFlipStage,
     SimulationsStage,
 )
 from .windows import Measurement
-
-
-class _Analyser:
-    """Takes stored maps to the amplitudes of every field."""
-
-    def __init__(self, job: Job, measure: Estimators) -> None:
-        self.job, self.measure = job, measure
-
-    def maps(self, parts: Iterable[Array], on_rows: bool = False) -> Amplitudes:
-        analysed = [(self.measure.analyse_rows if on_rows else self.measure.analyse)(maps) for maps in parts]
-        return {field: np.hstack([part[field] for part in analysed]) for field in analysed[0]}
-
-    def simulated(self, stage: Stage, name: str) -> Amplitudes:
-        on_rows = isinstance(stage, MatrixSimulationsStage)
-        coverage = self.measure.rows if on_rows else self.measure.coverage
-        return self.maps(realisations(self.job.product(stage), name, coverage, self.job.comm), on_rows)
-
-    def stored(self, stage: Stage, name: str) -> Amplitudes:
-        return self.maps([self.measure.coverage.apodize(self.job.product(stage).arrays[name][:, :, None])])
-
-    def files(self, sources: list[ObservedMap]) -> Amplitudes:
-        def read(part: slice) -> Array:
-            coverage, comm = self.measure.coverage, self.job.comm
-            return np.dstack([read_observed(source, coverage, comm, with_t=True)[0] for source in sources[part]])
-
-        return self.maps(map(read, batches(len(sources), MAPS_AT_ONCE)))
 
 
 @dataclass(frozen=True, kw_only=True)
 class SpectraStage(Stage):
     """Raw band powers (k, 6, n_band) as `<set>/<estimator>`. `noise_maps` has the noise files of each of `maps`.
 
-    Version 2 takes the sky out of the sign flips, and gives each pair of maps its own noise and errors.
+    Version 2 takes the sky out of the sign flips, and gives each pair of maps its own noise, errors and covariance.
     """
 
     name = "spectra"
@@ -71,11 +40,9 @@ class SpectraStage(Stage):
     noise_maps: Given[list[list[ObservedMap]]]
     simulations: SimulationsStage | None = added(None)
     leakage: LeakageStage | None = added(None)
-    noise: ModelNoiseStage | SignFlipStage | None = added(None)
-    flip_simulations: FlipSimulationsStage | None = added(None)
-    map: MapStage | None = added(None)
+    recorded: Recorded
 
-    def _signal_sets(self, analyse: _Analyser) -> dict[str, Amplitudes]:
+    def _signal_sets(self, analyse: Analyser) -> dict[str, Amplitudes]:
         signal = self.simulations or self.matrix_simulations
         sets: dict[str, Amplitudes] = {kind: analyse.simulated(signal, kind) for kind in signal.counts}
         if self.simulations:
@@ -97,23 +64,12 @@ class SpectraStage(Stage):
             fiducial = {field: (fiducial if field in b_fields else free)[field][:, :count] for field in free}
         return sets | {"fiducial": fiducial}
 
-    def _configured_noise(self, analyse: _Analyser, data: dict[str, Amplitudes]) -> MapNoise:
-        if self.noise is None:
-            return debiasing.no_noise(analyse.measure)
-        maps = analyse.simulated(self.noise, "noise")
-        if self.flip_simulations is None:
-            return debiasing.simulated_noise(analyse.measure, maps)
-        stage = self.flip_simulations
-        skies, b_skies, white = (analyse.simulated(stage, name) for name in ("gaussian", "lensing", "noise"))
-        simulated = debiasing.FlipSimulations(skies, b_skies, white, analyse.job.product(stage).header["exact"])
-        return debiasing.flipped_noise(analyse.measure, data["timestreams"], maps, simulated)
-
     def make(self, job: Job) -> None:
         measure = self.measurement.read(job)
-        analyse = _Analyser(job, measure)
+        analyse = Analyser(job, measure)
         sets = self._signal_sets(analyse)
-        data = {"timestreams": analyse.stored(self.map, "tqu")} if self.map else {}
-        configured = self._configured_noise(analyse, data)
+        timestreams, configured = self.recorded.data(analyse), self.recorded.configured_noise(analyse)
+        data = {"timestreams": timestreams} if timestreams else {}
         if configured.maps is not None:
             sets["noise"] = configured.maps
             for kind in {"scalar", "lensed", "fiducial"} & set(sets):
@@ -123,7 +79,7 @@ class SpectraStage(Stage):
             label = f"{number}: {source.file.name}"
             data[label] = analyse.files([source])
             if files:
-                noises[label] = debiasing.simulated_noise(measure, analyse.files(files), sets["fiducial"])
+                noises[label] = debiasing.simulated_noise(measure, analyse.files(files), sets["fiducial"]["T"].shape[1])
             else:
                 noises[label] = {"configured": configured, "none": debiasing.no_noise(measure)}.get(str(source.noise))
         known = {
@@ -132,17 +88,31 @@ class SpectraStage(Stage):
         }
         powers: dict[str, Powers] = {name: measure.powers(amplitudes) for name, amplitudes in sets.items()}
         pairs, treatments = list(itertools.product(data, repeat=2)), []
+        covariances = {"null": debiasing.null_covariance(measure, sets["fiducial"], replace(configured, count=np.inf))}
         for index, (first, second) in enumerate(pairs):
             powers[f"data {index}"] = measure.powers(data[first], data[second])
             if first == second:
                 powers[f"noise of data {index}"] = known[first].mean
                 powers[f"null of data {index}"] = debiasing.auto_nulls(measure, sets["fiducial"], known[first])
+                covariances[f"data {index}"] = debiasing.null_covariance(measure, sets["fiducial"], known[first])
             else:
                 both = known[first], known[second]
                 powers[f"null of data {index}"] = debiasing.cross_nulls(
                     measure, sets["fiducial"], *both, first < second
                 )
+                covariances[f"data {index}"] = debiasing.null_covariance(measure, sets["fiducial"], *both)
+                powers[f"noise beside data {index}"] = debiasing.coadded_noise(measure, *both)
             treatments.append(known[first].treatment if first == second else "independent")
         arrays = {f"{name}/{estimator}": values for name, by in powers.items() for estimator, values in by.items()}
-        facts = {"simulations": "timestream" if self.simulations else "matrix", "data": pairs, "noise": treatments}
+        arrays |= {
+            f"covariances/{name}/{key}": values for name, by in covariances.items() for key, values in by.items()
+        }
+        facts: dict[str, Any] = {
+            "simulations": "timestream" if self.simulations else "matrix",
+            "data": pairs,
+            "noise": treatments,
+        }
+        facts["configured"] = [first == second and known[first] is configured for first, second in pairs]
+        departs = self.simulations and (self.simulations.mismatch.identity or "lensed" in self.simulations.counts)
+        facts["exact_noise"] = isinstance(self.recorded.noise, ModelNoiseStage) and not departs
         save_arrays(job.path, self.name, job.comm, job.header | facts, arrays | {"bins": measure.bins})

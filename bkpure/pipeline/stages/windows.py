@@ -1,4 +1,4 @@
-"""The stage that makes the band-power windows and covariances."""
+"""The stages that make the band-power windows and covariances."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,9 +13,11 @@ from ...sky.spectra import Spectra
 from ...spectra.estimator import Estimator
 from ...spectra.estimators import Estimators
 from ...spectra.exact import exact_windows
+from ...spectra.gaussian import exact_covariances
 from ...spectra.monte_carlo import monte_carlo_windows
 from ...spectra.windows import Windows
 from .matrices import ApodizedMatrix, PurifierStage
+from .optimal import DiagonalNoiseStage, OptimalStage, ScanNoiseStage, SkyCovarianceStage
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,10 +28,12 @@ class Measurement(Reads):
     bins: list[float]
     purify_e: bool
     estimators: tuple[Estimator, ...] = added(())
+    optimal: OptimalStage | None = added(None)
 
     def read(self, job: Job) -> Estimators:
         purifier = self.purifier.read(job, ("E", "B") if self.purify_e or self.estimators else ("B",))
-        return Estimators(self.purifier.coverage, self.bins, job.comm, purifier, self.purify_e, self.estimators)
+        others = [*([self.optimal.read(job)] if self.optimal else []), *self.estimators]
+        return Estimators(self.purifier.coverage, self.bins, job.comm, purifier, self.purify_e, others)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,4 +76,24 @@ class WindowsStage(Stage):
         beam = self.measurement.purifier.covariance.beam.value(self.lmax) * self.window(self.lmax)
         windows = self.method.compute(self.matrix, self.measurement, beam, job)
         save_arrays(job.path, self.name, job.comm, job.header, windows.stored() | {"beam": beam})
+        job.checkpoint().discard(job.comm)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ErrorsStage(Stage):
+    """The exact covariance of every estimator's EE, BB and EB, for a lensed sky with r = 0 and the noise N."""
+
+    name = "errors"
+    measurement: Measurement
+    sky: SkyCovarianceStage = unkeyed()
+    noise: ScanNoiseStage | DiagonalNoiseStage = unkeyed()
+
+    def make(self, job: Job) -> None:
+        optimal = self.measurement.optimal
+        assert optimal is not None
+        total = optimal.covariance(job, job.product(optimal).header["noise_level"])
+        found = exact_covariances(self.measurement.read(job), total, job.control, job.checkpoint())
+        arrays = {f"covariances/exact/{name}": values for name, values in found.items()}
+        arrays["lensing_bb"] = optimal.lensing_amplitude * self.sky.spectra.value["lensed"].bb
+        save_arrays(job.path, self.name, job.comm, job.header, arrays)
         job.checkpoint().discard(job.comm)

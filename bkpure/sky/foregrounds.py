@@ -1,0 +1,65 @@
+"""Polarized dust and synchrotron: power laws in l, with the frequency spectra of the BICEP/Keck likelihood."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, ratio
+from ..errors import InputError
+from .bandpass import KELVIN_PER_GHZ, Bandpass
+from .spectra import to_dl
+
+PIVOT_ELL = 80.0
+PIVOT_GHZ = {"dust": 353.0, "sync": 23.0}
+
+
+@dataclass(frozen=True)
+class Foregrounds:
+    """Gaussian dust and synchrotron, which are independent and have the same pattern at every frequency.
+
+    Parameters
+    ----------
+    dust, sync
+        D_l of BB at l = 80, in uK^2 of the CMB's temperature at 353 GHz and at 23 GHz.
+    dust_beta, dust_kelvin
+        The index and the temperature of the dust's greybody.
+    sync_beta
+        The index of the synchrotron's brightness temperature.
+    dust_alpha, sync_alpha
+        The slopes of D_l in l.
+    ee_over_bb
+        For both.
+    """
+
+    dust: float = 4.0
+    sync: float = 1.0
+    dust_beta: float = 1.59
+    dust_kelvin: float = 19.6
+    sync_beta: float = -3.1
+    dust_alpha: float = -0.42
+    sync_alpha: float = -0.6
+    ee_over_bb: float = 2.0
+
+    def __post_init__(self) -> None:
+        limits = {"dust_beta": (0, 4), "dust_kelvin": (3, 100), "sync_beta": (-6, -1)}
+        limits |= {"dust_alpha": (-2, 2), "sync_alpha": (-2, 2)}
+        for name, value in vars(self).items():
+            low, high = limits.get(name, (0, 1_000_000))
+            if not low <= value <= high:
+                raise InputError(f"foregrounds.{name}: {value} must be from {low} to {high}")
+
+    def scaling(self, component: str, bandpass: Bandpass) -> float:
+        """The map of "dust" or of "sync" in a channel, over that at its pivot frequency."""
+
+        def radiance(ghz: Array) -> Array:
+            if component == "sync":
+                return ghz ** (2 + self.sync_beta)
+            x = KELVIN_PER_GHZ * ghz / self.dust_kelvin
+            return ghz ** (3 + self.dust_beta) * np.exp(-x) / -np.expm1(-x)
+
+        return bandpass.in_cmb_units(radiance) / Bandpass.at(PIVOT_GHZ[component]).in_cmb_units(radiance)
+
+    def template(self, component: str, lmax: int) -> Array:
+        """C_l of BB at the pivot frequency, for an amplitude of 1."""
+        ell = np.arange(lmax + 1)
+        return ratio((ell >= 2) * (np.maximum(ell, 1) / PIVOT_ELL) ** getattr(self, f"{component}_alpha"), to_dl(ell))

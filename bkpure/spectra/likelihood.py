@@ -1,0 +1,205 @@
+"""An estimate of r from BB band powers, by the likelihood of Hamimeche and Lewis (2008, arXiv:0801.0554).
+
+It fits r and the amplitudes of foregrounds of a fixed shape. Anything more is for a sampler, on the exported files.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import scipy.integrate
+import scipy.linalg
+import scipy.optimize
+
+from ..arrays import Array
+from ..errors import InputError
+from ..sky.foregrounds import Foregrounds
+from ..sky.spectra import Spectra
+from ..sky.tables import fiducial_spectra
+from .band_powers import BandPowers
+
+LINEAR_BELOW = 0.05
+"""With its noise added back a cross-spectrum can still be negative. Below this ratio to the model, g is a line."""
+FAR = 1e4
+"""The residual of a model that has no positive power."""
+CURVE_POINTS, CURVE_CHI2 = 61, 20.0
+
+
+@dataclass(frozen=True, eq=False)
+class REstimate:
+    """What the band powers say of r.
+
+    Parameters
+    ----------
+    value
+        Where the likelihood peaks. It may be negative, which keeps it unbiased.
+    low, high
+        The ends of the 68% interval, where -2 ln L is 1 above its least, with the foregrounds fitted anew.
+    upper_95
+        The 95% upper limit, for a flat prior on r from 0 up.
+    sigma
+        The forecast error at r = 0.
+    foregrounds
+        The fitted amplitudes, in the units of `Foregrounds`.
+    chi2, dof
+        The least -2 ln L, which is a chi-square, and its degrees of freedom.
+    r, likelihood : ndarray, shape (n,)
+        The curve, with a peak of 1.
+    """
+
+    value: float
+    low: float
+    high: float
+    upper_95: float
+    sigma: float
+    foregrounds: dict[str, float]
+    chi2: float
+    dof: int
+    r: Array
+    likelihood: Array
+
+
+def _g(ratios: Array) -> Array:
+    """Their equation 47."""
+    x = np.maximum(ratios, LINEAR_BELOW)
+    g = np.sign(x - 1) * np.sqrt(2 * np.maximum(x - np.log(x) - 1, 0))
+    return g + (ratios - x) * (1 - 1 / LINEAR_BELOW) / np.minimum(g, -1)
+
+
+def _applied(function: Callable[[Array], Array], matrices: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrices)
+    return vectors * function(values)[:, None] @ vectors.transpose(0, 2, 1)
+
+
+def _whitener(covariance: Array) -> Array:
+    """L^-1, for a covariance L L^T of shape (n_spectrum, n_band) twice."""
+    size = covariance.shape[0] * covariance.shape[1]
+    try:
+        return scipy.linalg.inv(scipy.linalg.cholesky(covariance.reshape(size, size), lower=True))
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "the covariance of the BB band powers is singular; raise simulations.count, or give the channels noise"
+        ) from None
+
+
+def forecast(templates: Array, covariance: Array) -> float:
+    """The error on the amplitude of the first of `templates` (n, n_spectrum, n_band), when all are fitted."""
+    design = _whitener(covariance) @ templates.reshape(len(templates), -1).T
+    norms = np.linalg.norm(design, axis=0)
+    if not norms.all() or np.linalg.cond(design / norms) > 1e7:
+        raise InputError("the band powers cannot tell r from the foregrounds, or hold none of the tensors' power")
+    return float(np.linalg.norm(np.linalg.pinv(design / norms)[0]) / norms[0])
+
+
+class _Likelihood:
+    """The model is `lensing` plus amplitudes times `templates`, of which the first is the tensors."""
+
+    def __init__(self, powers: BandPowers, lensing: Array, templates: Array) -> None:
+        self._rows, self._columns = np.array([spectrum[:2] for spectrum in powers.spectra]).T
+        self._base, self._templates = lensing + powers.noise, templates
+        self._data, self._whitener = self._matrices(powers.values + powers.noise), _whitener(powers.covariance)
+        self._root = _applied(lambda values: np.sqrt(np.abs(values)), self._matrices(powers.fiducial + powers.noise))
+        # Amplitudes are fitted in units of their own errors, which differ by orders of magnitude.
+        self.units = 1 / np.linalg.norm(templates.reshape(len(templates), -1) @ self._whitener.T, axis=1)
+
+    def _matrices(self, values: Array) -> Array:
+        out = np.zeros((values.shape[1], self._columns.max() + 1, self._columns.max() + 1))
+        out[:, self._rows, self._columns] = out[:, self._columns, self._rows] = values.T
+        return out
+
+    def residuals(self, amplitudes: Array) -> Array:
+        """Their squares sum to -2 ln L (their equation 49)."""
+        model = self._matrices(self._base + np.tensordot(amplitudes, self._templates, 1))
+        if np.linalg.eigvalsh(model).min() <= 0:
+            return np.full(len(self._whitener), FAR)
+        inverse_root = _applied(lambda values: values**-0.5, model)
+        x = self._root @ _applied(_g, inverse_root @ self._data @ inverse_root) @ self._root
+        return self._whitener @ x[:, self._rows, self._columns].T.ravel()
+
+    def fit(self, start: Array, fixed: int = 0) -> tuple[float, Array]:
+        """The least -2 ln L and its amplitudes, with the first `fixed` of them kept as in `start`."""
+
+        def moved(steps: Array) -> Array:
+            return start + self.units * np.r_[np.zeros(fixed), steps]
+
+        steps = np.zeros(len(start) - fixed)
+        if len(steps):
+            # Shifted from zero, since the solver sizes its first step and its differences by the start.
+            steps = (
+                scipy.optimize.least_squares(lambda x: self.residuals(moved(x - 1)), steps + 1, diff_step=1e-4).x - 1
+            )
+        return float(np.sum(self.residuals(moved(steps)) ** 2)), moved(steps)
+
+
+def _templates(powers: BandPowers, tensor: Spectra, foregrounds: Foregrounds | None) -> dict[str, Array]:
+    """The tensors; the dust too, if two frequencies can tell it from those; and with three the synchrotron."""
+    found, bandpasses = {"r": powers.binned(tensor.bb)}, [channel.bandpass for channel in powers.channels]
+    distinct = len({round(np.log(each.centre) / 0.05) for each in bandpasses if each})
+    for name in ("dust", "sync")[: distinct - 1] if foregrounds and all(bandpasses) else ():
+        assert foregrounds is not None
+        scalings = [foregrounds.scaling(name, each) for each in bandpasses if each]
+        factors = np.array([scalings[i] * scalings[j] for i, j, _ in powers.spectra])
+        found[name] = factors[:, None] * powers.binned(foregrounds.template(name, powers.windows.shape[2]))
+    return found
+
+
+def _crossing(excess: Callable[[float], float], start: float, step: float) -> float:
+    """Going from `start`, where it is negative, in the direction of `step`: where `excess` reaches zero."""
+    for _ in range(60):
+        if excess(start + step) > 0:
+            return float(scipy.optimize.brentq(excess, start, start + step, xtol=1e-4 * abs(step)))
+        start, step = start + step, 1.6 * step
+    raise InputError("the band powers put no limit on r")
+
+
+def estimate_r(
+    powers: BandPowers,
+    foregrounds: Foregrounds | None = None,
+    lensed: Spectra | None = None,
+    tensor: Spectra | None = None,
+) -> REstimate:
+    """Fit r to the BB band powers. Not collective.
+
+    Parameters
+    ----------
+    powers
+        Of one or more channels.
+    foregrounds
+        Their shapes. With two frequencies the dust's amplitude is fitted, and with three the synchrotron's too.
+        Without this, or at one frequency, any foreground counts as r.
+    lensed, tensor
+        The spectra of a sky with r = 0, and of tensors with r = 1. By default, those that come with bkpure.
+    """
+    powers = powers.select()
+    if len(powers.spectra) != len(powers.channels) * (len(powers.channels) + 1) // 2:
+        raise InputError("band powers: the likelihood needs the BB of every pair of channels")
+    named = _templates(powers, tensor or fiducial_spectra("tensor"), foregrounds)
+    lensing, templates = powers.binned((lensed or fiducial_spectra("lensed")).bb), np.array(list(named.values()))
+    sigma, likelihood = forecast(templates, powers.covariance), _Likelihood(powers, lensing, templates)
+    least, best = likelihood.fit(likelihood.units * 1.0)
+    if least >= FAR**2:
+        raise InputError("band powers: their noise and the lensing are not positive, so no model fits them")
+    # The foregrounds follow r along the likelihood's ridge, which keeps the start of each fit positive.
+    ridge = {float(best[0]): best}
+
+    @cache
+    def chi2(r: float) -> float:
+        nearest = ridge[min(ridge, key=lambda known: abs(known - r))]
+        found, amplitudes = likelihood.fit(np.r_[r, nearest[1:]], fixed=1)
+        if found < FAR**2:
+            ridge[r] = amplitudes
+        return found - least
+
+    value, positive = float(best[0]), max(float(best[0]), 0.0)
+    low, high = (_crossing(lambda r: chi2(r) - 1, value, step) for step in (-sigma / 2, sigma / 2))
+    first = _crossing(lambda r: chi2(r) - CURVE_CHI2, value, low - value)
+    last = _crossing(lambda r: chi2(r) - chi2(positive) - CURVE_CHI2, positive, high - value)
+    r = np.unique(np.r_[np.linspace(min(first, 0), max(first, 0), 16), np.linspace(max(first, 0), last, CURVE_POINTS)])
+    for point in sorted(r, key=lambda point: abs(point - value)):
+        chi2(float(point))
+    curve = np.array([chi2(float(point)) for point in r])
+    mass = scipy.integrate.cumulative_trapezoid(np.exp((chi2(positive) - curve[r >= 0]) / 2), r[r >= 0], initial=0)
+    amplitudes = dict(zip(list(named)[1:], best[1:].tolist(), strict=True))
+    upper, dof = float(np.interp(0.95 * mass[-1], mass, r[r >= 0])), powers.values.size - len(best)
+    return REstimate(value, low, high, upper, sigma, amplitudes, least, dof, r, np.exp(-curve / 2))

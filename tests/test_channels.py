@@ -1,0 +1,320 @@
+"""Bundles, channels, foregrounds and null tests, and the files that other programs' likelihoods read."""
+
+import json
+from dataclasses import replace
+
+import healpy as hp
+import numpy as np
+import pytest
+import sacc
+import scipy.stats
+
+import bkpure
+from bkpure.observation.footprint import find_footprints
+from bkpure.observation.mapper import Feed, map_timestreams, recorded
+from bkpure.observation.splits import bundles, split_survey
+from bkpure.obsmat.build import build_matrices
+from bkpure.sky.spectra import to_dl
+from bkpure.spectra.cross_windows import Observer, cross_windows
+from bkpure.spectra.null_tests import NullTest, deviations
+from bkpure.spectra.pairs import cross_powers, paired_covariance
+from support import SMALL, call, close, merged, mpirun, small_matrix, write_config, write_sky
+from test_chains import STEPS, observation, timed
+from test_refusals import SKY
+
+CHANNEL = merged(SMALL, {
+    "scans": {"simulate": {"tile_side": 2, "latitude": -88.0, "timestreams": True, "noise_uk": 0.3, "r": 1.0}},
+    "sky": {"interpolation": "bilinear"},
+    "filters": {"template": None},
+    "purifier": {"method": "resolvent", "regularization": 1e-4},
+    "simulations": {"count": 40, "per_pass": 40},
+    "noise": {"kind": "model"},
+})  # fmt: skip
+FREQUENCIES = {"low": 93.0, "box": 145.0, "high": 225.0}
+
+
+def joint(folder, last=None, table=None, **changes):
+    """Three channels. `last` changes the configuration of the last, and `table` its entry among the channels."""
+    channels = []
+    for name, ghz in FREQUENCIES.items():
+        own = merged(changes, (last or {}) if name == "high" else {})
+        write_config(folder, CHANNEL, f"{name}.toml", **{"output": name} | own)
+        np.savetxt(folder / f"{name}.txt", np.column_stack([ghz * np.linspace(0.8, 1.2, 21), np.hanning(21)]))
+        channels.append({"name": name, "config": f"{name}.toml", "bandpass": f"{name}.txt"})
+    channels[-1] = merged(channels[-1], table or {})
+    return write_config(folder, {"output": "joint", "channels": channels, "foregrounds": {"dust": 40.0}}, "joint.toml")
+
+
+@pytest.mark.parametrize("n_bundle", [1, 3])
+def test_pairs_of_a_few_simulations_give_the_covariance_of_many(n_bundle):
+    rng, starts, spectra = np.random.default_rng(n_bundle), np.array([0, 30, 70]), [(0, 0), (0, 1), (1, 1)]
+    mixing, fixed = np.eye(70) + 0.3 * np.eye(70, k=25), rng.standard_normal((2, 1, 70, 1))
+
+    def maps(count):
+        sky = np.array([1.0, -2.0])[:, None, None, None] * (mixing @ rng.standard_normal((70, count)))
+        return sky + fixed + 1.5 * rng.standard_normal((2, n_bundle, 70, count))
+
+    wanted = np.cov(cross_powers(maps(20_000), spectra, starts).reshape(-1, 6).T)
+    scale = np.outer(*[np.diag(wanted) ** -0.5] * 2)
+    close(paired_covariance(maps(100), spectra, starts).reshape(6, 6) * scale, wanted * scale, 0.1)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("grid", [None, bkpure.HealpixGrid(16)], ids=["radec", "healpix"])
+def test_cross_windows_are_the_response_to_each_harmonic(comm, grid):
+    observers = []
+    for nside, fwhm, latitude in ((16, 300, -88.0), (8, 400, -90.0), (16, 300, -86.0), (16, 200, -89.0)):
+        matrix = small_matrix(comm, grid, nside, latitude=latitude)
+        measure = bkpure.Estimators(matrix.coverage, [6, 14, 24], comm)
+        observers.append(Observer(matrix, measure, "smith", bkpure.gaussian_beam(fwhm, 22 - (nside == 8))))
+    windows, ell, amplitudes = cross_windows(observers, 2), 17, []
+    for each in observers:
+        units = np.zeros((2, 2 * ell + 1, 2, hp.Alm.getsize(ell)), complex)
+        for letter, m in np.ndindex(2, 2 * ell + 1):
+            units[letter, m, letter, hp.Alm.getidx(ell, ell, (m + 1) // 2)] = 1j ** (m % 2) / 2**0.5 if m else 1
+        skies = np.stack([each.matrix.tiling.sky.synthesis(alm, 2).T for alm in units.reshape(-1, *units.shape[2:])], 2)
+        maps = each.beam[ell] * each.matrix.forward(2, skies[:, :, : 0 if comm.rank else None])
+        amplitudes.append([each.measure.amplitudes(field, maps) for field in each.fields])
+    a = np.reshape(amplitudes, (2, 2, 2, -1, 2, 2 * ell + 1))
+    products = sum(np.einsum("cfipm,dgiqm->cfpdgqi", a[:, one], a[:, 1 - one]) for one in (0, 1)) / 2
+    wanted = np.add.reduceat(products, observers[0].measure.starts[:-1], axis=-1) / to_dl(ell)
+    close(windows[..., ell], wanted.reshape(4, 2, 4, 2, 2), 1e-7)
+
+
+@pytest.fixture(scope="module")
+def three(comm, tmp_path_factory):
+    config = joint(tmp_path_factory.mktemp("joint"), last={"sky": {"beam_fwhm_arcmin": 240.0}})
+    assert "r = " in call("run", config)
+    with bkpure.Joint(config, comm) as job:
+        return config, job.band_powers(), job.estimate_r()
+
+
+def test_three_channels_tell_r_from_dust(three):
+    config, powers, estimate = three
+    summary = json.loads((config.parent / "joint/summary.json").read_text())
+    assert summary["r_estimate"]["value"] == estimate.value
+    assert abs(estimate.value - 1) < 3 * (estimate.high - estimate.value)
+    assert estimate.low > 3 * estimate.sigma
+    assert 10 < estimate.foregrounds["dust"] < 100
+    assert scipy.stats.chi2.sf(estimate.chi2, estimate.dof) > 1e-3
+    assert f"r = {estimate.value:.3g}" in (config.parent / "joint/report.html").read_text()
+    # The simulations went through R, and the windows did not.
+    model, bb = bkpure.Foregrounds(dust=40.0), powers.select()
+    wanted = bb.binned(bkpure.fiducial_spectra("lensed").bb)
+    for name in ("dust", "sync"):
+        scalings = [model.scaling(name, channel.bandpass) for channel in bb.channels]
+        factors = np.array([scalings[i] * scalings[j] for i, j, _ in bb.spectra])
+        wanted += getattr(model, name) * factors[:, None] * bb.binned(model.template(name, 60))
+    assert (np.abs(bb.fiducial - wanted) < 4 * bb.errors / np.sqrt(40)).all()
+    assert np.abs(powers.noise[[i for i, each in enumerate(powers.spectra) if each[0] != each[1]]]).max() == 0
+
+
+def test_the_joint_results_do_not_depend_on_the_ranks(three, tmp_path, comm):
+    config = joint(tmp_path, last={"sky": {"beam_fwhm_arcmin": 240.0}})
+    mpirun(3, "run", config)
+    with bkpure.Joint(config, comm) as job:
+        for name in ("values", "covariance", "windows", "noise"):
+            close(getattr(job.band_powers(), name), getattr(three[1], name), 1e-6)
+
+
+def test_sacc_reads_what_bbpower_looks_for(three, tmp_path):
+    config, powers, _ = three
+    call("export", config, "--sacc", tmp_path / "cells.fits")
+    files = {end: sacc.Sacc.load_fits(tmp_path / f"cells{end}.fits") for end in ("", "_noise", "_fiducial")}
+    file, cl = files[""], bkpure.fiducial_spectra("lensed").ee
+    assert sorted(file.tracers) == sorted(FREQUENCIES)
+    close(file.tracers["high"].nu, powers.channels[2].bandpass.ghz)
+    close(file.tracers["high"].beam, bkpure.gaussian_beam(240, 60))
+    # "low" is the first channel and "box" the second, and the names' order turns EB into BE.
+    for spectrum, kind, names in (((0, 1, "EB"), "cl_be", ("box", "low")), ((1, 2, "BB"), "cl_bb", ("box", "high"))):
+        row, (ell, values, covariance) = powers.spectra.index(spectrum), file.get_ell_cl(kind, *names, return_cov=True)
+        close(values * to_dl(ell), powers.values[row])
+        close(covariance * np.outer(to_dl(ell), to_dl(ell)), powers.covariance[row, :, row])
+        window = file.get_bandpower_windows(file.indices(kind, names))
+        close(cl[window.values] @ window.weight * to_dl(ell), powers.binned(cl)[row])
+    close(files["_noise"].get_ell_cl("cl_ee", "low", "low")[1] * to_dl(ell), powers.noise[0])
+    call("export", config.parent / "low.toml", "--sacc", tmp_path / "one.fits")
+    assert list(sacc.Sacc.load_fits(tmp_path / "one.fits").tracers) == ["low"]
+
+
+def test_the_users_foreground_maps_stand_in_for_the_gaussian_ones(comm, tmp_path):
+    ell = np.arange(61)
+    alm = hp.synalm([0 * ell, 0 * ell, 0.01 / (1 + ell), 0 * ell], new=True)
+    config = joint(tmp_path, scans={"simulate": {"r": 0.0}}, simulations={"count": 8})
+    text = config.read_text()
+    for factor, name in enumerate(FREQUENCIES, 1):
+        write_sky(tmp_path / f"{name}.fits", factor * hp.alm2map(alm, 32) + [[50], [0], [0]])
+        text = text.replace(f'"{name}.txt"', f'"{name}.txt", foreground = {{file = "{name}.fits", check = false}}')
+    config.write_text(text)
+    with bkpure.Joint(config, comm) as job:
+        bb = job.band_powers().select()
+    close(bb.values, bb.fiducial, 0.05)
+    close(bb.fiducial[5], 9 * bb.fiducial[0], 0.05)
+
+
+@pytest.mark.parametrize(
+    ("last", "table", "words"),
+    [
+        ({"map": {"shape": [8, 19]}}, {}, "low and high differ in the map's grid"),
+        ({"spectra": {"bins": [10, 26, 40]}}, {}, "differ in spectra.bins"),
+        ({"spectra": {"bundles": 2}}, {}, "differ in spectra.bundles"),
+        ({"scans": {"simulate": {"timestreams": False}}}, {}, "differ in the kind of data"),
+        ({"output": "low"}, {}, "is used twice"),
+        ({}, {"name": "low"}, "low is listed more than once"),
+        ({}, {"frequency_ghz": 225}, "either a bandpass or a frequency_ghz"),
+        ({}, {"bandpass": None, "frequency_ghz": 2.25e11}, "looks like Hz"),
+        ({}, {"bandpass": "hz.txt"}, "looks like Hz"),
+        ({}, {"config": "joint.toml"}, "this is a joint configuration"),
+    ],
+)
+def test_channels_that_do_not_go_together_are_refused_before_any_work(tmp_path, last, table, words):
+    (tmp_path / "hz.txt").write_text("2e11 0\n2.2e11 1\n2.4e11 0\n")
+    assert words in call("run", joint(tmp_path, last, table), status=2)
+    assert not list(tmp_path.glob("*/*.h5"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# GHz response\n80 0.1\n90 1\n100 0.5\n",
+        "\ufeffFrequency [GHz];Transmission\r\n100;0,5\r\n90;1\r\n80;0,1\r\n80;0,1\r\n",
+        "# sampled every 500 MHz\nerror,response,nu (GHz)\n1,10,80\n1,100,90\n1,50,100\n",
+    ],
+)
+def test_a_bandpass_is_read_as_people_save_it(tmp_path, text):
+    (tmp_path / "band.txt").write_text(text, newline="")
+    bandpass = bkpure.read_bandpass(tmp_path / "band.txt")
+    close([bandpass.ghz, bandpass.response], [[80, 90, 100], [0.1, 1, 0.5]])
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("0.08 0\n0.09 1\n0.1 0\n", "looks like THz"),
+        ("2.8 0\n3.1 1\n3.4 0\n", "wavenumbers"),
+        ("80000 0\n90000 1\n100000 0\n", "looks like MHz"),
+        ("wavelength [um], T\n750, 0\n850, 1\n950, 0\n", "speaks of 'wavelength'"),
+        ("# cm^-1 response\n20 0\n28 1\n36 0\n", "speaks of 'cm"),
+        ("80 -30\n90 0\n100 -30\n", "not in dB"),
+        ("80 0 0\n90 1 2\n100 0 0\n", "name those two"),
+        ("80 0\n90 1\n90 2\n100 0\n", "listed twice"),
+    ],
+)
+def test_a_bandpass_in_other_units_is_refused(tmp_path, text, words):
+    (tmp_path / "band.txt").write_text(text)
+    with pytest.raises(bkpure.InputError, match=words):
+        bkpure.read_bandpass(tmp_path / "band.txt")
+
+
+def test_the_foregrounds_scale_as_their_brightness_temperatures_do():
+    def to_cmb(ghz):
+        x = 0.0479924 * ghz / 2.7255
+        return np.expm1(x) ** 2 / (x * x * np.exp(x))
+
+    model, at = bkpure.Foregrounds(), bkpure.Bandpass.at(150)
+    greybody = (150 / 353) ** 2.59 * np.expm1(0.0479924 * 353 / 19.6) / np.expm1(0.0479924 * 150 / 19.6)
+    assert model.scaling("dust", at) == pytest.approx(greybody * to_cmb(150) / to_cmb(353), rel=1e-4)
+    assert model.scaling("sync", at) == pytest.approx((150 / 23) ** -3.1 * to_cmb(150) / to_cmb(23), rel=1e-4)
+
+
+def test_the_published_band_powers_of_bicep2_give_the_published_r(reference):
+    folder = reference / "bicep2_2014"
+    total, noise, fiducial = (
+        np.loadtxt(folder / f"B2_3yr_likelihood_{name}.dat")[None, :, -1] for name in ("cl_hat", "noise", "fiducial")
+    )
+    covariance = np.loadtxt(folder / "B2_3yr_likelihood_covmat.dat").reshape(9, 6, 9, 6)[None, :, 2, None, :, 2]
+    tables = [np.loadtxt(folder / f"B2_3yr_bpwf_bin{band}_20140314.txt") for band in range(1, 10)]
+    windows = np.array([[np.bincount(table[:, 0].astype(int), table[:, 4]) for table in tables]])
+    powers = bkpure.BandPowers(
+        [bkpure.Channel("B2")], [(0, 0, "BB")], total - noise, noise, fiducial, covariance, windows
+    )
+    found = bkpure.estimate_r(powers.select(bands=slice(5)))
+    print(found.value, found.low, found.high)
+    close([found.value, found.high - found.value, found.value - found.low], [0.2, 0.07, 0.05], 0.06)
+
+
+def test_the_likelihood_is_the_exact_one_of_a_single_multipole():
+    """With n modes, -2 ln L = n (x - ln x - 1), where x is the measured power over the model's."""
+    tensor, windows = bkpure.Spectra(bb=np.ones(11) / to_dl(10)), np.eye(11)[None, 10:]
+    noise, n = np.full((1, 1), 2.0), 21
+    covariance = np.full((1, 1, 1, 1), 2 * 2.0**2 / n)
+    powers = bkpure.BandPowers([bkpure.Channel("a")], [(0, 0, "BB")], noise / 4, noise, 0 * noise, covariance, windows)
+    found = bkpure.estimate_r(powers, lensed=bkpure.Spectra(), tensor=tensor)
+    x = 2.5 / (2 + np.r_[found.low, found.high, found.r])
+    chi2 = n * (x - np.log(x) - 1)
+    assert found.value == pytest.approx(0.5, abs=1e-4)
+    close(chi2[:2], [1, 1], 1e-3)
+    close(found.likelihood, np.exp(-chi2[2:] / 2), 1e-6)
+    r = np.linspace(0, 60, 60_001)
+    mass = np.cumsum(np.exp(-n / 2 * (2.5 / (2 + r) + np.log(2 + r))))
+    assert found.upper_95 == pytest.approx(r[np.searchsorted(mass, 0.95 * mass[-1])], rel=0.02)
+
+
+@pytest.mark.parametrize("count", range(2, 9))
+def test_bundles_share_out_the_scansets_evenly(count):
+    survey = bkpure.simulate_survey(bkpure.ScanStrategy(scansets=32, scansets_per_phase=2, tile_side=1))
+    parts = bundles(survey, count)
+    assert sorted(index for part in parts for index in part) == list(range(32))
+    assert max(map(len, parts)) - min(map(len, parts)) <= 2
+    assert sum(len({survey.headers[index].phase for index in part}) for part in parts) == 16
+
+
+@pytest.mark.parametrize("optimal", [False, True])
+def test_the_cross_spectra_of_bundles_have_no_noise_bias_even_if_the_noise_is_misjudged(comm, tmp_path, optimal):
+    changes = {"scans": {"simulate": {"noise_uk": 30.0, "r": 0.0, "scansets": 16}}, "map": {"shape": [12, 26]}}
+    changes["spectra"] = {"bundles": 4, "optimal": optimal, "bins": [10, 25, 40, 55]}
+    with bkpure.Pipeline(write_config(tmp_path, CHANNEL, **changes), comm) as job:
+        depth, right = job.product("noise").header["depth_nk_deg"], job.band_powers()
+        auto = job.results().measured()
+    assert (right.noise[2] > 20 * right.fiducial[2]).all()
+    assert (np.abs(right.values - right.fiducial) < 3.5 * right.errors).all()
+    assert 0.95 < np.mean(right.errors[2] / auto.errors[2]) < 1.5
+    call("run", write_config(tmp_path, CHANNEL, noise={"depth_nk_deg": 0.7 * depth}, **changes))
+    wrong = np.loadtxt(tmp_path / "out/bundle_bandpowers.txt", usecols=(5, 6)).T.reshape(2, 3, 3)
+    assert (np.abs(wrong[0] - right.values) < 0.1 * right.errors)[2].all()
+    assert np.mean(wrong[1, 2] / right.errors[2]) == pytest.approx(0.49, abs=0.04)
+    assert "4 bundles" in json.loads((tmp_path / "out/summary.json").read_text())["r_estimate"]["source"]
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("by", ["direction", "pairs", "time"])
+@pytest.mark.parametrize("common", [False, True])
+def test_the_map_of_half_a_split_is_its_r_times_the_sky(comm, by, common):
+    fits = [bkpure.filter_step("poly"), bkpure.filter_step("ground")]
+    chain = [STEPS[5], bkpure.filter_step("common-mode"), STEPS[6]] if common else fits
+    seen = observation(timed(1, common), chain, deproject=() if common else ("gain",))
+    (whole,), halves = find_footprints(seen, comm), find_footprints(seen, comm, split_survey(seen.survey, by))
+    feeds = {str(i): Feed(1, recorded, recorded, part=half) for i, half in enumerate(halves)}
+    maps = map_timestreams(seen, whole, feeds, comm, data=True)
+    for found, matrix in zip(maps.values(), build_matrices(seen, halves, comm), strict=True):
+        close(found[:, :, 0].T, np.nan_to_num(matrix.observe(SKY))[:, whole.coverage.pixels])
+
+
+@pytest.mark.parametrize("count", [8, 100])
+def test_the_probabilities_of_null_tests_are_uniform(count):
+    powers = np.random.default_rng(count).chisquare([6, 12, 20, 40], (2000, 1 + count, 4))
+    found = [NullTest("", "BB", deviations(each[0], each[1:], True)).probability for each in powers]
+    assert scipy.stats.kstest(found, "uniform").pvalue > 0.01
+
+
+@pytest.mark.parametrize("noise", ["model", "signflip"])
+def test_a_null_test_finds_the_split_whose_halves_differ(comm, tmp_path, noise):
+    changes = {"scans": {"files": "scans/*.h5", "simulate": {"scansets": 16, "noise_uk": 3.0, "r": 0.0}}}
+    changes |= {"splits": {"by": ["direction", "time"]}, "noise": {"kind": noise}, "simulations": {"count": 20}}
+    with bkpure.Pipeline(write_config(tmp_path, CHANNEL, **changes), comm) as job:
+        assert len(job.null_tests()) == 6
+        assert min(test.probability for test in job.null_tests()) > 0.002
+    for index, path in enumerate(sorted((tmp_path / "scans").iterdir())):
+        scanset = bkpure.read_scanset(path)
+        diff = np.array([scanset.row("diff", pair) for pair in range(len(scanset.pairs))])
+        pickup = np.sign(np.gradient(np.unwrap(scanset.az, period=360)))
+        ra = np.array([scanset.pointing(pair)[1] for pair in range(len(diff))])
+        diff = diff + 3 * pickup * np.sin(18 * ra) * np.real([scanset.pointing(p)[3] ** 2 for p in range(len(diff))])
+        bkpure.write_scanset(tmp_path / f"bad/{index:02}.h5", replace(scanset, diff=diff))
+    changes["scans"] = {"simulate": None, "files": "bad/*.h5", "unit": "uK"}
+    call("run", write_config(tmp_path, CHANNEL, output="second", **changes))
+    summary = json.loads((tmp_path / "second/summary.json").read_text())
+    worst = min(summary["null_tests"], key=lambda test: test["pte"])
+    assert worst["split"] == "direction"
+    assert worst["pte"] < 1e-4
+    assert "of the split by direction has a probability" in (tmp_path / "second/report.html").read_text()
