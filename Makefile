@@ -8,7 +8,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
-.PHONY: demo test setup lint check-closure check-external check-elpa check-install check-slurm clean
+.PHONY: demo test setup lint docs check-closure check-external check-elpa check-install check-slurm clean
 
 demo: setup
 	rm -f out/demo.toml
@@ -29,6 +29,9 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: setup
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs out/site
 
 check-closure: setup
 	CLOSURE_SKIES=100 $(BIN)/pytest -q -n 2 tests/test_closure.py

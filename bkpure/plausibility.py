@@ -130,7 +130,7 @@ def check_not_zero_filled(source: Source, whole: Array, inside: Array) -> None:
     cause = f"exactly zero on {share:.1%} of the field, as if missing pixels were filled with zeros"
     if share > 0.05 and len(np.unique(data[:: 1 + data.size // 10**5])) >= 50:
         refuse(source, cause, "check = false (or --no-check)")
-    log.warning("%s: %s; the zeros are taken as data", source, cause)
+    log.warning("%s: %s; the zeros are taken as data, so mask those pixels if they are not", source, cause)
 
 
 # Spectra and beams
@@ -276,7 +276,7 @@ def check_angles(source: Source, found: ScanExtremes, weights: Array) -> None:
     if found.psi.max() <= RADIAN_RANGE:
         advice = 'they look like radians; write degrees, or give the dataset the attribute units = "rad"'
         refuse(source, f"{cause}; {advice}", SCANS_KEY)
-    log.warning("%s: %s", source, cause)
+    log.warning("%s: %s; add scans at other deck angles, or detectors at other angles", source, cause)
 
 
 def check_timestreams(names: list[str], peaks: Array, unit_known: bool) -> None:
@@ -284,7 +284,9 @@ def check_timestreams(names: list[str], peaks: Array, unit_known: bool) -> None:
     for stream, column in zip(("sum", "diff"), peaks.T, strict=True):
         if (column == 0).any() and (column > 0).any():
             log.warning(
-                "%s: %s: zero throughout, and mapped at full weight", names[int(np.argmax(column == 0))], stream
+                "%s: %s: zero throughout, and mapped at full weight; give it a weight of 0, or leave the file out",
+                names[int(np.argmax(column == 0))],
+                stream,
             )
     if unit_known:
         return

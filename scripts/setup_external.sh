@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # The programs that tests/external checks against, in environments of their own:
-# .venv-toast (TOAST), .venv-so (sotodlib) and .venv-cmb (NaMaster, CAMB, Cobaya and pixell).
+# .venv-toast (TOAST), .venv-so (sotodlib) and .venv-cmb (NaMaster, CAMB, Cobaya, sacc and pixell).
 # Needs Debian, and sudo unless run as root.
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -15,14 +15,14 @@ if [ -z "${SO_PYTHON:-}" ] && ! .venv-so/bin/python -c 'import sotodlib, so3g' 2
     .venv-so/bin/pip install --quiet --prefer-binary sotodlib==0.6.24 so3g flacarray
 fi
 
-if [ -z "${CMB_PYTHON:-}" ] && ! .venv-cmb/bin/python -c 'import pymaster, camb, cobaya, pixell' 2>/dev/null; then
+if [ -z "${CMB_PYTHON:-}" ] && ! .venv-cmb/bin/python -c 'import pymaster, camb, cobaya, pixell, sacc' 2>/dev/null; then
     packages="autoconf automake libtool pkg-config libfftw3-dev libgsl-dev libcfitsio-dev libchealpix-dev"
     sudo=; [ "$(id -u)" = 0 ] || sudo=sudo
     echo "installing Debian packages: $packages"
     $sudo apt-get update -qq
     $sudo apt-get install -y -qq --no-install-recommends $packages >/dev/null
     /usr/bin/python3 -m venv .venv-cmb
-    .venv-cmb/bin/pip install --quiet camb cobaya pixell healpy
+    .venv-cmb/bin/pip install --quiet camb cobaya pixell healpy sacc
     # NaMaster downloads chealpix unless it finds one in _deps, so put a linker script there that names Debian's.
     source=$(mktemp -d)
     trap 'rm -rf "$source"' EXIT

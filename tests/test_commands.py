@@ -15,7 +15,7 @@ from astropy.io import fits
 
 import bkpure
 from bkpure.pipeline import PRESETS
-from bkpure.pipeline.config import Config, load_config
+from bkpure.pipeline.config import Config, JointConfig, load_config
 from bkpure.pipeline.schema import all_keys
 from support import SMALL, call, close, mpirun, ragged_scansets, record, write_config, write_scansets, write_sky
 from test_refusals import FILES, SKY
@@ -226,7 +226,9 @@ def test_every_public_name_and_configuration_key_is_documented():
         "filters.sources",
     }
     assert [
-        key for key in set(all_keys(Config)) - toys if not re.search(rf"[`\[.]{key.rpartition('.')[2]}[`\]]", keys)
+        key
+        for key in {*all_keys(Config), *all_keys(JointConfig)} - toys
+        if not re.search(rf"[`\[.]{key.rpartition('.')[2]}[`\]]", keys)
     ] == []
 
 
@@ -239,3 +241,18 @@ def test_every_public_name_describes_its_parameters():
         wanted = set() if name.endswith("Error") else set(inspect.signature(item).parameters) - internal
         described = set(re.findall(r"\w+", " ".join(re.findall(r"^[\w*][\w*, ]*(?= :|$)", text, re.MULTILINE))))
         assert wanted <= described, name
+
+
+def test_the_report_opens_with_r_and_with_the_warnings_of_earlier_jobs_until_they_are_mended(tmp_path):
+    def opening():
+        call("report", config)
+        return (tmp_path / "out/report.html").read_text().split("<nav>")[0]
+
+    resolvent = {"method": "resolvent"}
+    call("purifier", config := write_config(tmp_path, purifier=resolvent))
+    text = opening()
+    assert "A simulated sky with r = 0 gives r = " in text
+    assert "the resolvent leaks far less with 1e-4" in text
+    assert "the resolvent leaks far less with 1e-4" in opening()
+    write_config(tmp_path, purifier=resolvent | {"regularization": 1e-4})
+    assert "the resolvent" not in opening()

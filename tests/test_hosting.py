@@ -1,5 +1,6 @@
 """bkpure inside other people's MPI programs, on several hosts, and on a machine where it may write nowhere."""
 
+import json
 import os
 import re
 import shutil
@@ -9,9 +10,10 @@ import sys
 from pathlib import Path
 
 import pytest
+from astropy.io import fits
 
 import bkpure
-from support import call, finish, job_environment, mpirun, write_config
+from support import call, close, finish, job_environment, mpirun, write_config
 from test_resume import EAGER, SIGNALLED, same
 
 HERE = Path(__file__).parent
@@ -78,3 +80,56 @@ def test_a_read_only_installation_with_no_home_folder(tmp_path):
     )
     assert done.stdout.strip() == "[0]", done.stderr
     assert list(tmp_path.glob("scratch/bkpure-kernels-*/*/*.nbi"))
+
+
+def without(modules, program, folder):
+    """Run a program in a Python that cannot import these modules, as after a plain pip install."""
+    start = f"import sys; sys.modules.update(dict.fromkeys({modules!r})); import bkpure, bkpure.cli\n"
+    command = [sys.executable, "-c", start + program]
+    return subprocess.run(command, env=job_environment(), cwd=folder, capture_output=True, text=True, timeout=200)
+
+
+@pytest.fixture(scope="module")
+def sent(tmp_path_factory):
+    """A run's configuration and products, without its scans; and the pure B that its owner got."""
+    folder = tmp_path_factory.mktemp("sent")
+    call(
+        "simulate",
+        write_config(folder, scans={"files": "scans/*.h5", "simulate": {"timestreams": True, "noise_uk": 1}}),
+    )
+    changes = {"scans": {"simulate": None, "files": "scans/*.h5"}, "noise": {"kind": "model"}}
+    call("run", write_config(folder, **changes, map={"polconv": "IAU"}, spectra={"optimal": True}))
+    shutil.rmtree(folder / "scans")
+    return folder
+
+
+@pytest.mark.parametrize("modules", [("petsc4py", "slepc4py"), ("petsc4py", "slepc4py", "mpi4py")])
+def test_a_collaborator_needs_neither_petsc_nor_mpi_nor_the_scans(sent, tmp_path, modules):
+    before = {path: path.stat().st_mtime_ns for path in sent.rglob("*")}
+    program = f"""
+for index, source in enumerate(["run.toml", "out", "out/purifier.h5"]):
+    assert bkpure.cli.main(["purify", source, "out/map.fits", "-o", f"{tmp_path}/{{index}}.fits"]) == 0
+assert bkpure.cli.main(["info", "out/purifier.h5"]) == 0
+results = bkpure.load_results("out")
+estimate = bkpure.estimate_r(results.measured())
+bkpure.plot_likelihood(estimate).savefig("{tmp_path}/r.png")
+bkpure.plot_windows(results.windows, "optimal").savefig("{tmp_path}/windows.png")
+print("order", bkpure.Purifier.load("out/purifier.h5").coverage.n_observed, f"r = {{estimate.value:.6g}}")
+sys.exit(bkpure.cli.main(["run", "run.toml"]))
+"""
+    done, summary = without(modules, program, sent), json.loads((sent / "out/summary.json").read_text())
+    assert f"order {summary['n_observed']} r = {summary['r_estimate']['value']:.6g}" in done.stdout, done.stderr
+    assert "is used without checking" in done.stdout
+    assert "checksums: all good" in done.stdout
+    assert done.returncode == 2
+    assert "apt-get install python3-petsc4py-real" in done.stderr
+    for index in range(3):
+        close(fits.getdata(tmp_path / f"{index}.fits"), fits.getdata(sent / "out/pure_b.fits"), 1e-6)
+    assert {path: path.stat().st_mtime_ns for path in sent.rglob("*")} == before
+
+
+def test_a_purifier_of_other_settings_is_not_taken_for_a_configurations_own(sent, tmp_path):
+    shutil.copytree(sent, tmp_path, dirs_exist_ok=True)
+    (tmp_path / "run.toml").write_text((sent / "run.toml").read_text().replace("= 300.0", "= 200.0"))
+    text = call("purify", tmp_path / "run.toml", tmp_path / "out/map.fits", "-o", tmp_path / "b.fits", status=2)
+    assert "was made with other settings" in text

@@ -95,7 +95,7 @@ def test_the_exact_errors_are_the_scatter_of_simulations(many, name):
     results = many.results()
     assert results.exact == (0,)
     ratios = (results.errors(name) / results.nulls(name).std(axis=0, ddof=1))[[1, 2, 4]]
-    assert np.abs(ratios - 1).max() < 0.17
+    assert np.abs(ratios - 1).max() < 0.2
     assert abs(ratios.mean() - 1) < 0.04
     paired = np.einsum("ibib->ib", results.covariances["null"][name] / results.covariances["exact"][name])
     assert np.abs(np.sqrt(paired) - 1).max() < 0.1

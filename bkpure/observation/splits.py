@@ -53,7 +53,7 @@ def split_survey(
 def bundles(survey: Survey, count: int) -> list[list[int]]:
     """The scansets of `count` parts by time.
 
-    The phases of each deck angle are dealt out in turn, so that all parts see the sky alike.
+    The phases of each deck angle are dealt out in turn, so that all parts can tell Q from U.
     Phases stay whole if there are enough of them, since deprojection couples a phase's noise.
     """
     headers = survey.headers
@@ -63,7 +63,7 @@ def bundles(survey: Survey, count: int) -> list[list[int]]:
     for index, header in enumerate(headers):
         phases.setdefault(header.phase, []).append(index)
     groups = list(phases.values()) if len(phases) >= count else [[index] for index in range(len(headers))]
-    groups.sort(key=lambda group: round((headers[group[0]].deck or 0) % 180, 3))
+    groups.sort(key=lambda group: round((headers[group[0]].deck or 0) % 90, 3))
     # Each round starts one bundle later, so that every bundle gets both of two kinds that alternate.
     turns = [(place + place // count) % count for place in range(len(groups))]
     return [

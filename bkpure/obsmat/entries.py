@@ -60,7 +60,8 @@ def find_layout(name: Path, stream: Iterable[Entries], grid: Grid, nside: int) -
     if from_t > 1e-12 * from_qu:
         log.warning(
             "%s: the blocks between I and Q, U are dropped; I to Q, U has about %.2g of the norm of the Q, U block, "
-            "and purification does not remove that leakage", name, np.sqrt(from_t / max(from_qu, 1e-300)),
+            "and purification does not remove that leakage; "
+            "simulate it, or subtract it from the maps", name, np.sqrt(from_t / max(from_qu, 1e-300)),
         )  # fmt: skip
     polarized = seen[pixels, 1] | seen[pixels, 2]
     coverage = Coverage(grid, pixels, np.column_stack([seen[pixels, 0], polarized, np.zeros(len(pixels)), polarized]))

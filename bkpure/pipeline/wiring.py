@@ -362,6 +362,7 @@ class Wiring:
         if not (self.config.splits.by and self.inputs.has_data):
             raise InputError("null_tests: needs splits.by, and scansets with timestreams")
         table, noisy = self.config.simulations, self.inputs.noise_kind != "none"
+        flipped = self.spectra if self.inputs.noise_kind == "signflip" else None
         return NullTestsStage(
             scans=self._scan_pass,
             timestreams=self._timestreams,
@@ -373,7 +374,8 @@ class Wiring:
             depth_nk_deg=self.inputs.noise_depth,
             purifier=self.purifier,
             bins=self.inputs.bins.tolist(),
-            spectra=self.spectra if self.inputs.noise_kind == "signflip" else None,
+            flipped=flipped,
+            flipped_key=Given(lambda: None, lambda: flipped and self.runner.key(flipped)),
             per_pass=table.per_pass,
         )
 

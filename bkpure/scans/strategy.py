@@ -48,7 +48,10 @@ def read_focal_plane(path: str | Path) -> tuple[list[str], Array]:
     if labels[-1].lower() in ("total", "sum", "mean", "average"):
         raise InputError(f"{path}: line {max(table.rows)}: {labels[-1]!r} looks like a summary, and no pair; remove it")
     if not "".join(labels).isascii() and not is_unicode(path):
-        log.warning("%s: is not UTF-8, so its names are read as Windows-1252; the numbers are unaffected", path)
+        log.warning(
+            "%s: is not UTF-8, so its names are read as Windows-1252; save it as UTF-8 to settle them",
+            path,
+        )
     if len(set(labels)) < len(labels):
         raise InputError(f"{path}: name: {next(n for n in labels if labels.count(n) > 1)!r} is listed more than once")
     return labels, values

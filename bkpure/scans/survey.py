@@ -128,7 +128,12 @@ class Survey:
             if missing and not header.streams:
                 return False
         for name in {name for header in self.headers for name in header.lacks} - held if held else ():
-            log.warning("%s: %s: in no scanset, so the map has zeros for %s", self.name, name, _STOKES[name])
+            log.warning(
+                "%s: %s: in no scanset, so the map has zeros for %s; add it if you need that",
+                self.name,
+                name,
+                _STOKES[name],
+            )
         return bool(held)
 
     @property

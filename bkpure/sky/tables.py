@@ -133,7 +133,10 @@ def _form_and_unit(
         # Titles often speak loosely of C_l, and never loosely of D_l.
         if shape != "Dl" or level_fault("Dl"):
             raise InputError(f"{path}: its text speaks of {chosen_form}, and its shape is that of {shape}; {advice}")
-        log.warning("%s: its text speaks of C_l, but it has the CMB's shape and size as D_l, and is read so", path)
+        log.warning(
+            "%s: speaks of C_l, but has the CMB's shape and size as D_l, and is read so; set form to settle it",
+            path,
+        )
         chosen_form = "Dl"
     fault = level_fault(chosen_form) if check and not unit else None
     if fault:
@@ -252,5 +255,9 @@ def load_spectra(source: SpectraFile | None, role: Role) -> Spectra:
     if source.check and role == "lensed":
         size = plausibility.ratio_to_model(spectra.bb, model.bb)
         if not 0.6 < size < 1.6:
-            log.warning("%s: BB is %.2g times the shipped lensing, and the errors follow it", source.file, size)
+            log.warning(
+                "%s: BB is %.2g times the shipped lensing, and the errors follow it; check its r and unit",
+                source.file,
+                size,
+            )
     return spectra

@@ -19,11 +19,11 @@ from ..sky.spectra import Spectra
 from ..sky.tables import fiducial_spectra
 from .band_powers import BandPowers
 
-LINEAR_BELOW = 0.05
-"""With its noise added back a cross-spectrum can still be negative. Below this ratio to the model, g is a line."""
+LEAST_POWER = 0.02
+"""A cross-spectrum can be negative even with noise added. It is raised to this share of the noise and lensing."""
 FAR = 1e4
 """The residual of a model that has no positive power."""
-CURVE_POINTS, CURVE_CHI2 = 61, 20.0
+CURVE_POINTS, CURVE_CHI2 = 101, 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +61,9 @@ class REstimate:
 
 
 def _g(ratios: Array) -> Array:
-    """Their equation 47."""
-    x = np.maximum(ratios, LINEAR_BELOW)
-    g = np.sign(x - 1) * np.sqrt(2 * np.maximum(x - np.log(x) - 1, 0))
-    return g + (ratios - x) * (1 - 1 / LINEAR_BELOW) / np.minimum(g, -1)
+    """Their function g, which makes a ratio of powers nearly Gaussian."""
+    x = np.maximum(ratios, 1e-300)
+    return np.sign(x - 1) * np.sqrt(2 * np.maximum(x - np.log(x) - 1, 0))
 
 
 def _applied(function: Callable[[Array], Array], matrices: Array) -> Array:
@@ -100,6 +99,12 @@ class _Likelihood:
         self._base, self._templates = lensing + powers.noise, templates
         self._data, self._whitener = self._matrices(powers.values + powers.noise), _whitener(powers.covariance)
         self._root = _applied(lambda values: np.sqrt(np.abs(values)), self._matrices(powers.fiducial + powers.noise))
+        base = self._matrices(self._base)
+        if np.linalg.eigvalsh(base).min() > 0:
+            root = _applied(np.sqrt, base)
+            inverse_root = np.linalg.inv(root)
+            raised = _applied(lambda values: np.maximum(values, LEAST_POWER), inverse_root @ self._data @ inverse_root)
+            self._data = root @ raised @ root
         # Amplitudes are fitted in units of their own errors, which differ by orders of magnitude.
         self.units = 1 / np.linalg.norm(templates.reshape(len(templates), -1) @ self._whitener.T, axis=1)
 
@@ -109,7 +114,7 @@ class _Likelihood:
         return out
 
     def residuals(self, amplitudes: Array) -> Array:
-        """Their squares sum to -2 ln L (their equation 49)."""
+        """Their squares sum to -2 ln L."""
         model = self._matrices(self._base + np.tensordot(amplitudes, self._templates, 1))
         if np.linalg.eigvalsh(model).min() <= 0:
             return np.full(len(self._whitener), FAR)
@@ -195,7 +200,9 @@ def estimate_r(
     low, high = (_crossing(lambda r: chi2(r) - 1, value, step) for step in (-sigma / 2, sigma / 2))
     first = _crossing(lambda r: chi2(r) - CURVE_CHI2, value, low - value)
     last = _crossing(lambda r: chi2(r) - chi2(positive) - CURVE_CHI2, positive, high - value)
-    r = np.unique(np.r_[np.linspace(min(first, 0), max(first, 0), 16), np.linspace(max(first, 0), last, CURVE_POINTS)])
+    # With few modes the curve has a long tail, so its points spread out away from the peak.
+    ends = np.arcsinh((np.array([first, last]) - positive) / (high - low))
+    r = np.union1d(positive + (high - low) * np.sinh(np.linspace(*ends, CURVE_POINTS)), [0.0, value])  # type: ignore[call-overload]
     for point in sorted(r, key=lambda point: abs(point - value)):
         chi2(float(point))
     curve = np.array([chi2(float(point)) for point in r])

@@ -31,11 +31,14 @@ class NullTest:
         Such as "deck" and "BB".
     deviations : ndarray, shape (n_band,)
         How far each band power is from the simulations', as a standard normal variable.
+    overlap
+        The mean over bands of their summed squared correlations with all bands: 1 if they are independent.
     """
 
     split: str
     spectrum: str
     deviations: Array
+    overlap: float = 1.0
 
     @property
     def chi2(self) -> float:
@@ -45,27 +48,30 @@ class NullTest:
     @property
     def probability(self) -> float:
         """That of a larger chi-square, if the halves differ by no more than the simulations' do."""
-        return float(scipy.stats.chi2.sf(self.chi2, len(self.deviations)))
+        return float(scipy.stats.chi2.sf(self.chi2 / self.overlap, len(self.deviations) / self.overlap))
 
 
-def deviations(data: Array, simulated: Array, positive: bool) -> Array:
-    """Of band powers (n_band,) from simulated ones (k, n_band).
+def _nearly_gaussian(powers: Array) -> Array:
+    """From EE, BB and EB (k, 3, n_band): the cube roots of the powers, and Fisher's z of their correlation."""
+    correlation = ratio(powers[:, 2], np.sqrt(powers[:, 0] * powers[:, 1]))
+    return np.stack([np.cbrt(powers[:, 0]), np.cbrt(powers[:, 1]), np.arctanh(np.clip(correlation, -0.999, 0.999))])
 
-    The cube root of a `positive` power is close to Gaussian. Student's t allows for the simulations being few.
-    """
-    if positive:
-        data, simulated = np.cbrt(data), np.cbrt(simulated)
-    count = len(simulated)
-    t = ratio(data - simulated.mean(axis=0), simulated.std(axis=0, ddof=1) * np.sqrt(1 + 1 / count))
-    return np.sign(t) * scipy.stats.norm.isf(np.maximum(scipy.stats.t.sf(np.abs(t), count - 1), 1e-300))
+
+def _test(split: str, spectrum: str, data: Array, simulated: Array) -> NullTest:
+    """Of nearly Gaussian values (n_band,) against (k, n_band). Student's t allows for the simulations being few."""
+    count, mean, spread = len(simulated), simulated.mean(axis=0), simulated.std(axis=0, ddof=1)
+    t = ratio(data - mean, spread * np.sqrt(1 + 1 / count))
+    deviations = np.sign(t) * scipy.stats.norm.isf(np.maximum(scipy.stats.t.sf(np.abs(t), count - 1), 1e-300))
+    scaled = ratio(simulated - mean, spread)
+    squares = (scaled.T @ scaled / (count - 1)) ** 2
+    by_chance = (1 - squares) / max(count - 2, 1)
+    return NullTest(split, spectrum, deviations, max(1.0, float(np.sum(squares - by_chance)) / len(data)))
 
 
 def null_tests(arrays: Mapping[str, Array]) -> list[NullTest]:
     """From the raw band powers `<split>/data` (1, 3, n_band) and `<split>/simulated` (k, 3, n_band)."""
-    return [
-        NullTest(
-            split, name, deviations(arrays[f"{split}/data"][0, i], arrays[f"{split}/simulated"][:, i], name != "EB")
-        )
-        for split in (path.removesuffix("/data") for path in arrays if path.endswith("/data"))
-        for i, name in enumerate(NULL_SPECTRA)
-    ]
+    tests = []
+    for split in (path.removesuffix("/data") for path in arrays if path.endswith("/data")):
+        data, simulated = (_nearly_gaussian(arrays[f"{split}/{name}"]) for name in ("data", "simulated"))
+        tests += [_test(split, name, data[i, 0], simulated[i]) for i, name in enumerate(NULL_SPECTRA)]
+    return tests

@@ -34,7 +34,7 @@ def paired_covariance(amplitudes: Array, spectra: Pairs, starts: Array) -> Array
     """The covariance (n_spectrum, n_band, n_spectrum, n_band) of the band powers of Gaussian maps like these.
 
     The power between two different realisations, taken both ways round, scatters as that of one with itself does. So
-    k simulations give k (k - 1) / 2 samples, and a few dozen do the work of a thousand.
+    k simulations give k (k - 1) / 2 samples, and for a band of n modes they do the work of about k n / 4.
     """
     amplitudes = amplitudes[..., :MOST_PAIRED]
     others, count = partners(amplitudes), amplitudes.shape[-1]

@@ -2,6 +2,8 @@
 
 namaster IN.npz OUT.npy      decoupled pure-B BB band powers of unapodized maps under a mask
 cobaya DATASET IN.npz OUT.npy    the log-likelihood of each set of theory spectra
+bicep_keck DATASET IN.npz OUT.npy    the best r, dust and synchrotron, its chi-square, and that at two other r
+sacc_file IN.fits OUT.npz    what the newest sacc reads
 camb OUT                     CAMB's own tables, OUT_lensed.dat, OUT_unlensed.dat and OUT_tensor.dat
 pixell MAP.fits OUT.npz      a map's values and the coordinates of its pixels
 """
@@ -42,6 +44,33 @@ def cobaya(dataset, source, target):
     np.save(target, [likelihood.log_likelihood({"ee": given["ee"], "bb": bb}) for bb in given["bb"]])
 
 
+def bicep_keck(dataset, source, target):
+    from cobaya.likelihoods.bicep_keck_2018 import bicep_keck_2018
+    from scipy.optimize import minimize
+
+    given = np.load(source)
+    settings = {"maps_use": " ".join(given["maps"]), "use_min": 1, "use_max": int(given["bins"])}
+    likelihood = bicep_keck_2018({"dataset_file": dataset, "dataset_params": settings})
+    fixed = {name: value for name, value in likelihood.params.items() if isinstance(value, int | float)}
+    fixed |= {"BBalphadust": -0.42, "BBbetadust": 1.59, "BBalphasync": -0.6, "BBbetasync": -3.1, "BBdustsynccorr": 0}
+
+    def chi2(r, dust, sync):
+        spectra = {"ee": given["ee"], "bb": given["lensing"] + r * given["tensor"]}
+        return -2 * likelihood.log_likelihood(spectra, **fixed, BBdust=abs(dust), BBsync=abs(sync))
+
+    options = {"method": "Nelder-Mead", "options": {"xatol": 1e-5, "fatol": 1e-5}}
+    best = minimize(lambda x: chi2(*x), [0.05, 5, 1], **options)
+    ends = [minimize(lambda x, r=r: chi2(r, *x), best.x[1:], **options).fun - best.fun for r in given["interval"]]
+    np.save(target, [*best.x, best.fun, *ends])
+
+
+def sacc_file(source, target):
+    import sacc
+
+    file = sacc.Sacc.load_fits(source)
+    np.savez(target, mean=file.mean, covariance=file.covariance.dense, tracers=sorted(file.tracers))
+
+
 def camb(root):
     import camb
 
@@ -60,4 +89,5 @@ def pixell(source, target):
 
 
 if __name__ == "__main__":
-    {"namaster": namaster, "cobaya": cobaya, "camb": camb, "pixell": pixell}[sys.argv[1]](*sys.argv[2:])
+    actions = (namaster, cobaya, bicep_keck, sacc_file, camb, pixell)
+    {action.__name__: action for action in actions}[sys.argv[1]](*sys.argv[2:])

@@ -1,5 +1,6 @@
 """Against NaMaster, Cobaya and pixell. Run with `make check-external`; add -s to pytest to see the figures."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +47,32 @@ def test_cobayas_likelihood_peaks_at_the_injected_r(tmp_path):
     print(f"injected r = {injected}; Cobaya gives {peak:.3f} +- {error:.3f}")
     assert 0.02 < error < injected / 3
     assert abs(peak - injected) < 2 * error
+
+
+def test_our_fit_and_cobayas_recover_r_from_three_channels_and_agree(tmp_path, comm, reference):
+    """The app, with the Simons Observatory's bandpasses."""
+    shutil.copytree(ROOT / "apps/channels", tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("out"))
+    for name, theirs in (("f090", "MF1"), ("f150", "MF2"), ("f230", "UHF1")):
+        shutil.copy(reference / f"so_sat/bandpass_{theirs}.txt", tmp_path / f"{name}.txt")
+    config, dataset = tmp_path / "joint.toml", tmp_path / "likes/joint.dataset"
+    mpirun(2, "export", config, "--cmblikes", dataset, "--sacc", tmp_path / "cells.fits", timeout=1200)
+    with bkpure.Joint(config, comm) as job:
+        ours, powers = job.estimate_r(), job.band_powers()
+    lensed, tensor = bkpure.fiducial_spectra("lensed"), bkpure.fiducial_spectra("tensor")
+    dl = to_dl(np.arange(lensed.lmax + 1))
+    theory = {"ee": dl * lensed.ee, "lensing": dl * lensed.bb, "tensor": dl * tensor.bb}
+    np.savez(tmp_path / "in.npz", **theory, maps=["f090_B", "f150_B", "f230_B"], bins=3, interval=[ours.low, ours.high])
+    other("bicep_keck", dataset, tmp_path / "in.npz", tmp_path / "out.npy")
+    r, dust, _, chi2, *ends = np.load(tmp_path / "out.npy")
+    print(f"ours {ours.value:.4f} ({ours.low:.4f} to {ours.high:.4f}), {ours.foregrounds}, chi2 {ours.chi2:.2f}")
+    print(f"Cobaya's {r:.4f}, dust {dust:.2f}, chi2 {chi2:.2f}; at the ends of our interval that is higher by {ends}")
+    error = (ours.high - ours.low) / 2
+    assert error < 0.01
+    assert abs(ours.value - 0.03) < 2.5 * error
+    assert abs(r - ours.value) < 0.05 * error
+    close(ends, [1, 1], 0.05)
+    other("sacc_file", tmp_path / "cells.fits", tmp_path / "read.npz")
+    close(np.load(tmp_path / "read.npz")["mean"], (powers.values / to_dl(powers.centres)).ravel())
 
 
 def test_on_the_chilean_example_we_leak_100_times_less_than_namaster(tmp_path, comm):

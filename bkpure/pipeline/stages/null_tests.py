@@ -13,7 +13,7 @@ from ...observation.mapper import Feed, recorded
 from ...observation.splits import Splits
 from ...runner.stage import Given, Job, Stage
 from ...scans.instrument import NoiseSpectrum
-from ...settings import added, unkeyed
+from ...settings import unkeyed
 from ...simulations.noise import noise_feed, white_depth
 from ...simulations.signal import Mismatch, sky_feed
 from ...spectra.estimators import BB, Estimators
@@ -28,8 +28,8 @@ from .spectra import SpectraStage
 class NullTestsStage(Stage):
     """Raw EE, BB and EB by the normal estimator. The halves see the sky differently, so the simulations include it.
 
-    Their noise is modelled, with this `spectrum`. Given the `spectra` of a run with sign flips, it is scaled in each
-    band to the noise that those found in pure B.
+    Their noise is modelled, with this `spectrum`. Given the spectra of a run with `flipped` noise, it is scaled in each
+    band to the noise that they found in pure B. That stage's key stands apart, since the skies have spectra too.
     """
 
     name = "null_tests"
@@ -43,7 +43,8 @@ class NullTestsStage(Stage):
     depth_nk_deg: float | None
     purifier: PurifierStage
     bins: list[float]
-    spectra: SpectraStage | None = added(None)
+    flipped: SpectraStage | None = unkeyed()
+    flipped_key: Given[None]
     per_pass: int = unkeyed()
 
     def _differences(
@@ -51,7 +52,7 @@ class NullTestsStage(Stage):
     ) -> dict[str, Array]:
         """One pass: by `<split>/<feed>`, the amplitudes (2, n_mode, k) of E and B; and the whole noise map's pure B."""
         parts = {f"{half}/{name}": replace(f, part=halves[half]) for half in halves for name, f in feeds.items()}
-        whole = {"whole": feeds["noise"]} if self.spectra and "noise" in feeds else {}
+        whole = {"whole": feeds["noise"]} if self.flipped and "noise" in feeds else {}
         maps = map_pass(self.scans, job, parts | whole, label, f"{self.name}: {label}", data="data" in feeds)
         coverage, found = measure.coverage, {}
         for split in dict.fromkeys(self.splits.by):
@@ -91,8 +92,8 @@ class NullTestsStage(Stage):
     def make(self, job: Job) -> None:
         measure = Estimators(self.purifier.coverage, self.bins, job.comm, self.purifier.read(job, ("B",)))
         found, level, arrays = self._all_passes(job, measure), np.ones(measure.n_band), {}
-        if self.spectra:
-            measured = job.product(self.spectra).arrays["noise of data 0/matrix"][0, BB]
+        if self.flipped:
+            measured = job.product(self.flipped).arrays["noise of data 0/matrix"][0, BB]
             level = np.maximum(ratio(measured, measure.band_sums(found["whole"] ** 2).mean(axis=1)), 0)
         scales = np.sqrt(level)[measure.transform.bands, None]
         for split in dict.fromkeys(self.splits.by):

@@ -1,0 +1,35 @@
+"""The second tutorial, on the practice files and on observations that sotodlib simulates."""
+
+import json
+
+import numpy as np
+
+import bkpure
+from others import car_grid, sotodlib, write_car_sky
+from support import sky_alm
+from tutorial import follow
+
+
+def estimate(folder):
+    found = json.loads((folder / "out/summary.json").read_text())["r_estimate"]
+    print(found)
+    assert (folder / "r.png").exists()
+    return found
+
+
+def test_on_the_practice_files(tmp_path):
+    follow("observations.md", tmp_path, skip="bkpure convert|\\.venv|cobaya")
+    found = estimate(tmp_path)
+    assert found["low"] > 3 * found["sigma"]
+    assert abs(found["value"] - 0.1) < 1.25 * (found["high"] - found["low"])
+
+
+def test_on_sotodlibs_observations(tmp_path):
+    """They have no noise, and a sky with r = 0.3."""
+    grid, lensed, tensor = car_grid(90), bkpure.fiducial_spectra("lensed"), bkpure.fiducial_spectra("tensor")
+    bkpure.write_map(tmp_path / "geometry.fits", grid, np.zeros((3, grid.size)))
+    alm = sky_alm(0, 200, 120.0, tt=lensed.tt, ee=lensed.ee, te=lensed.te, bb=lensed.bb + 0.3 * tensor.bb)
+    sotodlib("survey", tmp_path, tmp_path / "geometry.fits", 8, 10, 20, 20, write_car_sky(tmp_path / "sky.fits", alm))
+    follow("observations.md", tmp_path, skip="practice|\\.venv|cobaya")
+    found = estimate(tmp_path)
+    assert abs(found["value"] - 0.3) < 1.25 * (found["high"] - found["low"]) < 0.4
