@@ -262,6 +262,7 @@ def test_bundles_share_out_the_scansets_evenly(count):
 @pytest.mark.parametrize("optimal", [False, True])
 def test_the_cross_spectra_of_bundles_have_no_noise_bias_even_if_the_noise_is_misjudged(comm, tmp_path, optimal):
     changes = {"scans": {"simulate": {"noise_uk": 30.0, "r": 0.0, "scansets": 16}}, "map": {"shape": [12, 26]}}
+    changes |= {"simulations": {"kind": "matrix"}, "windows": {"covariances": []}}
     changes["spectra"] = {"bundles": 2 if optimal else 4, "optimal": optimal, "bins": [10, 25, 40, 55]}
     with bkpure.Pipeline(write_config(tmp_path, CHANNEL, **changes), comm) as job:
         depth, right = job.product("noise").header["depth_nk_deg"], job.band_powers()
@@ -269,7 +270,7 @@ def test_the_cross_spectra_of_bundles_have_no_noise_bias_even_if_the_noise_is_mi
     assert (right.noise[2] > 20 * right.fiducial[2]).all()
     assert (np.abs(right.values - right.fiducial) < 3.5 * right.errors).all()
     assert 0.95 < np.mean(right.errors[2] / auto.errors[2]) < 1.5
-    call("run", write_config(tmp_path, CHANNEL, noise={"depth_nk_deg": 0.7 * depth}, **changes))
+    call("spectra", write_config(tmp_path, CHANNEL, noise={"depth_nk_deg": 0.7 * depth}, **changes))
     wrong = np.loadtxt(tmp_path / "out/bundle_bandpowers.txt", usecols=(5, 6)).T.reshape(2, 3, 3)
     # The optimal weights follow the noise that is assumed, so its band powers move, by less than their errors.
     assert (np.abs(wrong[0] - right.values) < (1 if optimal else 1e-4) * right.errors)[2].all()
@@ -320,9 +321,10 @@ def test_a_null_test_finds_the_split_whose_halves_differ(comm, tmp_path, noise):
         diff = diff + 3 * pickup * np.sin(18 * ra) * np.real([scanset.pointing(p)[3] ** 2 for p in range(len(diff))])
         bkpure.write_scanset(tmp_path / f"bad/{index:02}.h5", replace(scanset, diff=diff))
     changes["scans"] = {"simulate": None, "files": "bad/*.h5", "unit": "uK"}
-    call("run", write_config(tmp_path, CHANNEL, output="second", **changes))
+    call("report" if noise == "model" else "spectra", write_config(tmp_path, CHANNEL, output="second", **changes))
     summary = json.loads((tmp_path / "second/summary.json").read_text())
     worst = min(summary["null_tests"], key=lambda test: test["pte"])
     assert worst["split"] == "direction"
     assert worst["pte"] < 1e-4
-    assert "of the split by direction has a probability" in (tmp_path / "second/report.html").read_text()
+    assert "of the split by direction has a probability" in " ".join(summary["warnings"])
+    assert noise != "model" or "<h3>Null tests</h3>" in (tmp_path / "second/report.html").read_text()

@@ -71,7 +71,7 @@ def test_the_report_is_self_contained_and_escapes_names(finished):
     assert "script" not in page.tags
     assert "<script>[a]&" in page.text
     assert all(source.startswith(("data:image/png", "#")) for source in page.sources)
-    assert sum(source.startswith("data:") for source in page.sources) == 17
+    assert sum(source.startswith("data:") for source in page.sources) == 19
 
 
 def test_map_and_purify_give_the_maps_of_run_and_never_apodize_twice(finished, tmp_path):
@@ -244,15 +244,16 @@ def test_every_public_name_describes_its_parameters():
 
 
 def test_the_report_opens_with_r_and_with_the_warnings_of_earlier_jobs_until_they_are_mended(tmp_path):
-    def opening():
-        call("report", config)
-        return (tmp_path / "out/report.html").read_text().split("<nav>")[0]
+    def warnings():
+        call("spectra", config)
+        return " ".join(json.loads((tmp_path / "out/summary.json").read_text())["warnings"])
 
-    resolvent = {"method": "resolvent"}
-    call("purifier", config := write_config(tmp_path, purifier=resolvent))
-    text = opening()
-    assert "A simulated sky with r = 0 gives r = " in text
-    assert "the resolvent leaks far less with 1e-4" in text
-    assert "the resolvent leaks far less with 1e-4" in opening()
-    write_config(tmp_path, purifier=resolvent | {"regularization": 1e-4})
-    assert "the resolvent" not in opening()
+    changes = {"simulations": {"kind": "matrix"}, "windows": {"covariances": []}}
+    call("purifier", config := write_config(tmp_path, purifier={"method": "resolvent"}, **changes))
+    call("report", config)
+    opening = (tmp_path / "out/report.html").read_text().split("<nav>")[0]
+    assert "A simulated sky with r = 0 gives r = " in opening
+    assert "the resolvent leaks far less with 1e-4" in opening
+    assert "the resolvent leaks far less with 1e-4" in warnings()
+    write_config(tmp_path, purifier={"method": "resolvent", "regularization": 1e-4}, **changes)
+    assert "the resolvent" not in warnings()

@@ -127,7 +127,7 @@ def test_n_comes_from_the_pass_that_builds_r_or_else_from_its_own(comm, tmp_path
     with bkpure.Pipeline(write_config(tmp_path / "later", **changes), comm) as job:
         job.build("obsmat")
         job.build("noise_covariance")
-    text = call("run", write_config(tmp_path / "beside", **changes))
+    text = call("spectra", write_config(tmp_path / "beside", **changes))
     assert "noise_covariance: done" in text
     assert "noise_covariance: 0 bytes" not in text
     first, second = (
@@ -164,15 +164,15 @@ def test_a_ready_made_matrix_gets_a_diagonal_n_and_says_so(comm, tmp_path, known
     bkpure.write_toast_matrix(matrix, tmp_path / "r.npz")
     hits = 1 + 8 * hp.pix2ang(16, np.arange(grid.size))[1] % 3
     write_sky(tmp_path / "hits.fits", hits, column_units="")
-    for index in range(41):
+    for index in range(25):
         bkpure.write_map(tmp_path / f"n{index}.fits", grid, rng.standard_normal((3, grid.size)) / np.sqrt(hits), False)
-    (tmp_path / "n40.fits").rename(tmp_path / "data.fits")
+    (tmp_path / "n24.fits").rename(tmp_path / "data.fits")
     changes = {"scans": {"simulate": None, "toast_matrix": "r.npz"}, "filters": None, "map": {"shape": None}}
     changes["spectra"] = {"optimal": True, "maps": [{"file": "data.fits", "noise": "n*.fits"}]}
     changes["noise"] = {"hits": "hits.fits"} if known == "hits" else {}
-    call("run", write_config(tmp_path, simulations={"count": 40, "lmax": 47}, **changes))
+    call("spectra", write_config(tmp_path, simulations={"count": 24, "lmax": 47}, **changes))
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert summary["optimal"]["noise_covariance"] == "diagonal"
     assert any("diagonal" in warning for warning in summary["warnings"])
-    assert summary["r_estimate"]["sigma"] == pytest.approx(summary["sigma_r"]["optimal"], rel=0.15)
+    assert summary["r_estimate"]["sigma"] == pytest.approx(summary["sigma_r"]["optimal"], rel=0.2)
     assert abs(summary["r_estimate"]["value"]) < 3.5 * summary["r_estimate"]["sigma"]

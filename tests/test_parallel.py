@@ -10,7 +10,7 @@ import pytest
 
 import bkpure
 from bkpure.io import product, stream
-from bkpure.obsmat import build
+from bkpure.obsmat.targets import MatrixTarget
 from bkpure.parallel import comm as collective
 from bkpure.parallel import node, petsc, progress
 from bkpure.parallel.exchange import exchange
@@ -139,8 +139,8 @@ def test_the_matrix_is_the_same_when_idle_ranks_take_over_units(comm, monkeypatc
     monkeypatch.setattr(
         "bkpure.observation.footprint.Tiling.owners", lambda tiling, n: np.arange(len(tiling)) * n // len(tiling)
     )
-    visits, add = [], build._add_unit
-    monkeypatch.setattr(build, "_add_unit", lambda *arguments: visits.append(add(*arguments)))
+    visits, add = [], MatrixTarget.add_unit
+    monkeypatch.setattr(MatrixTarget, "add_unit", lambda *arguments: visits.append(add(*arguments)))
     close(dense(small_matrix(comm)), wanted, 1e-12)
     assert min(comm.allgather(len(visits))) > 0
 

@@ -172,3 +172,9 @@ def test_statistics_of_analytic_cases():
 def test_a_bin_without_modes_is_refused(comm):
     with pytest.raises(bkpure.InputError, match=r"spectra\.bins: the map has no mode from l = 2 to 3"):
         bkpure.Estimators(smooth_mask(bkpure.RaDecGrid(shape=(10, 24))), [2, 3, 50], comm)
+
+
+def test_a_maps_colour_scale_ignores_its_unobserved_pixels():
+    coverage = Coverage(bkpure.RaDecGrid(shape=(2, 2)), np.arange(4), np.tile([1.0, 1, 0, 1], (4, 1)))
+    figure = bkpure.plot_maps(coverage, {"Q": np.array([np.nan, 1, 2, 7])})
+    assert figure.axes[0].images[0].get_clim() == (0, 7)

@@ -67,6 +67,7 @@ def plot_maps(
     for index, (title, values) in enumerate(maps.items()):
         whole = np.full(coverage.grid.size + 1, np.nan)
         whole[coverage.pixels] = np.where(coverage.z.any(axis=1), values, np.nan)
+        values = values[np.isfinite(values)]
         top = float(np.abs(values).max() if log or (values >= 0).all() else np.quantile(np.abs(values), 0.998)) or 1.0
         signed = bool((values < 0).any() or not values.any())
         norm: Any = SymLogNorm(1e-4 * top, vmin=-top, vmax=top) if log else Normalize(-top if signed else 0, top)

@@ -107,20 +107,47 @@ class _Likelihood:
             self._data = root @ raised @ root
         # Amplitudes are fitted in units of their own errors, which differ by orders of magnitude.
         self.units = 1 / np.linalg.norm(templates.reshape(len(templates), -1) @ self._whitener.T, axis=1)
+        self._offset = self._bias(powers.fiducial + powers.noise)
 
     def _matrices(self, values: Array) -> Array:
         out = np.zeros((values.shape[1], self._columns.max() + 1, self._columns.max() + 1))
         out[:, self._rows, self._columns] = out[:, self._columns, self._rows] = values.T
         return out
 
-    def residuals(self, amplitudes: Array) -> Array:
-        """Their squares sum to -2 ln L."""
-        model = self._matrices(self._base + np.tensordot(amplitudes, self._templates, 1))
+    def _residuals(self, data: Array, model: Array) -> Array:
+        """From matrices (n_band, n_channel, n_channel) of total power. Their squares sum to -2 ln L."""
         if np.linalg.eigvalsh(model).min() <= 0:
             return np.full(len(self._whitener), FAR)
         inverse_root = _applied(lambda values: values**-0.5, model)
-        x = self._root @ _applied(_g, inverse_root @ self._data @ inverse_root) @ self._root
+        x = self._root @ _applied(_g, inverse_root @ data @ inverse_root) @ self._root
         return self._whitener @ x[:, self._rows, self._columns].T.ravel()
+
+    def _bias(self, fiducial: Array) -> Array:
+        """What to take off the residuals so that their mean pull on the amplitudes is zero, for the fiducial sky.
+
+        The mean of g is not zero. That cancels within a band, but not between correlated bands of few modes, where it
+        would raise r by a tenth of its error or more. The pull is of second order in the scatter of the band powers,
+        so its mean is a sum of second differences along the axes of their covariance.
+        """
+        centre, step = self._matrices(fiducial), 0.02
+        moves = [self._matrices(step * unit * each) for unit, each in zip(self.units, self._templates, strict=True)]
+
+        def slopes(data: Array) -> Array:
+            return np.array(
+                [self._residuals(data, centre + move) - self._residuals(data, centre - move) for move in moves]
+            )
+
+        pull = np.zeros(len(moves))
+        for axis in np.linalg.inv(self._whitener).T:
+            shift = self._matrices(step * axis.reshape(fiducial.shape))
+            for data in (centre + shift, centre - shift):
+                pull += slopes(data) @ self._residuals(data, centre) / (2 * step**2)
+        return np.linalg.pinv(slopes(centre)) @ pull
+
+    def residuals(self, amplitudes: Array) -> Array:
+        model = self._matrices(self._base + np.tensordot(amplitudes, self._templates, 1))
+        residuals = self._residuals(self._data, model)
+        return residuals if residuals[0] == FAR else residuals - self._offset
 
     def fit(self, start: Array, fixed: int = 0) -> tuple[float, Array]:
         """The least -2 ln L and its amplitudes, with the first `fixed` of them kept as in `start`."""

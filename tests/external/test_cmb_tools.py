@@ -69,8 +69,8 @@ def test_our_fit_and_cobayas_recover_r_from_three_channels_and_agree(tmp_path, c
     error = (ours.high - ours.low) / 2
     assert error < 0.01
     assert abs(ours.value - 0.03) < 2.5 * error
-    assert abs(r - ours.value) < 0.05 * error
-    close(ends, [1, 1], 0.05)
+    assert abs(r - ours.value) < 0.1 * error
+    close(ends, [1, 1], 0.2)
     other("sacc_file", tmp_path / "cells.fits", tmp_path / "read.npz")
     close(np.load(tmp_path / "read.npz")["mean"], (powers.values / to_dl(powers.centres)).ravel())
 

@@ -1,4 +1,4 @@
-"""The second tutorial, on the practice files and on observations that sotodlib simulates."""
+"""The second tutorial, on the practice files and on observations that sotodlib simulates; and the third."""
 
 import json
 
@@ -33,3 +33,12 @@ def test_on_sotodlibs_observations(tmp_path):
     follow("observations.md", tmp_path, skip="practice|\\.venv|cobaya")
     found = estimate(tmp_path)
     assert abs(found["value"] - 0.3) < 1.25 * (found["high"] - found["low"]) < 0.4
+
+
+def test_from_a_laptop_to_a_cluster(tmp_path):
+    printed = follow("cluster.md", tmp_path, skip="sbatch")
+    assert "64 rank(s), 32 a node" in printed
+    assert printed.count("obsmat: starting") == 1
+    assert "run on 3 rank(s)" in printed
+    assert (tmp_path / "pure_b.fits").exists()
+    assert (tmp_path / "windows.png").exists()
