@@ -195,6 +195,7 @@ def test_a_bandpass_is_read_as_people_save_it(tmp_path, text):
         ("80000 0\n90000 1\n100000 0\n", "looks like MHz"),
         ("wavelength [um], T\n750, 0\n850, 1\n950, 0\n", "speaks of 'wavelength'"),
         ("# cm^-1 response\n20 0\n28 1\n36 0\n", "speaks of 'cm"),
+        ("GHz,T\nn/a,0.1\n90,1\n100,0.5\n110,0\n", "neither a header nor all numbers"),
         ("80 -30\n90 0\n100 -30\n", "not in dB"),
         ("80 0 0\n90 1 2\n100 0 0\n", "name those two"),
         ("80 0\n90 1\n90 2\n100 0\n", "listed twice"),

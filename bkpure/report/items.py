@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from ..spectra.band_powers import BandPowers
 from ..spectra.likelihood import REstimate
 from .r_plots import plot_likelihood
+from .spectrum_plots import label
 
 MICRO = "\N{MICRO SIGN}K"
 SQUARED = f"{MICRO}\N{SUPERSCRIPT TWO}"
@@ -49,13 +50,13 @@ def opening(powers: BandPowers | None, estimate: REstimate | None, simulated: bo
     if powers is None or estimate is None:
         return "No estimate of r", "The warnings below say why."
     above, below = estimate.high - estimate.value, estimate.value - estimate.low
-    headline = f"r = {estimate.value:.3g} (+{above:.2g}, \N{MINUS SIGN}{below:.2g})"
+    headline = f"r = {estimate.value:.3g} (+{above:.2g}, -{below:.2g})"
     fitted = " and ".join({"sync": "synchrotron"}.get(name, name) for name in estimate.foregrounds)
     sentences = [
         f"The interval is 68%, and r < {estimate.upper_95:.2g} at 95%.",
         f"It comes from the BB of {powers.source}, by the {powers.estimator} estimator, with {CHI2} = "
-        f"{estimate.chi2:.1f} for {estimate.dof} degrees of freedom.",
-        f"The amplitude of {fitted} is fitted, with fixed spectra." if fitted else "Any foreground counts as r.",
+        f"{estimate.chi2:.1f} for {estimate.dof} degree{'s' * (estimate.dof != 1)} of freedom.",
+        f"The fit includes {fitted}, with fixed spectra." if fitted else "Any foreground counts as r.",
     ]
     if powers.simulated:
         return f"No data. A simulated sky with r = 0 gives {headline}", " ".join(sentences)
@@ -69,7 +70,7 @@ def likelihood_items(estimate: REstimate | None, summary: dict[str, Any]) -> Ite
             "By the approximation of Hamimeche and Lewis. The shaded range is the 68% interval.",
             lambda: plot_likelihood(estimate),
         )
-    rows = [[f"{name} estimator", number(value)] for name, value in summary["sigma_r"].items()]
+    rows = [[f"{label(name)} estimator", number(value)] for name, value in summary["sigma_r"].items()]
     caption = "The error on r if r = 0, with noise and lensing."
     if summary["sigma_r_bound"] is not None:
         rows.append(["Cram\N{LATIN SMALL LETTER E WITH ACUTE}r-Rao bound", number(summary["sigma_r_bound"])])

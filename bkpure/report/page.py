@@ -29,6 +29,7 @@ img.wide { min-width: 44rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .15rem .6rem; text-align: right; border-bottom: 1px solid #e4e4e4; }
 th:first-child, td:first-child { text-align: left; padding-left: 0; }
+@media (max-width: 30rem) { table { font-size: .8rem; } th, td { padding: .15rem .35rem; } }
 """
 
 

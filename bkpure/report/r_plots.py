@@ -25,6 +25,8 @@ def plot_likelihood(estimate: REstimate) -> Figure:
     axes.axvline(0, color="0.3", lw=0.7)
     axes.axvline(estimate.upper_95, color="0.3", ls="--", lw=1, label="95% upper limit")
     axes.set(xlabel="tensor-to-scalar ratio $r$", ylabel="likelihood / peak", ylim=(0, 1.05))
+    shown = estimate.r[(estimate.likelihood > 2e-3) | (estimate.r == 0)]
+    axes.set_xlim(shown[0], max(shown[-1], 1.1 * estimate.upper_95))
     axes.legend(loc="upper right")
     return figure
 

@@ -91,6 +91,8 @@ def read_bandpass(path: str | Path) -> Bandpass:
         Two columns, or more under a header that names those two. The rows may come in any order.
     """
     table = read_table(path)
+    if any(re.fullmatch(r"[-+.,\de]*\d", name) for name in table.names or ()):
+        raise InputError(f"{path}: the row {' '.join(table.names or ())!r} is neither a header nor all numbers")
     first, second = _columns(table)
     stated = f"{table.names[first] if table.names else ''} {table.units[first]}".lower()
     stated = stated if "ghz" in stated or _OTHER_UNITS.search(stated) else table.preamble.lower()

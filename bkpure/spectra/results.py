@@ -199,6 +199,8 @@ class Results:
     def sigma_r(self, tensor: Spectra) -> dict[str, float]:
         """The forecast error on r at r = 0, from the BB of one map with lensing and the configured noise.
 
+        A run with no noise of its own takes that of the first map that has noise maps.
+
         Parameters
         ----------
         tensor
@@ -210,7 +212,12 @@ class Results:
             By estimator. It is from the exact covariance if there is one, and is NaN if that is singular.
         """
         found = dict.fromkeys(self.estimators, np.nan)
-        for name, covariance in (self.covariances.get("exact") or self.covariances.get("null", {})).items():
+        label = (
+            f"data {self.noise.index('subtracted')}"
+            if "noise" not in self.raw and "subtracted" in self.noise
+            else "null"
+        )
+        for name, covariance in (self.covariances.get("exact") or self.covariances.get(label, {})).items():
             with suppress(InputError):
                 signal = self.windows.expected(name, Spectra(bb=tensor.bb))[BB]
                 found[name] = forecast(signal[None, None], covariance[1:2, :, 1:2])

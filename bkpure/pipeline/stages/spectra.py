@@ -114,5 +114,6 @@ class SpectraStage(Stage):
         }
         facts["configured"] = [first == second and known[first] is configured for first, second in pairs]
         departs = self.simulations and (self.simulations.mismatch.identity or "lensed" in self.simulations.counts)
-        facts["exact_noise"] = isinstance(self.recorded.noise, ModelNoiseStage) and not departs
+        other_level = self.measurement.optimal and self.measurement.optimal.noise_maps
+        facts["exact_noise"] = isinstance(self.recorded.noise, ModelNoiseStage) and not (departs or other_level)
         save_arrays(job.path, self.name, job.comm, job.header | facts, arrays | {"bins": measure.bins})
