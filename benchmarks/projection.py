@@ -2,7 +2,7 @@
 
 python benchmarks/projection.py [--bandwidth-gb 1.0]
 
-It reads the paper-size summaries and the scaling run in benchmarks/results, and prints a Markdown table.
+It reads the summaries and the scaling run in benchmarks/results, and prints Markdown tables.
 """
 
 import argparse
@@ -17,6 +17,26 @@ TILES = 86
 """Of R at the paper's size. The covariance and the Cholesky factor can use one rank per tile."""
 DUPLICATED = 0.025
 """The Fourier analysis, which beyond a few ranks each repeats, over half of the covariance's CPU time."""
+
+
+def tenth_of_the_sky(bandwidth: float) -> None:
+    """On the basis, to l = 300, from the preset `wide`: splines 1.5 times closer, and a sky of twice its Nside."""
+    wide = json.loads((RESULTS / "wide.json").read_text())
+    cpu, area = {name: cost["cpu_s"] for name, cost in wide["stages"].items()}, 4125 / wide["area_deg2"]
+    rows, columns = area * 1.5**2, area * 4
+    order, entries = rows * wide["n_observed"], rows * columns * wide["matrix_entries"]
+    print(f"\nA tenth of the sky to l = 300: order {order:.0f}, and {8e-9 * entries:.0f} GB of R.\n")
+    print("| ranks | R, for 10,000 detector-hours | covariances | resolvent purifier | windows |")
+    print("| --- | --- | --- | --- | --- |")
+    for ranks in (32, 128):
+        times = (
+            # A track meets 1.5^2 times the rows, and twice the samples after thinning.
+            cpu["obsmat"] * 1.5**2 * 2 * 10_000 / wide["scans"]["pair_scansets"] / ranks,
+            cpu["covariance"] * rows**2 * columns / ranks + 16 * entries / bandwidth,
+            cpu["purifier"] * rows**3 / (ranks / 2) + 8 * order**2 / bandwidth,
+            cpu["windows"] * rows**2 * columns / ranks,
+        )
+        print(f"| {ranks} | " + " | ".join(map(duration, times)) + " |")
 
 
 def main() -> None:
@@ -45,6 +65,7 @@ def main() -> None:
             )
             memory = 8e-9 * max(entries * area, (order * area) ** 2) / busy
             print(f"| {name} | {ranks} | " + " | ".join(map(duration, times)) + f" | {memory:.1f} |")
+    tenth_of_the_sky(bandwidth)
 
 
 if __name__ == "__main__":

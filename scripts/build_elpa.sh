@@ -28,5 +28,5 @@ for package in petsc4py slepc4py; do
     CFLAGS=-O0 pip install --quiet --no-cache-dir --no-build-isolation "$package==$version"
 done
 pip install --quiet --editable '.[dev]'
-python -c 'from bkpure.purification.slepc import has_elpa; assert has_elpa()'
+python -c 'from bkpure.purification.slepc import uses_elpa; assert uses_elpa(order=1000, ranks=1)'
 echo "SLEPc has ELPA: use .venv-elpa/bin/bkpure"
