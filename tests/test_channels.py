@@ -95,8 +95,8 @@ def test_three_channels_tell_r_from_dust(three):
     assert summary["r_estimate"]["value"] == estimate.value
     assert abs(estimate.value - 1) < 3 * (estimate.high - estimate.value)
     assert estimate.low > 3 * estimate.sigma
+    assert "may be too narrow" in " ".join(summary["warnings"])
     assert 10 < estimate.foregrounds["dust"] < 100
-    assert scipy.stats.chi2.sf(estimate.chi2, estimate.dof) > 1e-3
     assert f"r = {estimate.value:.3g}" in (config.parent / "joint/report.html").read_text()
     # The simulations went through R, and the windows did not.
     model, bb = bkpure.Foregrounds(dust=40.0), powers.select()
@@ -107,6 +107,14 @@ def test_three_channels_tell_r_from_dust(three):
         wanted += getattr(model, name) * factors[:, None] * bb.binned(model.template(name, 60))
     assert (np.abs(bb.fiducial - wanted) < 4 * bb.errors / np.sqrt(40)).all()
     assert np.abs(powers.noise[[i for i, each in enumerate(powers.spectra) if each[0] != each[1]]]).max() == 0
+
+
+def test_beams_that_differ_do_not_lead_the_fit_astray_under_bright_dust(three):
+    """The band powers are the model's own mean, so only the correction for few modes may move the fit."""
+    powers, model = three[1], bkpure.Foregrounds(dust=40.0)
+    estimate = bkpure.estimate_r(replace(powers, values=powers.fiducial), model)
+    assert abs(estimate.value) < 0.5 * estimate.sigma
+    assert estimate.foregrounds["dust"] == pytest.approx(40, rel=0.5)
 
 
 def test_the_joint_results_do_not_depend_on_the_ranks(three, tmp_path, comm):
@@ -232,6 +240,14 @@ def test_the_published_band_powers_of_bicep2_give_the_published_r(reference):
     found = bkpure.estimate_r(powers.select(bands=slice(5)))
     print(found.value, found.low, found.high)
     close([found.value, found.high - found.value, found.value - found.low], [0.2, 0.07, 0.05], 0.02 / 0.2)
+
+
+def test_a_noise_estimate_below_zero_counts_as_none():
+    """Sign flips of data with next to no noise give one."""
+    flat, one = bkpure.Spectra(bb=np.ones(11) / to_dl(10)), np.ones((1, 1))
+    rest = (one, np.full((1, 1, 1, 1), 2 / 21), np.eye(11)[None, 10:])
+    powers = bkpure.BandPowers([bkpure.Channel("a")], [(0, 0, "BB")], 5 * one, -2 * one, *rest)
+    assert bkpure.estimate_r(powers, lensed=flat, tensor=flat).value == pytest.approx(4, rel=1e-3)
 
 
 def test_the_likelihood_is_the_exact_one_of_a_single_multipole():

@@ -46,7 +46,8 @@ class BandPowers:
     values : ndarray, shape (n_spectrum, n_band)
         The measurement.
     noise : ndarray, shape (n_spectrum, n_band)
-        The noise power that was taken off; or, for cross-spectra of bundles, that of their mean map.
+        The noise power that was taken off; or, for cross-spectra of bundles, that of their mean map. Where noise is
+        far below the sky its estimate can be negative; EE and BB then have zero here, as a likelihood needs.
     fiducial : ndarray, shape (n_spectrum, n_band)
         The mean of `values` for the sky that the covariance describes.
     covariance : ndarray, shape (n_spectrum, n_band, n_spectrum, n_band)
@@ -76,6 +77,8 @@ class BandPowers:
         for name, own in (wanted | {"windows": (*shape, np.shape(self.windows)[-1])}).items():
             if np.shape(getattr(self, name)) != own or not np.isfinite(getattr(self, name)).all():
                 raise InputError(f"band powers: {name}: must be finite, with shape {own}")
+        powers = np.array([[i == j and kind in ("EE", "BB")] for i, j, kind in self.spectra], bool).reshape(-1, 1)
+        object.__setattr__(self, "noise", np.where(powers, np.maximum(self.noise, 0), self.noise))
 
     def select(self, kinds: Sequence[str] = ("BB",), bands: slice = slice(None)) -> "BandPowers":
         """Some of the spectra and bands.

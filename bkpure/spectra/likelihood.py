@@ -96,9 +96,10 @@ class _Likelihood:
 
     def __init__(self, powers: BandPowers, lensing: Array, templates: Array) -> None:
         self._rows, self._columns = np.array([spectrum[:2] for spectrum in powers.spectra]).T
-        self._base, self._templates = lensing + powers.noise, templates
-        self._data, self._whitener = self._matrices(powers.values + powers.noise), _whitener(powers.covariance)
-        self._root = _applied(lambda values: np.sqrt(np.abs(values)), self._matrices(powers.fiducial + powers.noise))
+        noise = powers.noise + self._mismatch(powers)
+        self._base, self._templates = lensing + noise, templates
+        self._data, self._whitener = self._matrices(powers.values + noise), _whitener(powers.covariance)
+        self._root = _applied(lambda values: np.sqrt(np.abs(values)), self._matrices(powers.fiducial + noise))
         base = self._matrices(self._base)
         if np.linalg.eigvalsh(base).min() > 0:
             root = _applied(np.sqrt, base)
@@ -107,12 +108,27 @@ class _Likelihood:
             self._data = root @ raised @ root
         # Amplitudes are fitted in units of their own errors, which differ by orders of magnitude.
         self.units = 1 / np.linalg.norm(templates.reshape(len(templates), -1) @ self._whitener.T, axis=1)
-        self._offset = self._bias(powers.fiducial + powers.noise)
+        self._offset = self._bias(powers.fiducial + noise)
 
     def _matrices(self, values: Array) -> Array:
         out = np.zeros((values.shape[1], self._columns.max() + 1, self._columns.max() + 1))
         out[:, self._rows, self._columns] = out[:, self._columns, self._rows] = values.T
         return out
+
+    def _mismatch(self, powers: BandPowers) -> Array:
+        """Power (n_spectrum, n_band) to count as noise, where the channels' differences scatter more than their power.
+
+        The likelihood takes each band for a covariance measured on the same modes in all channels. But channels that
+        differ in beam or filters weight a band's modes differently. The combination in which a bright foreground
+        cancels then scatters by more than its own power, and may be negative. So each combination is given at least
+        the power that explains its scatter, for as many modes as the brightest has.
+        """
+        values, vectors = np.linalg.eigh(self._matrices(powers.fiducial + powers.noise))
+        products = vectors[:, self._rows] * vectors[:, self._columns]
+        weights = products * np.where(self._rows == self._columns, 1, 2)[:, None]
+        scatter = np.sqrt(np.einsum("bsi,sbtb,bti->bi", weights, powers.covariance, weights))
+        missing = np.maximum(scatter / scatter[:, -1:] * values[:, -1:] - values, 0)
+        return np.einsum("bsi,bi->sb", products, missing)
 
     def _residuals(self, data: Array, model: Array) -> Array:
         """From matrices (n_band, n_channel, n_channel) of total power. Their squares sum to -2 ln L."""
