@@ -9,6 +9,7 @@ pixell MAP.fits OUT.npz      a map's values and the coordinates of its pixels
 """
 
 import sys
+from pathlib import Path
 
 import numpy as np
 
@@ -50,7 +51,10 @@ def bicep_keck(dataset, source, target):
 
     given = np.load(source)
     settings = {"maps_use": " ".join(given["maps"]), "use_min": 1, "use_max": int(given["bins"])}
-    likelihood = bicep_keck_2018({"dataset_file": dataset, "dataset_params": settings})
+    # It refuses to start until its folder for the published data holds something, though it reads none of them here.
+    packages = Path(dataset).with_name("packages")
+    Path(bicep_keck_2018.get_path(str(packages)), "unused").mkdir(parents=True, exist_ok=True)
+    likelihood = bicep_keck_2018({"dataset_file": dataset, "dataset_params": settings}, packages_path=str(packages))
     fixed = {name: value for name, value in likelihood.params.items() if isinstance(value, int | float)}
     fixed |= {"BBalphadust": -0.42, "BBbetadust": 1.59, "BBalphasync": -0.6, "BBbetasync": -3.1, "BBdustsynccorr": 0}
 

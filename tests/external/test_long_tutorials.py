@@ -32,7 +32,8 @@ def test_on_sotodlibs_observations(tmp_path):
     sotodlib("survey", tmp_path, tmp_path / "geometry.fits", 8, 10, 20, 20, write_car_sky(tmp_path / "sky.fits", alm))
     follow("observations.md", tmp_path, skip="practice|\\.venv|cobaya")
     found = estimate(tmp_path)
-    assert abs(found["value"] - 0.3) < 1.25 * (found["high"] - found["low"]) < 0.4
+    assert found["low"] > 3 * found["sigma"]
+    assert abs(found["value"] - 0.3) < 1.25 * (found["high"] - found["low"])
 
 
 def test_from_a_laptop_to_a_cluster(tmp_path):
