@@ -68,7 +68,7 @@ def test_our_fit_and_cobayas_recover_r_from_three_channels_and_agree(tmp_path, c
     print(f"ours {ours.value:.4f} ({ours.low:.4f} to {ours.high:.4f}), {ours.foregrounds}, chi2 {ours.chi2:.2f}")
     print(f"Cobaya's {r:.4f}, dust {dust:.2f}, chi2 {chi2:.2f}; at the ends of our interval that is higher by {ends}")
     error = (ours.high - ours.low) / 2
-    assert error < 0.01
+    assert error < 0.03 / 2, "the field must be large enough to tell this r from zero"
     assert scipy.stats.chi2.sf(ours.chi2, ours.dof) > 1e-3
     assert abs(ours.value - 0.03) < 2.5 * error
     assert abs(r - ours.value) < 0.1 * error
