@@ -20,15 +20,13 @@ from common import COMM, machine, report
 
 def figures(job: Any, purifier: Any, maps: dict[str, np.ndarray]) -> dict[str, Any]:
     estimators = bkpure.Estimators(job.coverage, job.inputs.bins, COMM, purifier)
-    pure = {name: estimators.amplitudes("pure B", values[:, 1:]) for name, values in maps.items()}
+    amplitudes = {name: estimators.analyse(values) for name, values in maps.items()}
+    pure = {name: fields["pure B"] for name, fields in amplitudes.items()}
     leak, tensor, noise, both = (
         estimators.band_sums(values**2)
         for values in (pure["scalar"], pure["tensor"], pure["noise"], pure["scalar"] + pure["noise"])
     )
-    signal, unpurified = (
-        tensor.mean(axis=1),
-        estimators.band_sums(estimators.amplitudes("B", maps["tensor"][:, 1:]) ** 2),
-    )
+    signal, unpurified = tensor.mean(axis=1), estimators.band_sums(amplitudes["tensor"]["B"] ** 2)
 
     def rounded(values: Any) -> Any:
         return [float(f"{value:.3g}") for value in values]
