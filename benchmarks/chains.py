@@ -7,12 +7,14 @@ sotodlib simulates hour-long observations at 200 Hz. The larger case has ten tim
 
 import argparse
 import json
+import shutil
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 import bkpure
@@ -64,7 +66,9 @@ def main() -> None:
         )
         paths = [next(folder.glob("scans/*")), *(folder / f"copy{index}.h5" for index in range(9))]
         for path in paths[1:]:
-            path.symlink_to(paths[0])
+            # As converted observations do, each has a phase of its own.
+            with h5py.File(shutil.copy(paths[0], path), "r+") as file:
+                file.attrs["phase"] = path.stem
         build(paths[:1], bkpure.HealpixGrid(4), False)
         cases = {
             "whole chain": (1, False),
