@@ -8,7 +8,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
-.PHONY: demo test setup lint docs check-closure check-external check-elpa check-install check-slurm clean
+.PHONY: demo test setup lint docs check-closure check-ranks check-external check-elpa check-install check-slurm clean
 
 demo: setup
 	rm -f out/demo.toml
@@ -35,6 +35,9 @@ docs: setup
 
 check-closure: setup
 	CLOSURE_SKIES=100 $(BIN)/pytest -q -n 2 tests/test_closure.py
+
+check-ranks: setup
+	RANK_COUNTS="2 3" $(BIN)/pytest -q tests/test_ranks.py
 
 check-external: setup
 	bash scripts/setup_external.sh

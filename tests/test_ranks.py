@@ -1,5 +1,6 @@
 """The collective tests again, on several ranks; and the ways a job of several ranks can fail."""
 
+import os
 from pathlib import Path
 
 import pytest
@@ -7,7 +8,7 @@ import pytest
 from support import mpirun, write_config
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [int(each) for each in os.environ.get("RANK_COUNTS", "3").split()])
 def test_collective_tests(ranks):
     arguments = ["-q", "-x", "-m", "mpi", "-p", "no:cacheprovider", "--tb=short", Path(__file__).parent]
     # Under `python -m mpi4py`, a rank whose test fails aborts the others.
