@@ -37,8 +37,11 @@ SIGNALLED = """
 import os, signal, sys
 from mpi4py import MPI
 from bkpure import cli
+from bkpure.parallel import progress
 from bkpure.parallel.progress import Progress
 
+# Rounds last for a time. With none, each takes one unit, so the signal comes at the same place on any machine.
+progress.FIRST_ROUND_SECONDS = float(os.environ.get("FIRST_ROUND_SECONDS", 0))
 label, steps, number = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
 # The covariance meets only when a rank asks to, so its steps are counted where they are reported.
 method = "count" if label == "covariance" else "advance"
@@ -114,16 +117,24 @@ def test_sigkill_at_several_points_then_resuming_on_other_ranks(again, undisturb
 
 
 @pytest.mark.parametrize(
-    ("stage", "number"), [("obsmat", signal.SIGUSR1), ("covariance", signal.SIGUSR1), ("simulations", signal.SIGTERM)]
+    ("stage", "number", "all_done"),
+    [
+        ("obsmat", signal.SIGUSR1, False),
+        ("obsmat", signal.SIGTERM, True),
+        ("covariance", signal.SIGUSR1, False),
+        ("simulations", signal.SIGTERM, False),
+    ],
 )
-def test_a_signal_to_one_rank_saves_and_stops_all(again, undisturbed, stage, number):
+def test_a_signal_to_one_rank_saves_and_stops_all(again, undisturbed, stage, number, all_done):
+    """With `all_done` the signal comes after the last unit, and before the product is written."""
     (again.parent / f"out/{stage}.h5").unlink()
     config = write_config(again.parent, **EAGER | {"run": {"checkpoint_minutes": 1000}})
-    text = mpirun(
-        2, again.with_name("signalled.py"), stage, 1, int(number), stage, config, module=None, status=75, timeout=90
-    )
+    arguments = again.with_name("signalled.py"), stage, 1, int(number), stage, config
+    text = mpirun(2, *arguments, module=None, status=75, timeout=90, FIRST_ROUND_SECONDS="1000" if all_done else "0")
     assert text.count("finished work is saved") == 1
-    assert "resuming from a checkpoint" in call(stage, config)
+    resumed = re.search(r"resuming from a checkpoint at ([\d.]+)%", call(stage, config))
+    assert resumed
+    assert (float(resumed[1]) == 100) == all_done
     same(again.parent / f"out/{stage}.h5", undisturbed / f"{stage}.h5")
 
 

@@ -37,6 +37,8 @@ def fill_targets(
     """Collective: add the units that each target still lacks, in one pass over the scans."""
     costs, done = observation.costs, np.all([target.done for target in targets], axis=0)
     centres = np.array([target.footprint.centres for target in targets])
+    total = costs[~np.isnan(centres).all(axis=0)].sum()
+    progress = Progress(comm, label, total, control, total - costs[~done].sum())
     if done.all():
         return
     region = Region()
@@ -70,8 +72,6 @@ def fill_targets(
         for target in targets:
             target.save()
 
-    total = costs[~np.isnan(centres).all(axis=0)].sum()
-    progress = Progress(comm, label, total, control, total - costs[~done].sum())
     units = deal_units(observation, np.nan_to_num(centres).max(axis=0), done, comm)
     for work in progress.rounds(units, visit, lambda: any(target.reducer.full() for target in targets)):
         for target in targets:
