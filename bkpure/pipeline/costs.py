@@ -28,6 +28,7 @@ from ..spectra.exact import MODES_AT_ONCE, VECTORS_AT_ONCE
 from ..spectra.monte_carlo import SKIES_AT_ONCE
 from ..spectra.optimal import ROWS_PER_PANEL
 from .config import Config
+from .stages.ensembles import maps_at_once
 from .stages.simulations import FLIPPED_B_SKIES
 
 SAMPLE_BYTES = 140
@@ -89,6 +90,17 @@ class Sizes:
     def flipped_versions(self) -> int:
         """The maps of each simulation that goes through the sign flips."""
         return 1 + flips_per_sky(len(self.survey.headers), self.config.simulations.count)[0] if self.survey else 0
+
+    @property
+    def batch_bytes(self) -> float:
+        """Of the stored maps that are read at one time. The versions of one simulation are never parted."""
+        n_pixel = len(self.coverage.pixels)
+        return 24.0 * n_pixel * max(maps_at_once(n_pixel), self.flipped_versions * self.flips)
+
+    @property
+    def flips(self) -> bool:
+        """Whether the noise may come from sign flips."""
+        return self.config.noise.kind in ("auto", "signflip") and self.survey is not None and self.survey.has_data
 
     def problem(self, machine: Machine) -> ProblemSize:
         return ProblemSize(self.order, int(self.tiling.shapes(2)[:, 0].max()), machine)
@@ -274,13 +286,12 @@ def _windows(sizes: Sizes, machine: Machine) -> Cost:
 def _spectra(sizes: Sizes, machine: Machine) -> Cost:
     """The amplitudes of every map are held: a few sets of simulations, and several versions of those with flips."""
     table, measuring = sizes.config.simulations, sizes.estimators(machine)
-    flipped = sizes.config.noise.kind in ("auto", "signflip") and sizes.survey is not None and sizes.survey.has_data
     maps = (
-        table.count * (10 + 2 * len(sizes.config.spectra.maps) + 4 * sizes.flipped_versions * flipped)
+        table.count * (10 + 2 * len(sizes.config.spectra.maps) + 4 * sizes.flipped_versions * sizes.flips)
         + 3 * table.lensed
     )
     fields = 6 + 2 * len(sizes.config.spectra.estimators) + sizes.config.spectra.optimal
-    held = 8.0 * fields * 2 * sizes.modes * maps + 6 * 24.0 * len(sizes.coverage.pixels) * min(MAPS_AT_ONCE, maps)
+    held = 8.0 * fields * 2 * sizes.modes * maps + 6 * sizes.batch_bytes
     disk = 1000.0 * table.count * len(sizes.bins) * (2 + (1 + len(sizes.config.spectra.maps)) ** 2 / 4)
     return Cost(measuring.memory + held, disk, maps * measuring.flops / 2, 1 + maps * measuring.plain_seconds / 2)
 
@@ -347,6 +358,7 @@ def _own_cost(stage: str, sizes: Sizes, machine: Machine) -> Cost:
     if stage == "spectra":
         return _spectra(sizes, machine)
     if stage == "figures":
-        held = np.maximum(sizes.own_bytes(ranks), sizes.purifier_bytes(machine) / ranks) + 200 * map_bytes
+        held = np.maximum(sizes.own_bytes(ranks), sizes.purifier_bytes(machine) / ranks)
+        held = held + 3 * sizes.batch_bytes + 40 * map_bytes
         return Cost(held, 30 * map_bytes, 0, 1 + 8e-9 * sizes.tiling.entries.sum() / ranks)
     return _ensemble(stage, sizes, ranks)

@@ -12,7 +12,7 @@ from ...spectra import debiasing
 from ...spectra.debiasing import Amplitudes, MapNoise
 from ...spectra.estimators import Estimators
 from ..observed import ObservedMap, read_observed
-from .ensembles import MAPS_AT_ONCE, realisations
+from .ensembles import maps_at_once, realisations
 from .scans import MapStage
 from .simulations import FlipSimulationsStage, MatrixSimulationsStage, ModelNoiseStage, SignFlipStage
 
@@ -40,7 +40,7 @@ class Analyser:
             coverage, comm = self.measure.coverage, self.job.comm
             return np.dstack([read_observed(source, coverage, comm, with_t=True)[0] for source in sources[part]])
 
-        return self.maps(map(read, batches(len(sources), MAPS_AT_ONCE)))
+        return self.maps(map(read, batches(len(sources), maps_at_once(len(self.measure.coverage.pixels)))))
 
 
 @dataclass(frozen=True, kw_only=True)

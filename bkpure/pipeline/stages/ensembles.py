@@ -55,11 +55,15 @@ class Ensemble:
         job.checkpoint().discard(comm)
 
 
+def maps_at_once(n_pixel: int) -> int:
+    """How many compact maps to read in one batch."""
+    return max(1, min(MAPS_AT_ONCE, PIXELS_AT_ONCE // n_pixel))
+
+
 def realisations(product: Product, name: str, coverage: Coverage, comm: Comm) -> Iterator[Array]:
     """Collective: a set's apodized compact maps, in batches."""
     shapes = product.shapes[name]
-    width = min(MAPS_AT_ONCE, PIXELS_AT_ONCE // shapes[0, 0])
-    for part in batches(len(shapes), max(1, width // shapes[0, 2:].prod())):
+    for part in batches(len(shapes), max(1, maps_at_once(shapes[0, 0]) // shapes[0, 2:].prod())):
         with together(comm):
             maps = np.dstack([product.block(name, index) for index in range(part.start, part.stop)])
         yield coverage.apodize(maps)
