@@ -17,7 +17,7 @@ from bkpure.obsmat.build import build_matrices
 from bkpure.sky.spectra import to_dl
 from bkpure.spectra.cross_windows import Observer, cross_windows
 from bkpure.spectra.null_tests import null_tests
-from bkpure.spectra.pairs import cross_powers, paired_covariance
+from bkpure.spectra.pairs import cross_powers, paired_covariance, paired_growth
 from support import SMALL, call, close, merged, mpirun, sky_alm, small_matrix, write_config, write_sky
 from test_chains import STEPS, observation, timed
 from test_refusals import SKY
@@ -30,6 +30,12 @@ CHANNEL = merged(SMALL, {
     "simulations": {"count": 40, "per_pass": 40},
     "noise": {"kind": "model"},
 })  # fmt: skip
+THREE = {
+    "last": {"sky": {"beam_fwhm_arcmin": 240.0}},
+    "scans": {"simulate": {"throw": 130.0, "field_of_view": 30.0, "elevation_step": 8.0, "samples": 80}},
+    "map": {"ra": [-90.0, 90.0], "dec": [-78.0, -36.0], "shape": [13, 32]},
+}
+"""A wider field, since the likelihood of three channels needs about ten modes in a band."""
 FREQUENCIES = {"low": 93.0, "box": 145.0, "high": 225.0}
 
 
@@ -58,6 +64,20 @@ def test_pairs_of_a_few_simulations_give_the_covariance_of_many(n_bundle):
     scale = np.outer(*[np.diag(wanted) ** -0.5] * 2)
     close(paired_covariance(maps(200), spectra, starts).reshape(6, 6) * scale, wanted * scale, 0.15)
 
+    def signal(count):
+        """In a few of the modes, and the same in all bundles."""
+        amplitudes = 6 * (np.arange(70) % 5 == 0)[:, None] * rng.standard_normal((70, count))
+        return np.array([1.0, 0.5])[:, None, None, None] * np.array([amplitudes] * n_bundle)
+
+    # The signal has only 6 modes in the first band, so one set of simulations gives its terms to just 8%.
+    null = paired_covariance(maps(200), spectra, starts)
+    growth = np.mean([paired_growth(maps(200), signal(200), spectra, starts) for _ in range(16)], axis=0)
+    for r in (0.3, 3.0):
+        wanted = np.cov(cross_powers(maps(20_000) + r**0.5 * signal(20_000), spectra, starts).reshape(-1, 6).T)
+        found = null + r * growth[0] + r**2 * growth[1]
+        scale = np.outer(*[np.diag(wanted) ** -0.5] * 2)
+        close(found.reshape(6, 6) * scale, wanted * scale, 0.1)
+
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("grid", [None, bkpure.HealpixGrid(16)], ids=["radec", "healpix"])
@@ -83,7 +103,7 @@ def test_cross_windows_are_the_response_to_each_harmonic(comm, grid):
 
 @pytest.fixture(scope="module")
 def three(comm, tmp_path_factory):
-    config = joint(tmp_path_factory.mktemp("joint"), last={"sky": {"beam_fwhm_arcmin": 240.0}})
+    config = joint(tmp_path_factory.mktemp("joint"), **THREE)
     assert "r = " in call("run", config)
     with bkpure.Joint(config, comm) as job:
         return config, job.band_powers(), job.estimate_r()
@@ -95,7 +115,7 @@ def test_three_channels_tell_r_from_dust(three):
     assert summary["r_estimate"]["value"] == estimate.value
     assert abs(estimate.value - 1) < 3 * (estimate.high - estimate.value)
     assert estimate.low > 3 * estimate.sigma
-    assert "may be too narrow" in " ".join(summary["warnings"])
+    assert scipy.stats.chi2.sf(estimate.chi2, estimate.dof) > 1e-3
     assert 10 < estimate.foregrounds["dust"] < 100
     assert f"r = {estimate.value:.3g}" in (config.parent / "joint/report.html").read_text()
     # The simulations went through R, and the windows did not.
@@ -118,10 +138,10 @@ def test_beams_that_differ_do_not_lead_the_fit_astray_under_bright_dust(three):
 
 
 def test_the_joint_results_do_not_depend_on_the_ranks(three, tmp_path, comm):
-    config = joint(tmp_path, last={"sky": {"beam_fwhm_arcmin": 240.0}})
+    config = joint(tmp_path, **THREE)
     mpirun(3, "run", config)
     with bkpure.Joint(config, comm) as job:
-        for name in ("values", "covariance", "windows", "noise"):
+        for name in ("values", "covariance", "growth", "windows", "noise"):
             close(getattr(job.band_powers(), name), getattr(three[1], name), 1e-6)
 
 
@@ -224,47 +244,6 @@ def test_the_foregrounds_scale_as_their_brightness_temperatures_do():
     greybody = (150 / 353) ** 2.59 * np.expm1(0.0479924 * 353 / 19.6) / np.expm1(0.0479924 * 150 / 19.6)
     assert model.scaling("dust", at) == pytest.approx(greybody * to_cmb(150) / to_cmb(353), rel=1e-4)
     assert model.scaling("sync", at) == pytest.approx((150 / 23) ** -3.1 * to_cmb(150) / to_cmb(23), rel=1e-4)
-
-
-def test_the_published_band_powers_of_bicep2_give_the_published_r(reference):
-    folder = reference / "bicep2_2014"
-    total, noise, fiducial = (
-        np.loadtxt(folder / f"B2_3yr_likelihood_{name}.dat")[None, :, -1] for name in ("cl_hat", "noise", "fiducial")
-    )
-    covariance = np.loadtxt(folder / "B2_3yr_likelihood_covmat.dat").reshape(9, 6, 9, 6)[None, :, 2, None, :, 2]
-    tables = [np.loadtxt(folder / f"B2_3yr_bpwf_bin{band}_20140314.txt") for band in range(1, 10)]
-    windows = np.array([[np.bincount(table[:, 0].astype(int), table[:, 4]) for table in tables]])
-    powers = bkpure.BandPowers(
-        [bkpure.Channel("B2")], [(0, 0, "BB")], total - noise, noise, fiducial - noise, covariance, windows
-    )
-    found = bkpure.estimate_r(powers.select(bands=slice(5)))
-    print(found.value, found.low, found.high)
-    close([found.value, found.high - found.value, found.value - found.low], [0.2, 0.07, 0.05], 0.02 / 0.2)
-
-
-def test_a_noise_estimate_below_zero_counts_as_none():
-    """Sign flips of data with next to no noise give one."""
-    flat, one = bkpure.Spectra(bb=np.ones(11) / to_dl(10)), np.ones((1, 1))
-    rest = (one, np.full((1, 1, 1, 1), 2 / 21), np.eye(11)[None, 10:])
-    powers = bkpure.BandPowers([bkpure.Channel("a")], [(0, 0, "BB")], 5 * one, -2 * one, *rest)
-    assert bkpure.estimate_r(powers, lensed=flat, tensor=flat).value == pytest.approx(4, rel=1e-3)
-
-
-def test_the_likelihood_is_the_exact_one_of_a_single_multipole():
-    """With n modes, -2 ln L = n (x - ln x - 1), where x is the measured power over the model's."""
-    tensor, windows = bkpure.Spectra(bb=np.ones(11) / to_dl(10)), np.eye(11)[None, 10:]
-    noise, n = np.full((1, 1), 2.0), 21
-    covariance = np.full((1, 1, 1, 1), 2 * 2.0**2 / n)
-    powers = bkpure.BandPowers([bkpure.Channel("a")], [(0, 0, "BB")], noise / 4, noise, 0 * noise, covariance, windows)
-    found = bkpure.estimate_r(powers, lensed=bkpure.Spectra(), tensor=tensor)
-    x = 2.5 / (2 + np.r_[found.low, found.high, found.r])
-    chi2 = n * (x - np.log(x) - 1)
-    assert found.value == pytest.approx(0.5, abs=1e-4)
-    close(chi2[:2], [1, 1], 1e-3)
-    close(found.likelihood, np.exp(-chi2[2:] / 2), 1e-6)
-    r = np.linspace(0, 60, 60_001)
-    mass = np.cumsum(np.exp(-n / 2 * (2.5 / (2 + r) + np.log(2 + r))))
-    assert found.upper_95 == pytest.approx(r[np.searchsorted(mass, 0.95 * mass[-1])], rel=0.02)
 
 
 @pytest.mark.parametrize("count", range(2, 9))

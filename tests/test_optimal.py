@@ -101,8 +101,9 @@ def test_the_exact_errors_are_the_scatter_of_simulations(many, name):
     assert np.abs(np.sqrt(paired) - 1).max() < 0.1
 
 
-@pytest.mark.parametrize("r", [0.0, 0.03])
+@pytest.mark.parametrize("r", [0.0, 0.03, 0.3])
 def test_the_estimate_of_r_is_unbiased_and_its_interval_covers(many, r):
+    """The last r is 6 times the forecast error."""
     results, job, coverage = many.results(), many.runner.job(many.wiring.spectra), many.coverage
     measure, powers = many.wiring.measurement.read(job), many.band_powers()
     sets = [("simulations", "scalar", 1), ("lensing_simulations", "lensing", 1), ("noise", "noise", 1)]
@@ -112,12 +113,14 @@ def test_the_estimate_of_r_is_unbiased_and_its_interval_covers(many, r):
     )
     results = replace(results, raw=results.raw | {"skies + noise": measure.powers(measure.analyse(maps))})
     values = results.corrected("skies + noise", "optimal")[:, [1, 4, 2]]
+    covariance = powers.covariance + r * powers.growth[0] + r**2 * powers.growth[1]
+    close(values.std(axis=0) / np.sqrt(np.einsum("ibib->ib", covariance)), np.ones(values.shape[1:]), 0.2)
     found = [bkpure.estimate_r(replace(powers, values=each)) for each in values]
     best = np.array([each.value for each in found])
     covered = np.mean([each.low < r < each.high for each in found])
     print(r, best.mean(), best.std(), found[0].sigma, covered)
     assert abs(best.mean() - r) < 3 * best.std() / 20
-    assert abs(covered - 0.683) < 3 * 0.0233
+    assert abs(covered - 0.683) < 2.5 * 0.0233
     assert np.mean([each.upper_95 > r for each in found]) > 0.93
     assert r or best.std() == pytest.approx(found[0].sigma, rel=0.11)
 

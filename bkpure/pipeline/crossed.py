@@ -100,6 +100,7 @@ def cross_spectra(channels: Sequence[Run], runner: Runner, skies: Given[ChannelS
             estimator="optimal" if all(part.config.spectra.optimal for part in parts) else "matrix",
             skies=skies,
             count=min(part.config.simulations.count for part in parts),
+            tensor=Given(lambda: channels[0].inputs.spectra["tensor"]),
         )
         runner.build([stage], prepare)
         return runner.product(stage)

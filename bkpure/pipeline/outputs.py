@@ -32,8 +32,6 @@ Value = TypeVar("Value")
 SUMMARY_VERSION = 1
 UNLIKELY = 1e-3
 """A fit, or a set of null tests, with less than this probability gets a warning."""
-BRIGHT = 4
-"""So does an estimate of r above this many times its forecast error."""
 _COSTS = ("wall_s", "cpu_s", "peak_rss_gb", "rank_rss_gb", "ranks")
 
 
@@ -86,12 +84,6 @@ def warn_of(results: Results, estimate: REstimate | None, null_tests: Sequence[N
 
 
 def warn_of_fit(estimate: REstimate | None) -> None:
-    if estimate and estimate.value > BRIGHT * estimate.sigma:
-        log.warning(
-            "r: the estimate is %.0f times its forecast error. Its interval is scaled from the errors for r = 0, and "
-            "may be too narrow on a small field; before you quote it, check its scatter on simulated skies with that r",
-            estimate.value / estimate.sigma,
-        )
     if estimate and estimate.dof and scipy.stats.chi2.sf(estimate.chi2, estimate.dof) < UNLIKELY:
         log.warning(
             "r: the model fits badly, with a chi-square of %.0f for %d degrees of freedom, so do not trust the "

@@ -58,6 +58,8 @@ class BandPowers:
         Words on what was measured, and how.
     simulated
         Whether `values` are of a simulation that stands in for data.
+    growth : ndarray, shape (2, n_spectrum, n_band, n_spectrum, n_band), optional
+        With tensors the covariance is `covariance + r * growth[0] + r**2 * growth[1]`.
     """
 
     channels: Sequence[Channel]
@@ -70,10 +72,14 @@ class BandPowers:
     estimator: str = ""
     source: str = ""
     simulated: bool = False
+    growth: Array | None = None
 
     def __post_init__(self) -> None:
         shape = (len(self.spectra), np.shape(self.values)[-1])
-        wanted = {"values": shape, "noise": shape, "fiducial": shape, "covariance": shape * 2}
+        wanted: dict[str, tuple[int, ...]] = dict.fromkeys(("values", "noise", "fiducial"), shape)
+        wanted["covariance"] = (*shape, *shape)
+        if self.growth is not None:
+            wanted["growth"] = (2, *shape, *shape)
         for name, own in (wanted | {"windows": (*shape, np.shape(self.windows)[-1])}).items():
             if np.shape(getattr(self, name)) != own or not np.isfinite(getattr(self, name)).all():
                 raise InputError(f"band powers: {name}: must be finite, with shape {own}")
@@ -92,8 +98,10 @@ class BandPowers:
         """
         rows = [index for index, spectrum in enumerate(self.spectra) if spectrum[2] in kinds]
         parts = {name: getattr(self, name)[rows][:, bands] for name in ("values", "noise", "fiducial", "windows")}
-        covariance = self.covariance[rows][:, bands][:, :, rows][..., bands]
-        return replace(self, spectra=[self.spectra[row] for row in rows], covariance=covariance, **parts)
+        for name in ("covariance", "growth"):
+            if (square := getattr(self, name)) is not None:
+                parts[name] = square[..., rows, bands, :, :][..., rows, bands]
+        return replace(self, spectra=[self.spectra[row] for row in rows], **parts)
 
     def binned(self, cl: Array) -> Array:
         """What each band of each spectrum would measure of a sky.

@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import Array, batches, ratio
 from ..sky.realise import random_stream
 from .estimators import BB, SPECTRA, Estimators
-from .pairs import paired_covariance
+from .pairs import paired_covariance, paired_growth
 
 Amplitudes = dict[str, Array]
 """By field, (n_mode, k) for k maps."""
@@ -281,19 +281,27 @@ def coadded_noise(measure: Estimators, first: MapNoise, second: MapNoise) -> Pow
     return {name: (means[0][name] + means[1][name]) / 4 for name in means[0]}
 
 
-def null_covariance(measure: Estimators, skies: Amplitudes, *noises: MapNoise) -> dict[str, Array]:
-    """By estimator, the covariance (3, n_band, 3, n_band) of raw EE, BB and EB: of one map, or between two."""
-    count, found = int(min(skies["T"].shape[1], *(noise.n_independent for noise in noises))), {}
+def null_covariance(
+    measure: Estimators, skies: Amplitudes, tensors: Amplitudes, *noises: MapNoise
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """By estimator, the covariance (3, n_band, 3, n_band) of raw EE, BB and EB: of one map, or between two.
+
+    It comes with its growth (2, 3, n_band, 3, n_band) in r and in r^2, from `tensors` with r = 1.
+    """
+    count = int(min(skies["T"].shape[1], tensors["T"].shape[1], *(noise.n_independent for noise in noises)))
     # Two maps may share their noise maps. Each then takes half of them, so that none meets itself.
-    halved = len(noises) == 2 and count >= 4
+    used = count // 2 if len(noises) == 2 and count >= 4 else count
+    covariance, growth = {}, {}
     for name, fields in measure.fields.items():
         own = [fields["E"], fields["B"]]
-        sky = np.array([skies[field][:, :count] for field in own])
+        sky, tensor = (np.array([each[field][:, :count] for field in own]) for each in (skies, tensors))
         parts = [noise.independent(own, count, i * (count // 2)) + 0 * sky for i, noise in enumerate(noises)]
-        maps = np.concatenate([sky + part for part in parts])[:, None, :, : count // 2 if halved else count]
+        maps = np.concatenate([sky + part for part in parts])[:, None, :, :used]
         last = len(maps) - 2
         spectra = [(0, last), (1, last + 1), (0, last + 1)]
-        found[name] = paired_covariance(maps, spectra, measure.starts)
+        covariance[name] = paired_covariance(maps, spectra, measure.starts)
         if len(noises) == 1:
-            found[name] += paired_covariance(parts[0][:, None], spectra, measure.starts) / noises[0].count
-    return found
+            covariance[name] += paired_covariance(parts[0][:, None], spectra, measure.starts) / noises[0].count
+        signal = np.concatenate([tensor] * len(noises))[:, None, :, :used]
+        growth[name] = paired_growth(maps, signal, spectra, measure.starts)
+    return covariance, growth

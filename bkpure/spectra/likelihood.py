@@ -4,7 +4,7 @@ It fits r and the amplitudes of foregrounds of a fixed shape. Anything more is f
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -99,7 +99,8 @@ class _Likelihood:
         noise = powers.noise + self._mismatch(powers)
         self._base, self._templates = lensing + noise, templates
         self._data, self._whitener = self._matrices(powers.values + noise), _whitener(powers.covariance)
-        self._root = _applied(lambda values: np.sqrt(np.abs(values)), self._matrices(powers.fiducial + noise))
+        fiducial = powers.fiducial + noise
+        self._root = _applied(lambda values: np.sqrt(np.abs(values)), self._matrices(fiducial))
         base = self._matrices(self._base)
         if np.linalg.eigvalsh(base).min() > 0:
             root = _applied(np.sqrt, base)
@@ -108,7 +109,7 @@ class _Likelihood:
             self._data = root @ raised @ root
         # Amplitudes are fitted in units of their own errors, which differ by orders of magnitude.
         self.units = 1 / np.linalg.norm(templates.reshape(len(templates), -1) @ self._whitener.T, axis=1)
-        self._offset = self._bias(powers.fiducial + noise)
+        self._offset = self._bias(fiducial)
 
     def _matrices(self, values: Array) -> Array:
         out = np.zeros((values.shape[1], self._columns.max() + 1, self._columns.max() + 1))
@@ -192,6 +193,24 @@ def _templates(powers: BandPowers, tensor: Spectra, foregrounds: Foregrounds | N
     return found
 
 
+def _best_fit(powers: BandPowers, lensing: Array, templates: Array) -> tuple[_Likelihood, float, Array]:
+    """The likelihood, its least -2 ln L and the amplitudes there.
+
+    The likelihood scales the fiducial sky's covariance to each model. But tensors lie in other modes than the noise
+    does, and in fewer, so bright ones scatter more than that. The fiducial sky is therefore given the r of a first fit.
+    """
+    likelihood = _Likelihood(powers, lensing, templates)
+    least, best = likelihood.fit(likelihood.units * 1.0)
+    if least >= FAR**2:
+        raise InputError("band powers: their noise and the lensing are not positive, so no model fits them")
+    if powers.growth is None or (r := best[0]) <= 0:
+        return likelihood, least, best
+    covariance = powers.covariance + r * powers.growth[0] + r**2 * powers.growth[1]
+    near = replace(powers, fiducial=powers.fiducial + r * templates[0], covariance=covariance)
+    likelihood = _Likelihood(near, lensing, templates)
+    return likelihood, *likelihood.fit(best)
+
+
 def _crossing(excess: Callable[[float], float], start: float, step: float) -> float:
     """Going from `start`, where it is negative, in the direction of `step`: where `excess` reaches zero."""
     for _ in range(60):
@@ -224,10 +243,8 @@ def estimate_r(
         raise InputError("band powers: the likelihood needs the BB of every pair of channels")
     named = _templates(powers, tensor or fiducial_spectra("tensor"), foregrounds)
     lensing, templates = powers.binned((lensed or fiducial_spectra("lensed")).bb), np.array(list(named.values()))
-    sigma, likelihood = forecast(templates, powers.covariance), _Likelihood(powers, lensing, templates)
-    least, best = likelihood.fit(likelihood.units * 1.0)
-    if least >= FAR**2:
-        raise InputError("band powers: their noise and the lensing are not positive, so no model fits them")
+    sigma = forecast(templates, powers.covariance)
+    likelihood, least, best = _best_fit(powers, lensing, templates)
     # The foregrounds follow r along the likelihood's ridge, which keeps the start of each fit positive.
     ridge = {float(best[0]): best}
 

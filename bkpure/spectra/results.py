@@ -48,6 +48,7 @@ class Results:
     covariances
         `covariances[label][estimator]` has shape (3, n_band, 3, n_band): that of raw EE, BB and EB when r = 0. The
         labels are "null" and "data 0", "data 1", ..., from the simulations; and "exact", with the optimal estimator.
+        "growth of null", "growth of data 0", ... hold two such arrays: what tensors add, in r and in r^2.
     exact
         The pairs whose noise the exact covariance describes. Without data, pair 0 stands for a simulated map.
     lensing : ndarray, shape (lmax + 1,)
@@ -193,8 +194,11 @@ class Results:
         if index in self.exact:
             # What the data have beyond the null is the error of the mean noise that was taken off.
             raw = raw + self.covariances["exact"][estimator] - self.covariances["null"][estimator]
+        return self._unsuppressed(raw, estimator)
+
+    def _unsuppressed(self, raw_covariance: Array, estimator: str) -> Array:
         scale = ratio(1, self.windows.suppression(estimator)[_POLARIZED])
-        return raw * np.multiply.outer(scale, scale)
+        return raw_covariance * np.multiply.outer(scale, scale)
 
     def sigma_r(self, tensor: Spectra) -> dict[str, float]:
         """The forecast error on r at r = 0, from the BB of one map with lensing and the configured noise.
@@ -245,6 +249,8 @@ class Results:
             )
         order, windows = [0, 2, 1], self.windows
         covariance, rows = self.covariance(estimator, index)[order][:, :, order], [_POLARIZED[i] for i in order]
+        growth = self.covariances[f"growth of data {index}" if self.data else "growth of null"][estimator]
+        growth = self._unsuppressed(growth, estimator)[:, order][:, :, :, order]
         values = self.band_powers(index, estimator) if self.data else self.corrected(self.null_set, estimator)[0]
         sets = [f"noise of data {index}", f"noise beside data {index}"] if self.data else ["noise"]
         noise = sum((self.corrected(s, estimator, leaky=False).mean(axis=0) for s in sets if s in self.raw), 0 * values)
@@ -257,7 +263,7 @@ class Results:
         source = " x ".join(dict.fromkeys(self.data[index])) if self.data else "simulated sky 0, with r = 0"
         return BandPowers(
             [Channel("map")], all_spectra(1), values[rows], noise[rows], fiducial[rows], covariance,
-            ratio(own, own.sum(axis=2, keepdims=True)), estimator, source, simulated=not self.data,
+            ratio(own, own.sum(axis=2, keepdims=True)), estimator, source, simulated=not self.data, growth=growth,
         )  # fmt: skip
 
     def band_powers(self, index: int, estimator: str) -> Array:

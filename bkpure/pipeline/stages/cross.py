@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -13,13 +14,13 @@ from ...runner.stage import Given, Job, Reads, Stage
 from ...settings import unkeyed
 from ...simulations.channels import ChannelSkies
 from ...sky.harmonics import degrees, resized
-from ...sky.spectra import padded, to_dl
+from ...sky.spectra import Spectra, padded, to_dl
 from ...spectra import debiasing
 from ...spectra.band_powers import BandPowers, Channel, all_spectra
 from ...spectra.cross_windows import Observer, cross_windows
 from ...spectra.debiasing import MapNoise
 from ...spectra.estimators import SPECTRA
-from ...spectra.pairs import cross_powers, paired_covariance
+from ...spectra.pairs import cross_powers, paired_covariance, paired_growth
 from ..observed import ObservedMap
 from .analysis import Analyser, Recorded
 from .ensembles import MAPS_AT_ONCE
@@ -59,15 +60,15 @@ class PartReads(Reads):
         return analyse.files([source]), noise
 
 
-def _observed_skies(observer: Observer, skies: ChannelSkies, channel: int, count: int) -> Array:
-    """Collective: the amplitudes (2, n_mode, count) of the simulations through one R."""
+def _observed_skies(observer: Observer, draw: Callable[[int], Array], count: int) -> Array:
+    """Collective: the amplitudes (2, n_mode, count) of simulations through one R. `draw` gives each one's a_lm."""
     matrix, lmax, found = observer.matrix, len(observer.beam) - 1, []
     for part in batches(count, MAPS_AT_ONCE):
         mine = range(count)[part][my_slice(matrix.comm, part.stop - part.start)]
         values = np.zeros((matrix.n_column, 2, len(mine)))
         with together(matrix.comm):
             for column, index in enumerate(mine):
-                alm = resized(skies.draw(channel, index), lmax) * observer.beam[degrees(lmax)]
+                alm = resized(draw(index), lmax) * observer.beam[degrees(lmax)]
                 values[:, :, column] = matrix.tiling.sky.synthesis(alm, 2).T
         maps = matrix.forward(2, values)
         found.append([observer.measure.amplitudes(field, maps) for field in observer.fields])
@@ -76,7 +77,10 @@ def _observed_skies(observer: Observer, skies: ChannelSkies, channel: int, count
 
 @dataclass(frozen=True, kw_only=True)
 class CrossStage(Stage):
-    """`parts` are the channels' bundles in turn, each with the job that reads its own run's products."""
+    """`parts` are the channels' bundles in turn, each with the job that reads its own run's products.
+
+    The key of `skies` covers the `tensor` spectra too.
+    """
 
     name = "cross_spectra"
     parts: Given[list[tuple[PartReads, Job]]]
@@ -84,6 +88,7 @@ class CrossStage(Stage):
     estimator: str
     skies: Given[ChannelSkies]
     count: int
+    tensor: Given[Spectra] = unkeyed()
 
     def _by_map(self, amplitudes: Sequence[Array]) -> Array:
         """From each part's (2, n_mode, k) to (n_map, n_bundle, n_mode, k)."""
@@ -100,10 +105,19 @@ class CrossStage(Stage):
         count = int(min(self.count, *(noise.n_independent for _, noise in found)))
         skies, noises, data = [], [], []
         for index, (observer, (own, noise)) in enumerate(zip(observers, found, strict=True)):
-            skies.append(_observed_skies(observer, self.skies.value, index // self.n_bundle, count))
+            skies.append(_observed_skies(observer, partial(self.skies.value.draw, index // self.n_bundle), count))
             noises.append(noise.independent(observer.fields, count) + 0 * skies[-1])
             data += [np.array([own[field] for field in observer.fields])] if own else []
         return self._by_map(skies), self._by_map(noises), self._by_map(data) if data else None, [n for _, n in found]
+
+    def _tensors(self, observers: Sequence[Observer], count: int) -> Array:
+        """The amplitudes of skies with r = 1 and nothing else."""
+        skies = ChannelSkies(self.tensor.value, self.skies.value.lmax, self.skies.value.seed)
+
+        def draw(index: int) -> Array:
+            return skies.draw(0, f"tensor {index}")
+
+        return self._by_map([_observed_skies(observer, draw, count) for observer in observers])
 
     def _windows(
         self, job: Job, observers: Sequence[Observer], pairs: Sequence[tuple[int, int]]
@@ -123,6 +137,7 @@ class CrossStage(Stage):
         spectra, starts = all_spectra(len(observers) // self.n_bundle), observers[0].measure.starts
         pairs = [(2 * i + "EB".index(kind[0]), 2 * j + "EB".index(kind[1])) for i, j, kind in spectra]
         skies, noises, data, known = self._amplitudes(observers)
+        growth = paired_growth(skies + noises, self._tensors(observers, skies.shape[-1]), pairs, starts)
         windows, leaked = self._windows(job, observers, pairs)
         suppression = windows.sum(axis=2)
         for (i, j, kind), own in zip(spectra, suppression, strict=True):
@@ -143,6 +158,7 @@ class CrossStage(Stage):
         fiducial = cross_powers(skies, pairs, starts).mean(axis=0) - leaked
         arrays = {"values": values * scale, "noise": noise * scale, "fiducial": fiducial * scale}
         arrays |= {"covariance": covariance * np.multiply.outer(scale, scale), "windows": windows * scale[:, :, None]}
+        arrays["growth"] = growth * np.multiply.outer(scale, scale)
         facts = {"spectra": spectra, "estimator": self.estimator, "bundles": self.n_bundle, "data": data is not None}
         save_arrays(job.path, self.name, job.comm, job.header | facts | {"n_simulations": skies.shape[-1]}, arrays)
         job.checkpoint().discard(job.comm)
@@ -155,5 +171,5 @@ def stored_band_powers(product: Product, channels: Sequence[Channel]) -> BandPow
     spectra, arrays = [(i, j, kind) for i, j, kind in header["spectra"]], product.arrays
     return BandPowers(
         channels, spectra, arrays["values"], arrays["noise"], arrays["fiducial"], arrays["covariance"],
-        arrays["windows"], header["estimator"], source, simulated=not header["data"],
+        arrays["windows"], header["estimator"], source, simulated=not header["data"], growth=arrays["growth"],
     )  # fmt: skip

@@ -88,25 +88,26 @@ class SpectraStage(Stage):
         }
         powers: dict[str, Powers] = {name: measure.powers(amplitudes) for name, amplitudes in sets.items()}
         pairs, treatments = list(itertools.product(data, repeat=2)), []
-        covariances = {"null": debiasing.null_covariance(measure, sets["fiducial"], replace(configured, count=np.inf))}
+        noises_of = {"null": [replace(configured, count=np.inf)]}
         for index, (first, second) in enumerate(pairs):
             powers[f"data {index}"] = measure.powers(data[first], data[second])
             if first == second:
                 powers[f"noise of data {index}"] = known[first].mean
                 powers[f"null of data {index}"] = debiasing.auto_nulls(measure, sets["fiducial"], known[first])
-                covariances[f"data {index}"] = debiasing.null_covariance(measure, sets["fiducial"], known[first])
+                noises_of[f"data {index}"] = [known[first]]
             else:
                 both = known[first], known[second]
                 powers[f"null of data {index}"] = debiasing.cross_nulls(
                     measure, sets["fiducial"], *both, first < second
                 )
-                covariances[f"data {index}"] = debiasing.null_covariance(measure, sets["fiducial"], *both)
+                noises_of[f"data {index}"] = list(both)
                 powers[f"noise beside data {index}"] = debiasing.coadded_noise(measure, *both)
             treatments.append(known[first].treatment if first == second else "independent")
         arrays = {f"{name}/{estimator}": values for name, by in powers.items() for estimator, values in by.items()}
-        arrays |= {
-            f"covariances/{name}/{key}": values for name, by in covariances.items() for key, values in by.items()
-        }
+        for label, own in noises_of.items():
+            covariance, growth = debiasing.null_covariance(measure, sets["fiducial"], sets["tensor"], *own)
+            arrays |= {f"covariances/{label}/{name}": values for name, values in covariance.items()}
+            arrays |= {f"covariances/growth of {label}/{name}": values for name, values in growth.items()}
         facts: dict[str, Any] = {
             "simulations": "timestream" if self.simulations else "matrix",
             "data": pairs,
