@@ -144,10 +144,11 @@ def test_compressed_bases_lose_nothing_that_matters(comm, monkeypatch):
     )
     whole = bkpure.exact_windows(matrix, estimators, BEAM, model)
     monkeypatch.setattr(bases, "FEW_MODES", 0)
-    assert (
-        sum(part.stop - part.start for _, part in bases.ModeBatches([estimators], 50).parts)
-        < 0.4 * estimators.starts[-1]
-    )
+    batches = bases.ModeBatches([estimators], 50)
+    assert sum(part.stop - part.start for _, part in batches.parts) < 0.4 * estimators.starts[-1]
+    area = matrix.coverage.grid.areas(matrix.coverage.pixels).sum()
+    held = [basis.nbytes for basis in batches.bases]
+    assert 1 <= bases.basis_bytes(estimators.bins, area) / (sum(held) + max(held)) < 2
     few = bkpure.exact_windows(matrix, estimators, BEAM, model)
     for name in estimators.fields:
         close(few.values[name], whole.values[name], 1e-4)

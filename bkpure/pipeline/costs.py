@@ -23,6 +23,7 @@ from ..sky.harmonics import highest_order
 from ..sky.longitudes import arc_sizes
 from ..sky.realise import LENSING_LMAX, LENSING_MARGIN
 from ..sky.rings import ORDERS_AT_ONCE
+from ..spectra.bases import basis_bytes
 from ..spectra.estimator import MAPS_AT_ONCE, PIXELS_AT_ONCE
 from ..spectra.exact import MODES_AT_ONCE, VECTORS_AT_ONCE
 from ..spectra.monte_carlo import SKIES_AT_ONCE
@@ -80,11 +81,19 @@ class Sizes:
         """Those, and the templates: their grid is denser than the skies', and they are copied once as they are made."""
         return self.scanset_bytes + 24 * self.fine_pixels * len(self.config.filters.filters.deproject)
 
+    @cached_property
+    def area(self) -> float:
+        """In steradians."""
+        return float(self.coverage.grid.areas(self.coverage.pixels).sum())
+
     @property
     def modes(self) -> float:
-        return float(
-            (self.bins[-1] ** 2 - self.bins[0] ** 2) * self.coverage.grid.areas(self.coverage.pixels).sum() / 8
-        )
+        return float(self.bins[-1] ** 2 - self.bins[0] ** 2) * self.area / 8
+
+    @property
+    def mode_bytes(self) -> float:
+        """Of the combinations of modes that exact windows and errors are summed over. A flat sky needs none."""
+        return 0.0 if isinstance(self.coverage.grid, RaDecGrid) else basis_bytes(self.bins, self.area)
 
     @property
     def flipped_versions(self) -> int:
@@ -136,7 +145,8 @@ class Sizes:
             + 40 * self.modes * count
             + 1000 * len(self.coverage.pixels) / 8
         )
-        return self.estimators(machine).memory + self.own_bytes(machine.ranks) + 8 * (tables + vectors)
+        held = self.estimators(machine).memory + self.own_bytes(machine.ranks)
+        return held + 8 * (tables + vectors) + self.mode_bytes
 
     @property
     def chain_seconds(self) -> float:
@@ -276,6 +286,7 @@ def _windows(sizes: Sizes, machine: Machine) -> Cost:
         memory, pushed = memory + held, 4 * others
     tables = np.sum(orders * (lmax - orders / 2))
     vectors = min(VECTORS_AT_ONCE, width / ranks) * (9 + pushed) * 2 * orders.max() * len(orders)
+    memory += sizes.mode_bytes
     memory += 8.0 * (3 * tables + (9 + pushed) * n_sky * width / ranks + vectors + 2.5 * n_sky * width)
     flops = (4.3 + pushed / 2.7) * each + (9 + pushed) * (4 * tables + 4 * orders.mean() * n_sky)
     seconds = 3 * sizes.modes * measuring.plain_seconds
@@ -311,7 +322,8 @@ def _for_optimal(stage: str, sizes: Sizes, machine: Machine) -> Cost:
         memory = np.maximum(sizes.own_bytes(ranks) + 2 * triangle, 5 * triangle) + panels
         return Cost(memory, 8 * n * n, 3.5 * n**3 / ranks, 3e-8 * sizes.tiling.entries.sum() / ranks)
     flops = sizes.modes * (10 * n * n / ranks + 3 * measuring.flops)
-    return Cost(measuring.memory + triangle + 3 * panels, 1e5, flops, 5 * sizes.modes * measuring.plain_seconds)
+    memory = measuring.memory + triangle + 3 * panels + sizes.mode_bytes
+    return Cost(memory, 1e5, flops, 5 * sizes.modes * measuring.plain_seconds)
 
 
 def _null_tests(sizes: Sizes, machine: Machine) -> Cost:

@@ -12,6 +12,18 @@ from .estimators import Estimators
 LOST_POWER = 1e-5
 PROBES = 32
 FEW_MODES = 1500
+USEFUL_SHARE = 0.7
+"""A basis with more than this share of its band's modes is dropped."""
+BLUR = 16
+"""A field that is theta radians across moves each edge of a band outwards by about BLUR / theta in l, as measured."""
+
+
+def basis_bytes(bins: Array, area: float) -> float:
+    """The most that each rank holds for the bases of a field of `area` steradians, with a copy of one as it grows."""
+    sizes, blur = np.diff(bins**2), BLUR / np.sqrt(area)
+    reached = area / (4 * np.pi) * ((bins[1:] + blur) ** 2 - np.maximum(bins[:-1] - blur, 0) ** 2)
+    entries = sizes * np.minimum(reached, USEFUL_SHARE * sizes)
+    return 8.0 * float(entries.sum() + entries.max())
 
 
 def _reachable(measures: Sequence[Estimators]) -> list[Array | None]:
@@ -41,7 +53,7 @@ def _reachable(measures: Sequence[Estimators]) -> list[Array | None]:
                 continue
             needed = np.cumsum(singular[::-1] ** 2)[::-1] > LOST_POWER / 10
             bases[band] = grown = np.hstack([basis, u[:, needed]])
-            if grown.shape[1] > 0.7 * sizes[band]:
+            if grown.shape[1] > USEFUL_SHARE * sizes[band]:
                 bases[band] = None
                 unfinished.remove(band)
     return bases
