@@ -197,7 +197,9 @@ def _obsmat(sizes: Sizes, ranks: int) -> Cost:
     if sizes.chain_seconds:
         rows = np.sqrt(sizes.footprint.largest_block * len(sizes.rows.pixels) / len(sizes.coverage.pixels)) / 2
         work += 32 * ENTRIES_AT_ONCE + sizes.scanset_samples * (3 * SAMPLE_BYTES + 1000 * min(1, 4 * sizes.thinned))
-        seconds += rows * (sizes.chain_seconds + 5e-9 * sizes.samples * sizes.thinned)
+        # A pixel's T, Q and U share one pass through the filters. A spline's need one each.
+        passes = 3 if sizes.config.purifier.basis_deg else 1
+        seconds += passes * rows * (sizes.chain_seconds + 5e-9 * sizes.samples * sizes.thinned)
         flops = 0
     if sizes.config.filters.filters.couples_detectors:
         work += 48.0 * (len(sizes.coverage.pixels) + len(sizes.tiling.sky)) * sizes.thinned * sizes.scanset_samples
