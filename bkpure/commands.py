@@ -26,6 +26,7 @@ from .pipeline.config import JointConfig, load_any_config
 from .pipeline.info import describe_file
 from .pipeline.joint import Joint
 from .pipeline.observed import read_observed
+from .pipeline.outputs import attempted
 from .pipeline.pipeline import Pipeline
 from .pipeline.run import Run
 from .pipeline.stored import sent_purifier
@@ -154,6 +155,10 @@ def _export(job: Pipeline | Joint, options: Namespace) -> None:
         raise InputError("spectra.maps: empty, and the scansets hold no timestreams, so there is no data to export")
     if powers.simulated:
         log.warning("there are no data, so the band powers are those of a simulated sky with r = 0")
+    if (estimate := attempted(job.estimate_r)) and estimate.fiducial_r:
+        inputs = job.runs[0].inputs if isinstance(job, Joint) else job.inputs
+        powers = powers.with_tensors(estimate.fiducial_r, inputs.spectra["tensor"])
+        log.info("the exported fiducial sky and covariance have r = %.3g, as in the fit", estimate.fiducial_r)
     dataset = dataset if dataset is None or dataset.suffix == ".dataset" else dataset / "bkpure.dataset"
     for path, write in ((dataset, write_cmblikes), (options.sacc, write_sacc)):
         if path:

@@ -146,7 +146,10 @@ def test_the_joint_results_do_not_depend_on_the_ranks(three, tmp_path, comm):
 
 
 def test_sacc_reads_what_bbpower_looks_for(three, tmp_path):
-    config, powers, _ = three
+    config, powers, estimate = three
+    r = estimate.fiducial_r
+    assert r > 2 * estimate.sigma
+    with_tensors = powers.covariance + r * powers.growth[0] + r**2 * powers.growth[1]
     call("export", config, "--sacc", tmp_path / "cells.fits")
     files = {end: sacc.Sacc.load_fits(tmp_path / f"cells{end}.fits") for end in ("", "_noise", "_fiducial")}
     file, cl = files[""], bkpure.fiducial_spectra("lensed").ee
@@ -157,10 +160,12 @@ def test_sacc_reads_what_bbpower_looks_for(three, tmp_path):
     for spectrum, kind, names in (((0, 1, "EB"), "cl_be", ("box", "low")), ((1, 2, "BB"), "cl_bb", ("box", "high"))):
         row, (ell, values, covariance) = powers.spectra.index(spectrum), file.get_ell_cl(kind, *names, return_cov=True)
         close(values * to_dl(ell), powers.values[row])
-        close(covariance * np.outer(to_dl(ell), to_dl(ell)), powers.covariance[row, :, row])
+        close(covariance * np.outer(to_dl(ell), to_dl(ell)), with_tensors[row, :, row])
         window = file.get_bandpower_windows(file.indices(kind, names))
         close(cl[window.values] @ window.weight * to_dl(ell), powers.binned(cl)[row])
     close(files["_noise"].get_ell_cl("cl_ee", "low", "low")[1] * to_dl(ell), powers.noise[0])
+    fiducial = powers.fiducial + r * powers.binned(bkpure.fiducial_spectra("tensor").bb)
+    close(files["_fiducial"].get_ell_cl("cl_bb", "box", "high")[1] * to_dl(ell), fiducial[row])
     call("export", config.parent / "low.toml", "--sacc", tmp_path / "one.fits")
     assert list(sacc.Sacc.load_fits(tmp_path / "one.fits").tracers) == ["low"]
 

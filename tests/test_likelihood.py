@@ -78,6 +78,19 @@ def test_a_noise_estimate_below_zero_counts_as_none():
     assert bkpure.estimate_r(powers, lensed=flat, tensor=flat).value == pytest.approx(4, rel=1e-3)
 
 
+@pytest.mark.parametrize(("r", "fiducial_r"), [(-0.1, 0), (0.19, 0), (0.21, 0.21)])
+def test_only_detected_tensors_join_the_fiducial_sky(r, fiducial_r):
+    """Lensing and tensors have a power of 1, the error at r = 0 is 0.1, and the tensors add much variance."""
+    flat, one, growth = bkpure.Spectra(bb=np.ones(11) / to_dl(10)), np.ones((1, 1)), np.full((2, 1, 1, 1, 1), 0.2)
+    rest = (0 * one, one, np.full((1, 1, 1, 1), 0.01), np.eye(11)[None, 10:])
+    powers = bkpure.BandPowers([bkpure.Channel("a")], [(0, 0, "BB")], (1 + r) * one, *rest, growth=growth)
+    found = bkpure.estimate_r(powers, lensed=flat, tensor=flat)
+    close([found.value, found.fiducial_r, found.sigma], [r, fiducial_r, 0.1], 1e-3)
+    relative_error = np.sqrt(0.01 + 0.2 * (fiducial_r + fiducial_r**2)) / (1 + fiducial_r)
+    assert (found.high - found.low) / 2 == pytest.approx((1 + r) * relative_error, rel=0.03)
+    close(powers.with_tensors(0.1, flat).with_tensors(0.2, flat).covariance, powers.with_tensors(0.3, flat).covariance)
+
+
 def test_the_likelihood_is_the_exact_one_of_a_single_multipole():
     """With n modes, -2 ln L = n (x - ln x - 1), where x is the measured power over the model's."""
     tensor, windows = bkpure.Spectra(bb=np.ones(11) / to_dl(10)), np.eye(11)[None, 10:]

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..sky.bandpass import Bandpass
-from ..sky.spectra import padded, to_dl
+from ..sky.spectra import Spectra, padded, to_dl
 
 Spectrum = tuple[int, int, str]
 
@@ -117,6 +117,29 @@ class BandPowers:
         """
         ell = np.arange(self.windows.shape[2])
         return self.windows @ (padded(cl, ell[-1]) * to_dl(ell))
+
+    def with_tensors(self, r: float, tensor: Spectra) -> "BandPowers":
+        """The same measurement, with the `fiducial` BB and the `covariance` of a sky that has tensors too.
+
+        Parameters
+        ----------
+        r
+            Such as `REstimate.fiducial_r`, for a sampler to see what bkpure's own fit does.
+        tensor
+            The spectra for r = 1, with which `growth` was found.
+        """
+        if r == 0:
+            return self
+        if self.growth is None or not r > 0:
+            raise InputError("band powers: adding tensors needs their `growth`, and an r that is not negative")
+        is_bb = np.array([[kind == "BB"] for _, _, kind in self.spectra])
+        linear, square = self.growth
+        return replace(
+            self,
+            fiducial=self.fiducial + r * is_bb * self.binned(tensor.bb),
+            covariance=self.covariance + r * linear + r**2 * square,
+            growth=np.array([linear + 2 * r * square, square]),
+        )
 
     @property
     def centres(self) -> Array:

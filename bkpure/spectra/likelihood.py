@@ -4,7 +4,7 @@ It fits r and the amplitudes of foregrounds of a fixed shape. Anything more is f
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -23,6 +23,8 @@ LEAST_POWER = 0.02
 """A cross-spectrum can be negative even with noise added. It is raised to this share of the noise and lensing."""
 FAR = 1e4
 """The residual of a model that has no positive power."""
+DETECTED = 2.0
+"""Tensors that a first fit finds at this many times the forecast error become part of the fiducial sky."""
 CURVE_POINTS, CURVE_CHI2 = 101, 20.0
 
 
@@ -46,6 +48,8 @@ class REstimate:
         The least -2 ln L, which is a chi-square, and its degrees of freedom.
     r, likelihood : ndarray, shape (n,)
         The curve, with a peak of 1.
+    fiducial_r
+        That of the sky whose covariance was used: 0, unless a first fit found r above twice `sigma`.
     """
 
     value: float
@@ -58,6 +62,7 @@ class REstimate:
     dof: int
     r: Array
     likelihood: Array
+    fiducial_r: float = 0.0
 
 
 def _g(ratios: Array) -> Array:
@@ -194,21 +199,12 @@ def _templates(powers: BandPowers, tensor: Spectra, foregrounds: Foregrounds | N
 
 
 def _best_fit(powers: BandPowers, lensing: Array, templates: Array) -> tuple[_Likelihood, float, Array]:
-    """The likelihood, its least -2 ln L and the amplitudes there.
-
-    The likelihood scales the fiducial sky's covariance to each model. But tensors lie in other modes than the noise
-    does, and in fewer, so bright ones scatter more than that. The fiducial sky is therefore given the r of a first fit.
-    """
+    """The likelihood, its least -2 ln L and the amplitudes there."""
     likelihood = _Likelihood(powers, lensing, templates)
     least, best = likelihood.fit(likelihood.units * 1.0)
     if least >= FAR**2:
         raise InputError("band powers: their noise and the lensing are not positive, so no model fits them")
-    if powers.growth is None or (r := best[0]) <= 0:
-        return likelihood, least, best
-    covariance = powers.covariance + r * powers.growth[0] + r**2 * powers.growth[1]
-    near = replace(powers, fiducial=powers.fiducial + r * templates[0], covariance=covariance)
-    likelihood = _Likelihood(near, lensing, templates)
-    return likelihood, *likelihood.fit(best)
+    return likelihood, least, best
 
 
 def _crossing(excess: Callable[[float], float], start: float, step: float) -> float:
@@ -241,10 +237,16 @@ def estimate_r(
     powers = powers.select()
     if len(powers.spectra) != len(powers.channels) * (len(powers.channels) + 1) // 2:
         raise InputError("band powers: the likelihood needs the BB of every pair of channels")
-    named = _templates(powers, tensor or fiducial_spectra("tensor"), foregrounds)
+    tensor = tensor or fiducial_spectra("tensor")
+    named = _templates(powers, tensor, foregrounds)
     lensing, templates = powers.binned((lensed or fiducial_spectra("lensed")).bb), np.array(list(named.values()))
     sigma = forecast(templates, powers.covariance)
     likelihood, least, best = _best_fit(powers, lensing, templates)
+    # The likelihood scales the fiducial sky's covariance to each model. But tensors lie in fewer modes than the noise
+    # does, so bright ones scatter more than that.
+    fiducial_r = float(best[0]) if powers.growth is not None and best[0] > DETECTED * sigma else 0.0
+    if fiducial_r:
+        likelihood, least, best = _best_fit(powers.with_tensors(fiducial_r, tensor), lensing, templates)
     # The foregrounds follow r along the likelihood's ridge, which keeps the start of each fit positive.
     ridge = {float(best[0]): best}
 
@@ -269,4 +271,4 @@ def estimate_r(
     mass = scipy.integrate.cumulative_trapezoid(np.exp((chi2(positive) - curve[r >= 0]) / 2), r[r >= 0], initial=0)
     amplitudes = dict(zip(list(named)[1:], best[1:].tolist(), strict=True))
     upper, dof = float(np.interp(0.95 * mass[-1], mass, r[r >= 0])), powers.values.size - len(best)
-    return REstimate(value, low, high, upper, sigma, amplitudes, least, dof, r, np.exp(-curve / 2))
+    return REstimate(value, low, high, upper, sigma, amplitudes, least, dof, r, np.exp(-curve / 2), fiducial_r)
