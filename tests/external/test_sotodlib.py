@@ -1,5 +1,8 @@
 """Against sotodlib, on observations that it simulates, filters and maps. Run with `make check-external`."""
 
+import shutil
+
+import h5py
 import healpy as hp
 import numpy as np
 import pytest
@@ -74,22 +77,41 @@ def converted(folder, arcmin, rate, sizes, skies, **tables):
 
 
 def test_our_map_and_r_times_the_sky_agree_with_sotodlibs_map(tmp_path):
-    """Bilinear sampling smooths a multipole by about (l / Nside)^2 / 12, so at Nside 128 the sky must end by l = 60."""
+    """Bilinear sampling smooths a multipole by about (l / Nside)^2 / 12, so at Nside 128 the sky must end by l = 60.
+
+    The chain leaves so little of T that healpy's own bilinear samples at Nside 128 are 9% off. There, R's T is compared
+    with the map of those samples.
+    """
     alm = sky_alm(0, lmax=60, fwhm=180.0)
     base = converted(tmp_path, 30, 200, (2, 4, 12), [alm])
-    theirs, errors = fits.getdata(tmp_path / "map0.fits"), []
-    call("map", write_config(tmp_path, base, sky={"nside": 128}), "-o", tmp_path / "ours.fits", "--unapodized")
-    errors.append(difference(fits.getdata(tmp_path / "ours.fits"), theirs))
-    for nside in (128, 256):
-        config = write_config(
-            tmp_path, base, sky={"nside": nside, "beam_fwhm_arcmin": 60.0, "interpolation": "bilinear"}
-        )
-        sky = write_sky(tmp_path / "sky.fits", hp.alm2map(alm, nside))
-        mpirun(2, "observe", config, sky, "-o", tmp_path / "ours.fits", "--unapodized")
-        errors.append(difference(fits.getdata(tmp_path / "ours.fits"), theirs))
-    print("T, and Q and U, from timestreams and through R at Nside 128 and 256:", errors)
-    assert max(errors[0]) < 1e-3
-    assert max(errors[2]) < max(errors[1]) < 0.03
+    theirs, output = fits.getdata(tmp_path / "map0.fits"), ("-o", tmp_path / "ours.fits", "--unapodized")
+
+    def mapped(folder):
+        call("map", write_config(tmp_path, base, scans={"files": f"{folder}/*.h5"}, sky={"nside": 128}), *output)
+        return fits.getdata(tmp_path / "ours.fits", memmap=False)
+
+    def observed(nside, **filters):
+        sky = {"nside": nside, "beam_fwhm_arcmin": 60.0, "interpolation": "bilinear"}
+        config = write_config(tmp_path, base, sky=sky, filters=filters)
+        mpirun(2, "observe", config, write_sky(tmp_path / "sky.fits", hp.alm2map(alm, nside)), *output)
+        return fits.getdata(tmp_path / "ours.fits", memmap=False)
+
+    maps = {"timestreams": mapped("scans"), "128": observed(128), "256": observed(256)}
+    maps["fine"] = observed(256, thin_arcmin=4.0)
+    errors = {name: difference(ours, theirs) for name, ours in maps.items()}
+    print("T, and Q and U:", errors)
+    assert max(errors["timestreams"]) < 1e-3
+    assert errors["256"][1] < errors["128"][1] < 0.03
+    assert errors["256"][0] < errors["128"][0]
+    assert max(errors["fine"]) < 0.03
+
+    (tmp_path / "sampled").mkdir()
+    for path in tmp_path.glob("scans/*.h5"):
+        scanset, temperature = bkpure.read_scanset(path), hp.alm2map(alm[0], 128)
+        samples = [hp.get_interp_val(temperature, *scanset.pointing(row)[:2]) for row in range(len(scanset.pairs))]
+        with h5py.File(shutil.copy(path, tmp_path / "sampled"), "r+") as file:
+            file["t"][:] = samples
+    assert difference(maps["128"], 1e-6 * mapped("sampled"))[0] < 0.04, "the bound on thinning in docs/filters.md"
 
 
 def test_sotodlibs_maps_of_e_modes_leak_100_times_less_than_with_namaster(tmp_path, comm):
