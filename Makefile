@@ -34,10 +34,10 @@ docs: setup
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs out/site
 
 check-closure: setup
-	CLOSURE_SKIES=100 $(BIN)/pytest -q -n 2 tests/test_closure.py
+	CLOSURE_SKIES=100 $(BIN)/pytest -q -n 2 tests/pipeline/test_closure.py
 
 check-ranks: setup
-	RANK_COUNTS="2 3" $(BIN)/pytest -q tests/test_ranks.py
+	RANK_COUNTS="2 3" $(BIN)/pytest -q tests/parallel/test_ranks.py
 
 check-external: setup
 	bash scripts/setup_external.sh
@@ -45,7 +45,7 @@ check-external: setup
 
 check-elpa: .venv-elpa/bin/bkpure
 	for ranks in 1 2 3; do \
-		$(MPIRUN) -n $$ranks .venv-elpa/bin/python -m mpi4py -m pytest -q -p no:cacheprovider tests/test_purification.py || exit; \
+		$(MPIRUN) -n $$ranks .venv-elpa/bin/python -m mpi4py -m pytest -q -p no:cacheprovider tests/purification/test_purification.py || exit; \
 	done
 
 .venv-elpa/bin/bkpure:

@@ -18,8 +18,8 @@ import h5py
 import numpy as np
 
 import bkpure
-from bkpure.scans.convert import convert_observations
-from bkpure.scans.foreign import Choices
+from bkpure.exchange.convert import convert_observations
+from bkpure.exchange.foreign import Choices
 from common import COMM, begin, clock, report
 
 EXTERNAL = Path(__file__).parents[1] / "tests" / "external"

@@ -11,11 +11,15 @@ import numpy as np
 
 from .arrays import Array
 from .errors import InputError
+from .exchange.cmbjl import write_cmbjl_matrix
+from .exchange.cmblikes import write_cmblikes
+from .exchange.convert import convert_observations
+from .exchange.foreign import Choices
+from .exchange.sacc_file import write_sacc
+from .exchange.toast_export import healpix_nside, write_toast_matrix
 from .grids.fits import write_map
 from .io.atomic import write_text
 from .obsmat.aij import write_petsc_matrix
-from .obsmat.cmbjl import write_cmbjl_matrix
-from .obsmat.toast_export import healpix_nside, write_toast_matrix
 from .parallel import node
 from .parallel.comm import Comm, on_root, private, together
 from .parallel.mpi import FAULT
@@ -31,12 +35,8 @@ from .pipeline.pipeline import Pipeline
 from .pipeline.run import Run
 from .pipeline.stored import sent_purifier
 from .purification.purifier import Purifier
-from .scans.convert import convert_observations
-from .scans.foreign import Choices
 from .sky.map_files import MapFile
 from .sky.maps import read_sky, sky_at
-from .spectra.cmblikes import write_cmblikes
-from .spectra.sacc_file import write_sacc
 
 log = logging.getLogger("bkpure")
 WITHOUT_PETSC = ("purify", "spectra", "report", "export")

@@ -1,5 +1,6 @@
 """The paper's section 4, written out with dense matrices. It shares only the template timestreams with bkpure."""
 
+import ducc0
 import healpy as hp
 import numpy as np
 import scipy.linalg
@@ -82,3 +83,8 @@ def observation_matrix(scansets, grid, filters, nside, interpolation="nearest", 
     inverse[good] = np.linalg.inv(w_minus[good])
     qu = np.einsum("pab,bpcj->apcj", inverse, total.reshape(2, n_map, 2, n_sky))
     return tt / np.where(w_plus > 0, w_plus, 1)[:, None], qu
+
+
+def exact(alm, spin, theta, phi):
+    where = np.column_stack([theta, phi % (2 * np.pi)])
+    return ducc0.sht.synthesis_general(alm=alm, spin=spin, lmax=hp.Alm.getlmax(alm.shape[1]), loc=where, epsilon=1e-12)

@@ -33,6 +33,12 @@ SMALL = {
     "simulations": {"count": 6, "lmax": 60},
     "spectra": {"bins": [10, 25, 40]},
 }  # fmt: skip
+FILES = {
+    "output": "out", "scans": {"files": "scans/*.h5"}, "sky": {"nside": 8, "beam_fwhm_arcmin": 400.0},
+    "map": {"ra": [-24, 24], "dec": [-64, -48], "shape": [5, 9]}, "purifier": {"lmax": 20},
+    "simulations": {"count": 4},
+}  # fmt: skip
+SKY = np.random.default_rng(0).standard_normal((3, 768))
 
 
 def close(found, wanted, tolerance=1e-10):

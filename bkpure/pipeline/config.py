@@ -12,6 +12,9 @@ import numpy as np
 
 from ..covariance.observed import MAX_LMAX
 from ..errors import InputError
+from ..estimators.estimator import Estimator
+from ..exchange.cmbjl import CmbjlMatrix
+from ..exchange.toast_files import ToastMatrix
 from ..filters.settings import Filters
 from ..filters.step import FilterStep
 from ..grids.fits import read_geometry
@@ -19,8 +22,6 @@ from ..grids.grid import CarGrid, Grid, HealpixGrid, RaDecGrid, check_nside
 from ..io.text import read_text
 from ..observation.coverage import SMOOTHING_DEG
 from ..observation.splits import Splits
-from ..obsmat.cmbjl import CmbjlMatrix
-from ..obsmat.toast_files import ToastMatrix
 from ..purification.eigen import Eigenvectors
 from ..purification.method import PurifierMethod
 from ..scans.instrument import BeamMismatch
@@ -33,7 +34,6 @@ from ..sky.harmonics import MAX_NSIDE
 from ..sky.map_files import MapFile
 from ..sky.tables import SpectraFile
 from ..sky.templates import MODES
-from ..spectra.estimator import Estimator
 from .observed import ObservedMap
 from .plugins import import_plugins
 from .schema import Section, UnknownKey, build, part_class, suggestion

@@ -7,6 +7,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..covariance import rings, schedule
+from ..estimators.estimator import MAPS_AT_ONCE, PIXELS_AT_ONCE
+from ..estimators.optimal import ROWS_PER_PANEL
 from ..grids.grid import RaDecGrid
 from ..observation.coverage import Coverage
 from ..observation.footprint import Footprint, Tiling
@@ -24,10 +26,8 @@ from ..sky.longitudes import arc_sizes
 from ..sky.realise import LENSING_LMAX, LENSING_MARGIN
 from ..sky.rings import ORDERS_AT_ONCE
 from ..spectra.bases import basis_bytes
-from ..spectra.estimator import MAPS_AT_ONCE, PIXELS_AT_ONCE
 from ..spectra.exact import MODES_AT_ONCE, VECTORS_AT_ONCE
 from ..spectra.monte_carlo import SKIES_AT_ONCE
-from ..spectra.optimal import ROWS_PER_PANEL
 from .config import Config
 from .stages.ensembles import maps_at_once
 from .stages.simulations import FLIPPED_B_SKIES

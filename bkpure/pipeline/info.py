@@ -3,10 +3,10 @@
 import json
 from pathlib import Path
 
+from ..exchange.cmbjl import describe_cmbjl
 from ..io.fits import is_fits, open_fits
 from ..io.hdf5 import open_hdf5, reading, text_attribute
 from ..io.product import Product, open_product
-from ..obsmat.cmbjl import describe_cmbjl
 from ..parallel.comm import Comm, on_root
 from ..scans.files import FORMAT, NUMERIC, read_scanset
 

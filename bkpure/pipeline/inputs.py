@@ -11,6 +11,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from ..estimators.flat import half_plane
+from ..exchange.cmbjl import cmbjl_pixels
+from ..exchange.toast_files import toast_shape
+from ..exchange.toast_matrix import toast_parts
 from ..filters.chain_track import cell_arcmin
 from ..filters.settings import Filters
 from ..grids.fits import read_apodization
@@ -21,10 +25,7 @@ from ..io.product import open_product
 from ..observation.basis import CARRIED, MAP_PIXEL, sufficient_nside
 from ..observation.coverage import Coverage
 from ..observation.splits import bundles
-from ..obsmat.cmbjl import cmbjl_pixels
 from ..obsmat.coarse_sky import FEWEST_NSIDE
-from ..obsmat.toast import toast_parts
-from ..obsmat.toast_files import toast_shape
 from ..parallel.comm import on_root
 from ..runner.digests import digest
 from ..runner.runner import Runner
@@ -41,7 +42,6 @@ from ..sky.maps import map_alm, read_sky, require_covered
 from ..sky.realise import draw_sky, random_stream
 from ..sky.spectra import Spectra, with_lensing
 from ..sky.tables import Role, load_spectra
-from ..spectra.flat import half_plane
 from .config import Config
 from .simulated_scans import SimulatedFiles
 

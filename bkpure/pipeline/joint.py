@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from ..arrays import Array
 from ..errors import InputError
+from ..inference.likelihood import REstimate, estimate_r
 from ..io.product import Product
 from ..parallel.comm import Comm, on_root, private, together
 from ..parallel.progress import Control
@@ -20,7 +21,6 @@ from ..sky.harmonics import SkyPatch
 from ..sky.map_files import MapFile
 from ..sky.maps import map_alm, read_sky, require_covered
 from ..spectra.band_powers import BandPowers, Channel
-from ..spectra.likelihood import REstimate, estimate_r
 from . import outputs
 from .config import Config, JointConfig, load_any_config, load_config
 from .crossed import SEED_STEP, cross_spectra

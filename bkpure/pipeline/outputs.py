@@ -13,15 +13,15 @@ import scipy.stats
 from .. import plausibility
 from ..arrays import Array, ratio
 from ..errors import InputError
+from ..estimators.estimators import BB
 from ..grids.fits import write_map
+from ..inference.likelihood import REstimate
 from ..io.atomic import write_text
 from ..io.product import Product
 from ..observation.coverage import Coverage
 from ..parallel.comm import Comm, on_root
 from ..sky.spectra import Spectra
 from ..spectra.band_powers import BandPowers
-from ..spectra.estimators import BB
-from ..spectra.likelihood import REstimate
 from ..spectra.null_tests import NullTest
 from ..spectra.results import Results
 from ..spectra.statistics import r_limit

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..inference.likelihood import REstimate, estimate_r
 from ..io.product import Product
 from ..obsmat.matrix import ObservationMatrix
 from ..parallel.comm import Comm, on_root, private, together
@@ -18,7 +19,6 @@ from ..purification.purifier import Purifier
 from ..runner.stage import Given
 from ..simulations.channels import ChannelSkies
 from ..spectra.band_powers import BandPowers, Channel
-from ..spectra.likelihood import REstimate, estimate_r
 from ..spectra.null_tests import NullTest, null_tests
 from ..spectra.results import Results
 from . import outputs

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import plausibility
 from ..errors import InputError
+from ..estimators.estimators import Estimators
 from ..observation.basis import CARRIED, Basis, suggested_spacing
 from ..observation.coverage import Coverage
 from ..observation.footprint import Footprint, Tiling, find_footprints, require_polarization
@@ -20,7 +21,6 @@ from ..scans.simulate import simulate_survey
 from ..scans.survey import Survey
 from ..sky.map_files import MapFile
 from ..sky.tables import needed_spectra
-from ..spectra.estimators import Estimators
 from .costs import Sizes
 from .inputs import ROLES, Inputs
 from .observed import read_observed

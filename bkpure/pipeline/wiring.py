@@ -9,15 +9,15 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from ..exchange.cmbjl import cmbjl_layout
+from ..exchange.toast_matrix import toast_layout
 from ..io.checkpoint import Checkpoint
 from ..observation.basis import Basis
 from ..observation.coverage import Coverage
 from ..observation.footprint import Footprint, Tiling
-from ..obsmat.cmbjl import cmbjl_layout
 from ..obsmat.coadd import coadded_layout
 from ..obsmat.coarse_sky import coarse_response, coarse_tiling
 from ..obsmat.on_basis import tiling_on_nodes
-from ..obsmat.toast import toast_layout
 from ..parallel.comm import on_root
 from ..parallel.resources import Machine
 from ..runner.runner import Runner

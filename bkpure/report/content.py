@@ -9,14 +9,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..arrays import Array
+from ..estimators.eb_maps import eb_maps
+from ..estimators.estimators import BB, SPECTRA
+from ..inference.likelihood import REstimate
 from ..io.product import Product
 from ..observation.coverage import Coverage
 from ..observation.footprint import Tiling
 from ..sky.spectra import Spectra, to_dl
 from ..spectra.band_powers import BandPowers
-from ..spectra.eb_maps import eb_maps
-from ..spectra.estimators import BB, SPECTRA
-from ..spectra.likelihood import REstimate
 from ..spectra.results import NOISE_NOTES, Results
 from . import spectrum_plots as plots
 from .items import CHI2, MICRO, SQUARED, Item, Page, likelihood_items, number, opening, run_items

@@ -6,8 +6,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from ..inference.likelihood import REstimate
 from ..spectra.band_powers import BandPowers
-from ..spectra.likelihood import REstimate
 from .r_plots import plot_likelihood
 from .spectrum_plots import label
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from ..inference.likelihood import REstimate
 from ..sky.spectra import Spectra
 from ..spectra.band_powers import BandPowers
-from ..spectra.likelihood import REstimate
 from .items import SQUARED, Item, Page, likelihood_items, number, opening, run_items
 from .r_plots import plot_band_powers
 

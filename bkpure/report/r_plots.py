@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..inference.likelihood import REstimate
 from ..sky.spectra import Spectra
 from ..spectra.band_powers import BandPowers
-from ..spectra.likelihood import REstimate
 from .map_plots import WIDTH_INCHES
 from .spectrum_plots import COLOURS, ELL, POWER
 

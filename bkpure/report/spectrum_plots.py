@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..arrays import Array, ratio
+from ..estimators.estimators import BB, SPECTRA
 from ..sky.spectra import Spectra, padded, to_dl
-from ..spectra.estimators import BB, SPECTRA
 from ..spectra.results import Results
 from ..spectra.windows import CASES, Windows
 from .map_plots import WIDTH_INCHES

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array, batches, ratio
+from ..estimators.curved import CurvedTransform
+from ..estimators.estimators import Estimators
 from ..sky.realise import random_stream
-from .curved import CurvedTransform
-from .estimators import Estimators
 
 LOST_POWER = 1e-5
 PROBES = 32

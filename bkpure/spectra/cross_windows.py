@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, batches, ratio
+from ..estimators.estimators import Estimators
 from ..io.checkpoint import Checkpoint
 from ..obsmat.matrix import ObservationMatrix
 from ..parallel.comm import my_slice, together
@@ -14,7 +15,6 @@ from ..sky.harmonics import SkyPatch
 from ..sky.longitudes import PixelCoordinates
 from ..sky.spectra import padded, to_dl
 from .bases import ModeBatches
-from .estimators import Estimators
 from .harmonic import BatchTransform
 from .pairs import partners
 from .windows import resumable_sums

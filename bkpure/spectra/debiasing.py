@@ -11,8 +11,8 @@ from typing import Literal
 import numpy as np
 
 from ..arrays import Array, batches, ratio
+from ..estimators.estimators import BB, SPECTRA, Estimators
 from ..sky.realise import random_stream
-from .estimators import BB, SPECTRA, Estimators
 from .pairs import paired_covariance, paired_growth
 
 Amplitudes = dict[str, Array]

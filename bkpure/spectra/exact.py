@@ -15,6 +15,7 @@ from .. import plausibility
 from ..arrays import Array, batches
 from ..covariance.blocks import Covariance
 from ..covariance.observed import covariance_of
+from ..estimators.estimators import Estimators, components
 from ..io.checkpoint import Checkpoint
 from ..obsmat.band_limited import BandLimitedMatrix, band_limited
 from ..obsmat.matrix import ObservationMatrix
@@ -22,7 +23,6 @@ from ..parallel.comm import my_slice, together
 from ..parallel.progress import Control
 from ..sky.spectra import Spectra, padded
 from .bases import ModeBatches
-from .estimators import Estimators, components
 from .gaussian import Response, covariance_terms, fields_among, gram_columns, spectra_among, times_maps
 from .harmonic import BatchTransform
 from .windows import CASES, Windows, per_dl, resumable_sums

@@ -11,13 +11,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..covariance.blocks import Covariance
+from ..estimators.estimators import SPECTRA, Estimators, components
 from ..io.checkpoint import Checkpoint
 from ..observation.coverage import Coverage
 from ..parallel.comm import my_slice
 from ..parallel.progress import Control
 from ..sky.realise import random_stream
 from .bases import ModeBatches
-from .estimators import SPECTRA, Estimators, components
 from .windows import resumable_sums
 
 MODES_AT_ONCE, PROBES = 256, 32

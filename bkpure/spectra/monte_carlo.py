@@ -7,12 +7,12 @@ import numpy as np
 
 from .. import plausibility
 from ..arrays import Array, batches
+from ..estimators.estimators import Estimators, components
 from ..io.checkpoint import Checkpoint
 from ..obsmat.matrix import ObservationMatrix
 from ..parallel.comm import my_slice, together
 from ..parallel.progress import Control
 from ..sky.realise import random_stream
-from .estimators import Estimators, components
 from .windows import CASES, Windows, per_dl, resumable_sums
 
 SKIES_AT_ONCE = 128

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..arrays import Array, ratio
 from ..errors import InputError
+from ..estimators.estimators import BB, SPECTRA
+from ..inference.likelihood import forecast
 from ..sky.spectra import Spectra
 from .band_powers import BandPowers, Channel, all_spectra
-from .estimators import BB, SPECTRA
-from .likelihood import forecast
 from .statistics import degrees_of_freedom, r_limit, window_statistics
 from .windows import Windows
 

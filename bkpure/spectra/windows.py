@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..arrays import Array, ratio
+from ..estimators.estimators import SPECTRA
 from ..io.checkpoint import Checkpoint
 from ..io.product import save_arrays
 from ..parallel.comm import Comm, combine
 from ..parallel.progress import Control, Progress
 from ..sky.spectra import Spectra, padded, to_dl
-from .estimators import SPECTRA
 
 CASES = ("TT>TT", "TE>TE", "EE>EE", "BB>EE", "EE>BB", "BB>BB", "EB>EB", "TB>TB")
 """Sky spectrum > band power. The first six are the paper's."""

@@ -8,9 +8,9 @@ import pytest
 import scipy.stats
 
 import bkpure
+from bkpure.estimators.estimators import BB
 from bkpure.pipeline.stages.ensembles import realisations
 from bkpure.sky.spectra import to_dl
-from bkpure.spectra.estimators import BB
 from others import other
 from support import GRID, close, mpirun, write_config
 

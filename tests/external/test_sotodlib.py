@@ -9,8 +9,8 @@ import pytest
 from astropy.io import fits
 
 import bkpure
+from bkpure.estimators.estimators import BB
 from bkpure.scans.scanset import Reach
-from bkpure.spectra.estimators import BB
 from others import car_grid, other, so_chain, sotodlib, write_car_sky
 from support import call, close, mpirun, sky_alm, write_config, write_sky
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array, batches
+from ...estimators.estimators import Estimators
 from ...runner.stage import Job, Reads, Stage
 from ...settings import added
 from ...spectra import debiasing
 from ...spectra.debiasing import Amplitudes, MapNoise
-from ...spectra.estimators import Estimators
 from ..observed import ObservedMap, read_observed
 from .ensembles import maps_at_once, realisations
 from .scans import MapStage

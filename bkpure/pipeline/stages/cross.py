@@ -8,6 +8,7 @@ import numpy as np
 
 from ...arrays import Array, batches, ratio
 from ...errors import InputError
+from ...estimators.estimators import SPECTRA
 from ...io.product import Product, save_arrays
 from ...parallel.comm import my_slice, together
 from ...runner.stage import Given, Job, Reads, Stage
@@ -19,7 +20,6 @@ from ...spectra import debiasing
 from ...spectra.band_powers import BandPowers, Channel, all_spectra
 from ...spectra.cross_windows import Observer, cross_windows
 from ...spectra.debiasing import MapNoise
-from ...spectra.estimators import SPECTRA
 from ...spectra.pairs import cross_powers, paired_covariance, paired_growth
 from ..observed import ObservedMap
 from .analysis import Analyser, Recorded

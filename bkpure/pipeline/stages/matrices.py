@@ -11,6 +11,8 @@ from ...arrays import Array
 from ...covariance.blocks import StoredCovariance
 from ...covariance.observed import write_covariances
 from ...errors import DamagedProduct
+from ...exchange.cmbjl import CmbjlMatrix, read_cmbjl_matrix
+from ...exchange.toast_matrix import ToastSource, read_toast_matrix
 from ...filters.settings import Filters
 from ...io.checkpoint import Checkpoint
 from ...io.product import open_product, save_arrays
@@ -20,13 +22,11 @@ from ...observation.footprint import Tiling, find_footprints
 from ...observation.observation import Observation
 from ...observation.splits import Splits
 from ...obsmat.build import build_matrices
-from ...obsmat.cmbjl import CmbjlMatrix, read_cmbjl_matrix
 from ...obsmat.coadd import coadd_matrices
 from ...obsmat.coarse_sky import on_coarse_sky
 from ...obsmat.matrix import ObservationMatrix
 from ...obsmat.on_basis import matrix_on_basis, tiling_on_nodes
 from ...obsmat.targets import NoiseTarget
-from ...obsmat.toast import ToastSource, read_toast_matrix
 from ...parallel.comm import on_root
 from ...parallel.resources import Machine
 from ...purification.method import MODES, Mode, ProblemSize, PurifierMethod

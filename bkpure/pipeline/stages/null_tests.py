@@ -7,6 +7,7 @@ import numpy as np
 
 from ...arrays import Array, batches, ratio
 from ...errors import InputError
+from ...estimators.estimators import BB, Estimators
 from ...io.product import save_arrays
 from ...observation.footprint import Footprint, find_footprints
 from ...observation.mapper import Feed, recorded
@@ -16,7 +17,6 @@ from ...scans.instrument import NoiseSpectrum
 from ...settings import unkeyed
 from ...simulations.noise import noise_feed, white_depth
 from ...simulations.signal import Mismatch, sky_feed
-from ...spectra.estimators import BB, Estimators
 from ...spectra.null_tests import half_difference
 from .matrices import PurifierStage
 from .scans import ScanPass

@@ -10,6 +10,17 @@ from ...arrays import Array, ratio
 from ...covariance.blocks import Covariance, StoredCovariance, summed
 from ...covariance.noise import diagonal_covariance, noise_covariance
 from ...covariance.observed import write_covariances
+from ...estimators.estimators import Estimators
+from ...estimators.optimal import (
+    E_BOOST,
+    Optimal,
+    Response,
+    Weighting,
+    cramer_rao,
+    panel_rows,
+    tensor_weights,
+    weighting_panels,
+)
 from ...io.product import ProductWriter
 from ...observation.coverage import Coverage
 from ...obsmat.build import fill_targets
@@ -23,18 +34,7 @@ from ...settings import added, unkeyed
 from ...simulations.noise import white_depth
 from ...sky.beams import Beam
 from ...sky.spectra import Spectra
-from ...spectra.estimators import Estimators
 from ...spectra.gaussian import mean_powers
-from ...spectra.optimal import (
-    E_BOOST,
-    Optimal,
-    Response,
-    Weighting,
-    cramer_rao,
-    panel_rows,
-    tensor_weights,
-    weighting_panels,
-)
 from ..observed import ObservedMap, read_observed
 from .analysis import Analyser
 from .matrices import ApodizedMatrix, PurifierStage, ScanMatrixStage

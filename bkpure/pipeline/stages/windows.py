@@ -4,14 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ...arrays import Array
+from ...estimators.estimator import Estimator
+from ...estimators.estimators import Estimators
 from ...io.product import save_arrays
 from ...obsmat.band_limited import band_limited
 from ...runner.stage import Given, Job, Reads, Stage
 from ...settings import added, unkeyed
 from ...simulations.skies import SkyKind, SkyModel
 from ...sky.spectra import Spectra
-from ...spectra.estimator import Estimator
-from ...spectra.estimators import Estimators
 from ...spectra.exact import exact_windows
 from ...spectra.gaussian import exact_covariances
 from ...spectra.monte_carlo import monte_carlo_windows

@@ -1,0 +1,1 @@
+"""Other programs' formats: sotodlib, TOAST, CMB.jl, SACC and CMBlikes."""

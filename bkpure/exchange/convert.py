@@ -1,0 +1,46 @@
+"""`bkpure convert`: other programs' observations as scanset files, a detector at a time."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..errors import InputError
+from ..io.hdf5 import open_hdf5, reading
+from ..parallel.comm import Comm, on_root, together
+from ..scans.files import write_scanset
+from ..scans.scanset import Scanset
+from . import sotodlib, toast
+from .foreign import Choices, set_weights
+
+log = logging.getLogger("bkpure")
+
+
+def read_observation(path: Path, choices: Choices) -> Scanset:
+    """A file of TOAST's or of sotodlib's, as a scanset whose rows are read when they are needed."""
+    with reading(path):
+        file = open_hdf5(path)
+        manager = sotodlib.find_manager(path, file)
+        scanset = (
+            sotodlib.read_observation(path, manager, choices)
+            if manager
+            else toast.read_observation(path, file, choices)
+        )
+        set_weights(scanset, choices)
+    return scanset
+
+
+def convert_observations(paths: Sequence[Path], folder: Path, comm: Comm, choices: Choices) -> None:
+    """Collective: write a scanset file in `folder` for each observation, under the same name."""
+
+    def check() -> None:
+        targets = [(folder / path.name).resolve() for path in paths]
+        if len(set(targets)) < len(targets) or set(targets) & {path.resolve() for path in paths}:
+            raise InputError(
+                f"{folder}: the scansets would replace an observation or each other; choose another folder"
+            )
+
+    on_root(comm, check)
+    with together(comm):
+        for path in paths[comm.rank :: comm.size]:
+            write_scanset(folder / path.name, read_observation(path, choices))
+    log.info("wrote %d scanset(s) to %s", len(paths), folder)

@@ -1,0 +1,1 @@
+"""From band powers to r: the likelihood and its fit."""
