@@ -33,16 +33,10 @@ from .inputs import Inputs
 from .observed import ObservedMap
 from .stages.analysis import Recorded
 from .stages.figures import FiguresStage
-from .stages.matrices import (
-    ApodizedMatrix,
-    CovarianceStage,
-    PurifierStage,
-    ReadyMatrixStage,
-    ScanMatrixStage,
-    SplitsStage,
-)
+from .stages.matrices import ApodizedMatrix, ReadyMatrixStage, ScanMatrixStage, SplitsStage
 from .stages.null_tests import NullTestsStage
 from .stages.optimal import DiagonalNoiseStage, OptimalStage, ScanNoiseStage, SkyCovarianceStage
+from .stages.purifiers import CovarianceStage, PurifierStage
 from .stages.scans import FootprintStage, MapStage, ScanPass
 from .stages.simulations import (
     FlipSimulationsStage,

@@ -18,7 +18,7 @@ from ...sky.harmonics import degrees
 from ...sky.spectra import Spectra
 from ..observed import ObservedMap, read_observed
 from .ensembles import realisations
-from .matrices import PurifierStage
+from .purifiers import PurifierStage
 from .scans import MapStage
 from .simulations import LeakageStage, MatrixSimulationsStage, SimulationsStage
 

@@ -1,15 +1,10 @@
-"""Stages from the scans to the purifier: R and its splits, the covariances, and the purifier."""
+"""Stages that make R: from the scans, for their splits, or from a ready-made matrix."""
 
-import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ...arrays import Array
-from ...covariance.blocks import StoredCovariance
-from ...covariance.observed import write_covariances
 from ...errors import DamagedProduct
 from ...exchange.cmbjl import CmbjlMatrix, read_cmbjl_matrix
 from ...exchange.toast_matrix import ToastSource, read_toast_matrix
@@ -28,16 +23,10 @@ from ...obsmat.matrix import ObservationMatrix
 from ...obsmat.on_basis import matrix_on_basis, tiling_on_nodes
 from ...obsmat.targets import NoiseTarget
 from ...parallel.comm import on_root
-from ...parallel.resources import Machine
-from ...purification.method import MODES, Mode, ProblemSize, PurifierMethod
-from ...purification.purifier import Purifier, red_spectra
 from ...runner.stage import Given, Job, Reads, Stage, declaration_only
 from ...scans.instrument import NoiseSpectrum
 from ...settings import added, unkeyed
-from ...sky.beams import Beam
 from .scans import FootprintStage
-
-log = logging.getLogger("bkpure")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,43 +131,3 @@ class ApodizedMatrix(Reads):
     def read(self, job: Job) -> ObservationMatrix:
         matrix = ObservationMatrix.restored(job.product(self.obsmat), job.comm)
         return matrix if self.basis.value else replace(matrix, coverage=self.coverage.value)
-
-
-@dataclass(frozen=True, kw_only=True)
-class CovarianceStage(Stage):
-    name = "covariance"
-    matrix: ApodizedMatrix
-    beam: Given[Beam]
-    lmax: int
-
-    def make(self, job: Job) -> None:
-        e, b = red_spectra(self.beam.value(self.lmax))
-        write_covariances(self.matrix.read(job), {"e": e, "b": b}, job.path, job.header, job.control)
-
-
-@dataclass(frozen=True, kw_only=True)
-class PurifierStage(Stage):
-    """`lmax` is the covariance's. It is repeated for the eigenvectors only because their stored keys hold it."""
-
-    name = "purifier"
-    covariance: CovarianceStage
-    method: PurifierMethod
-    lmax: int | None = added(None)
-    machine: Given[Machine] = unkeyed()
-
-    @property
-    def coverage(self) -> Coverage:
-        return self.covariance.matrix.coverage.value
-
-    @property
-    def basis(self) -> Basis | None:
-        return self.covariance.matrix.basis.value
-
-    def make(self, job: Job) -> None:
-        e, b = (StoredCovariance(job.product(self.covariance), name, job.comm) for name in "eb")
-        method, words = self.method.settled(ProblemSize(e.order, int(np.diff(e.bounds).max()), self.machine.value))
-        log.info("purifier: order %d, by %s", e.order, words)
-        Purifier.of(method, self.basis or self.coverage, e, b, job.control).save(job.path, job.header)
-
-    def read(self, job: Job, modes: tuple[Mode, ...] = MODES) -> Purifier:
-        return Purifier.restored(job.product(self), job.comm, modes, self.basis)

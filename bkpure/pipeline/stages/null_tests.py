@@ -18,7 +18,7 @@ from ...settings import unkeyed
 from ...simulations.noise import noise_feed, white_depth
 from ...simulations.signal import Mismatch, sky_feed
 from ...spectra.null_tests import half_difference
-from .matrices import PurifierStage
+from .purifiers import PurifierStage
 from .scans import ScanPass
 from .simulations import Skies, leak_of, map_pass
 from .spectra import SpectraStage

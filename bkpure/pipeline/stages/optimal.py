@@ -37,7 +37,8 @@ from ...sky.spectra import Spectra
 from ...spectra.gaussian import mean_powers
 from ..observed import ObservedMap, read_observed
 from .analysis import Analyser
-from .matrices import ApodizedMatrix, PurifierStage, ScanMatrixStage
+from .matrices import ApodizedMatrix, ScanMatrixStage
+from .purifiers import PurifierStage
 from .scans import FootprintStage
 from .simulations import SignFlipStage
 

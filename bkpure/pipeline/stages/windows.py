@@ -16,8 +16,9 @@ from ...spectra.exact import exact_windows
 from ...spectra.gaussian import exact_covariances
 from ...spectra.monte_carlo import monte_carlo_windows
 from ...spectra.windows import Windows
-from .matrices import ApodizedMatrix, PurifierStage
+from .matrices import ApodizedMatrix
 from .optimal import DiagonalNoiseStage, OptimalStage, ScanNoiseStage, SkyCovarianceStage
+from .purifiers import PurifierStage
 
 
 @dataclass(frozen=True, kw_only=True)
