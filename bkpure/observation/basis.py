@@ -6,8 +6,9 @@ on them just as they do on pixels. Both are held as compact maps on the coverage
 """
 
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import healpy as hp
@@ -20,6 +21,7 @@ from ..errors import InputError
 from ..grids.grid import Grid, HealpixGrid, RaDecGrid
 from ..grids.lattice import Lattice
 from .coverage import STOKES, Coverage
+from .rows import LinearMap, MapRows
 
 SMALLEST_NORM = 0.05
 """A spline with less than this fraction of the largest norm lies mostly outside the map, and is left out."""
@@ -95,9 +97,32 @@ class BandedFactor:
         """L^T times (order, k)."""
         return self.solve(self._matrix @ right)
 
+    def times(self, right: Array) -> Array:
+        """L times (order, k)."""
+        return self._matrix @ self.solve(right, transposed=True)
 
-class Basis:
-    """The basis of a lattice on the apodized `coverage` of a map."""
+
+def _blockwise(work: Callable[[Array], Array], values: Array) -> Array:
+    """`work` takes a stack (n, c, k) of T, or one of Q and U; `values` may also hold all three."""
+    if values.shape[1] < 3:
+        return work(values)
+    return np.concatenate([work(values[:, part]) for part in STOKES.values()], axis=1)
+
+
+def _block_map(apply: Callable[[Array], Array], transpose: Callable[[Array], Array]) -> LinearMap:
+    return LinearMap(partial(_blockwise, apply), partial(_blockwise, transpose))
+
+
+def _times(matrix: Any, values: Array) -> Array:
+    """A sparse matrix times the first axis of a stack."""
+    product = matrix @ values.reshape(len(values), values.shape[1] * values.shape[2])
+    return product.reshape(matrix.shape[0], *values.shape[1:])
+
+
+class Basis(MapRows):
+    """The splines of a lattice, on the apodized `coverage` of a map."""
+
+    orthonormal = False
 
     def __init__(self, coverage: Coverage, lattice: Lattice) -> None:
         grid = coverage.grid
@@ -114,7 +139,75 @@ class Basis:
         self._measure = self.areas[:, None] * (coverage.z > 0)
         norms = np.sqrt(self.splines.copy().power(2).T @ self._measure)
         self.rows = node_coverage(lattice, nodes, (norms > 0) & (norms >= SMALLEST_NORM * norms.max(axis=0)))
+        self.row_coverage = self.rows
         self._factors: dict[int, BandedFactor] = {}
+
+    @property
+    def from_map(self) -> LinearMap:
+        def apply(maps: Array) -> Array:
+            block = maps.shape[1] - 1
+            overlaps = _times(self.splines.T, maps * self._measure[:, block, None, None])
+            return overlaps * self.row_coverage.z[:, block, None, None]
+
+        def transpose(values: Array) -> Array:
+            block = values.shape[1] - 1
+            kept = values * self.row_coverage.z[:, block, None, None]
+            return _times(self.splines, kept) * self._measure[:, block, None, None]
+
+        return _block_map(apply, transpose)
+
+    @property
+    def whitening(self) -> LinearMap:
+        return _block_map(self.whitened, partial(self.whitened, transposed=True))
+
+    @property
+    def synthesis(self) -> LinearMap:
+        def observed(maps: Array) -> Array:
+            return maps * (self.coverage.z[:, maps.shape[1] - 1, None, None] > 0)
+
+        return _block_map(
+            lambda coordinates: observed(_times(self.splines, self.whitening.transpose(coordinates))),
+            lambda maps: self.whitening.apply(_times(self.splines.T, observed(maps))),
+        )
+
+    def _on_vectors(self, work: Callable[[Array], Array], vectors: Array) -> Array:
+        """Q and U share their factor, so each is just another column to it."""
+        return work(vectors.reshape(self.order // 2, 2 * vectors.shape[1])).reshape(vectors.shape)
+
+    @property
+    def vector_whitening(self) -> LinearMap:
+        solve = self.factor(2).solve
+        return LinearMap(partial(self._on_vectors, solve), partial(self._on_vectors, partial(solve, transposed=True)))
+
+    @property
+    def vector_colouring(self) -> LinearMap:
+        factor = self.factor(2)
+        return LinearMap(partial(self._on_vectors, factor.times), partial(self._on_vectors, factor.transposed_times))
+
+    @property
+    def spectra_coverage(self) -> Coverage:
+        return self.coarse[0]
+
+    @property
+    def to_spectra(self) -> LinearMap:
+        evaluate = self.coarse[1]
+        return _block_map(
+            lambda coordinates: _times(evaluate[coordinates.shape[1]], self.whitening.transpose(coordinates)),
+            lambda maps: self.whitening.apply(_times(evaluate[maps.shape[1]].T, maps)),
+        )
+
+    def stored(self) -> dict[str, Any]:
+        return {"basis_deg": self.lattice.spacing_deg}
+
+    def _overlap_matrix(self) -> Any:
+        return self.splines.T @ scipy.sparse.diags(self.areas)
+
+    def _functions_at(self, theta: Array, phi: Array, beneath: Array) -> tuple[Array, Array]:
+        known = self.row_coverage.pixels
+        nodes, values = self.lattice.splines(theta, phi)
+        rows = np.minimum(np.searchsorted(known, nodes), len(known) - 1)
+        areas = self.areas[beneath, None] / self.areas.mean()
+        return rows, areas * values * (known[rows] == nodes)
 
     def of_part(self, part: Coverage) -> "Basis":
         """For part of the survey: its own weights, under the same apodization."""
@@ -143,26 +236,14 @@ class Basis:
         out[kept] = solved.reshape(len(solved), *values.shape[1:])
         return out
 
-    def _all_whitened(self, values: Array, transposed: bool = False) -> Array:
-        return np.concatenate([self.whitened(values[:, part], transposed) for part in STOKES.values()], axis=1)
-
     def overlaps(self, maps: Array) -> Array:
-        """(n_node, 3, k), of apodized compact maps."""
-        weighted = maps * self._measure[:, [0, 1, 1], None]
-        return self.rows.apodize((self.splines.T @ weighted.reshape(len(maps), -1)).reshape(-1, *maps.shape[1:]))
-
-    def coordinates(self, maps: Array) -> Array:
-        """(n_node, 3, k), of apodized compact maps."""
-        return self._all_whitened(self.overlaps(maps))
+        return self.from_map.apply(maps)
 
     def maps(self, coordinates: Array) -> Array:
-        """The apodized compact maps that have these coordinates (n_node, 3, k)."""
-        amounts = self._all_whitened(coordinates, transposed=True).reshape(len(coordinates), -1)
-        return (self.splines @ amounts).reshape(-1, *coordinates.shape[1:]) * (self.coverage.z > 0)[:, [0, 1, 1], None]
+        return self.synthesis.apply(coordinates)
 
     def maps_with(self, overlaps: Array) -> Array:
-        """The smooth maps that have these overlaps."""
-        return self.maps(self._all_whitened(overlaps))
+        return self.to_map.apply(overlaps)
 
     def _coarse_grid(self) -> Grid:
         grid, needed = self.coverage.grid, np.radians(MAP_PIXEL * self.lattice.spacing_deg)
