@@ -214,6 +214,11 @@ class Basis(MapRows):
         z = self.coverage.z[np.searchsorted(self.coverage.pixels, part.pixels)]
         return Basis(replace(part, apodization=z), self.lattice)
 
+    def splines_at(self, places: Array) -> tuple[Array, Array]:
+        """For n of the covered pixels, by their places: the rows (n, m) whose splines reach them, and their values."""
+        shape = (len(self.coverage.pixels), -1)
+        return self.splines.indices.reshape(shape)[places], self.splines.data.reshape(shape)[places]
+
     def nodes_of(self, pixels: Array) -> Array:
         """The sorted nodes whose splines reach some of the covered pixels."""
         places = self.splines.indices.reshape(-1, 16)[np.searchsorted(self.coverage.pixels, pixels)]
