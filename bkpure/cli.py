@@ -113,6 +113,11 @@ def parser() -> argparse.ArgumentParser:
         "--site", nargs=3, type=float, metavar=("LAT", "LON", "METRES"), help="for sotodlib's files (default: its own)"
     )
     convert.add_argument("--no-refraction", action="store_true", help="as sotodlib's weather = 'vacuum'")
+    convert.add_argument("--rate", type=float, dest="rate_hz", metavar="HZ", help="low-pass, and downsample to this")
+    fit = command("fit", "fit r and the foregrounds to anyone's band powers", config=False)
+    fit.add_argument("file", type=Path, metavar="FILE", help="a CMBlikes .dataset, or a SACC file")
+    fit.add_argument("--config", type=Path, metavar="FIT.toml", help="a TOML file with a [fit] table")
+    fit.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder to write to")
     command("info", "show what a file holds and what it was made from", config=False).add_argument("file", type=Path)
     return top
 

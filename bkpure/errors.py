@@ -1,4 +1,6 @@
-"""The failures that bkpure reports as one message, without a traceback."""
+"""The failures that bkpure reports as one message, without a traceback, and its warnings."""
+
+import logging
 
 
 class BkpureError(Exception):
@@ -25,3 +27,12 @@ class Interrupted(BkpureError):
     """A signal stopped the job after its work was saved. The status is EX_TEMPFAIL: run it again."""
 
     status = 75
+
+
+def warn(entry: str, message: str, passing: bool = False) -> None:
+    """Log a warning, with the name of its `entry` in docs/warnings.md, which gives its cause and its remedy.
+
+    The runner keeps a warning with the products that were being made, so that a later job's report repeats it. One that
+    is `passing` concerns only the job that logs it, and is not kept.
+    """
+    logging.getLogger("bkpure").warning("%s (see warnings.md#%s)", message, entry, extra={"passing": passing})

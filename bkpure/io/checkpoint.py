@@ -1,14 +1,11 @@
 """Where a long loop keeps its unfinished work."""
 
-import logging
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..errors import DamagedProduct
+from ..errors import DamagedProduct, warn
 from ..parallel.comm import Comm, on_root
 from .product import Product, open_product
-
-log = logging.getLogger("bkpure")
 
 
 @dataclass(frozen=True)
@@ -28,7 +25,7 @@ class Checkpoint:
                 return None
             product.verify(comm)
         except DamagedProduct as error:
-            log.warning("%s; starting again", error, extra={"passing": True})
+            warn("damaged-product", f"{error}; starting again", passing=True)
             return None
         return product
 

@@ -12,8 +12,6 @@ from ..parallel.comm import Comm, collect
 
 log = logging.getLogger("bkpure")
 VERSION = 1
-PASSING = {"passing": True}
-"""The `extra` of a warning that concerns only the job that logs it."""
 
 
 @contextmanager
@@ -22,7 +20,7 @@ def captured(comm: Comm) -> Iterator[list[str]]:
     messages: list[str] = []
 
     def listen(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.WARNING and not hasattr(record, "passing"):
+        if record.levelno >= logging.WARNING and not getattr(record, "passing", False):
             messages.append(record.getMessage())
             record.passing = True
         return True

@@ -7,13 +7,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..errors import DamagedProduct
+from ..errors import DamagedProduct, warn
 from ..io.product import Product, open_product
 from ..parallel.comm import Comm, on_root
 from ..parallel.progress import Control
 from ..settings import Part, keyed_fields
 from .digests import Digests, digest
-from .notes import PASSING, Notes, captured
+from .notes import Notes, captured
 from .stage import Given, Job, Reads, Stage
 from .workspace import Workspace
 
@@ -103,7 +103,7 @@ class Runner:
             changed = [name for name in now | before if digest(before.get(name)) != digest(now.get(name))]
             log.info("%s: out of date, since this changed: %s", stage.name, ", ".join(changed))
         except DamagedProduct as error:
-            log.warning("%s; it will be built again", error, extra=PASSING)
+            warn("damaged-product", f"{error}; it will be built again", passing=True)
         return None
 
     def current(self, stage: Stage) -> Product | None:

@@ -15,12 +15,11 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, Interrupted
+from ..errors import InputError, Interrupted, warn
 from ..io.atomic import write_text
 from ..parallel import node
 from ..parallel.comm import Comm, combine, on_root
 from ..parallel.progress import duration
-from .notes import PASSING
 
 log = logging.getLogger("bkpure")
 VERSION = 1
@@ -87,17 +86,11 @@ class Workspace:
             holder = path.read_text().strip()
             raise InputError(f"{self.folder}: output: in use by another job ({holder}); wait for it to end") from None
         except OSError as error:
-            log.warning(
-                "%s: cannot be locked (%s), so do not run two jobs on it", self.folder, error.strerror, extra=PASSING
-            )
-        option = local_lock_option(self.folder)
-        if option:
-            log.warning(
-                "%s: is mounted with %s, so its lock does not keep out other nodes' jobs",
-                self.folder,
-                option,
-                extra=PASSING,
-            )
+            message = f"{self.folder}: cannot be locked ({error.strerror}), so do not run two jobs on it"
+            warn("folder-lock", message, passing=True)
+        if option := local_lock_option(self.folder):
+            message = f"{self.folder}: is mounted with {option}, so its lock does not keep out other nodes' jobs"
+            warn("folder-lock", message, passing=True)
         self._lock = descriptor
         with suppress(OSError):
             os.ftruncate(descriptor, 0)
