@@ -49,6 +49,23 @@ class Clock:
 
 
 @dataclass(frozen=True, eq=False)
+class AzimuthStats:
+    """One stream of all a scanset's detectors, binned in azimuth, as sotodlib's get_azss stores it.
+
+    Parameters
+    ----------
+    az : ndarray, shape (n_bin,)
+        The centres of the bins in degrees, rising.
+    means, sigmas : ndarray, shape (n_detector, n_bin)
+        Each detector's mean in each bin and its error, in uK. They are NaN where it has no sample.
+    """
+
+    az: Array
+    means: Array
+    sigmas: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Timeline:
     """The n cells on which a filter step works: all of one detector's samples in a scanset, flagged ones too.
 
@@ -80,6 +97,9 @@ class Timeline:
         What is being filtered: "T", "Q" or "U", or "QU" for a pair's difference.
     blocks : ndarray, shape (n_block + 1,), optional
         If thinned: the edges, in samples, of even blocks that each hold whole cells.
+    directions : ndarray, shape (n_sweep,), optional
+        1 for each sweep of rising azimuth, -1 for one of falling azimuth, and 0 for a partial one at an end, to which
+        sotodlib gives no direction. By default a sweep has the direction of its halfscan.
     """
 
     edges: Array
@@ -94,6 +114,7 @@ class Timeline:
     parameters: Mapping[str, float]
     stream: str = "T"
     blocks: Array | None = None
+    directions: Array | None = None
     _memo: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
