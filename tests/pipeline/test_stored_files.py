@@ -2,6 +2,8 @@
 
 tests/data/version_1 was written by format version 1, from the simulated survey in its run.toml. Never regenerate it:
 add a folder for each new version. tests/data/release_8f48a3a was written by that commit, with other settings.
+tests/data/release_a0bb065 holds three simulated runs of that commit, and the numbers that it read from them
+(tests/released.py): on the basis, through a chain of filters in bundles, and of two channels.
 """
 
 import json
@@ -13,11 +15,15 @@ import pytest
 from mpi4py import MPI
 
 import bkpure
+import released
 from bkpure.io.product import Product
 from support import call, close
 
 FOLDERS = sorted((Path(__file__).parents[1] / "data").glob("version_*"))
 RELEASE = (Path(__file__).parents[1] / "data") / "release_8f48a3a"
+RUNS = Path(__file__).parents[1] / "data" / "release_a0bb065"
+HEAVY = ("footprint", "map", "obsmat", "covariance", "purifier", "simulations", "noise", "leakage")
+"""The products that take hours on a real survey."""
 
 
 @pytest.mark.mpi
@@ -50,3 +56,46 @@ def test_a_stored_run_is_built_again_only_where_it_was_wrong(stored, tmp_path):
     found, wanted = (json.loads((folder / "out/summary.json").read_text()) for folder in (tmp_path, stored))
     assert found["r_limit"] == pytest.approx(wanted["r_limit"])
     assert set(found) >= set(wanted)
+
+
+@pytest.fixture(scope="module")
+def numbers():
+    """By file, then by name."""
+    found = {}
+    with np.load(RUNS / "numbers.npz") as stored:
+        for key, values in stored.items():
+            file, name = key.split(": ")
+            found.setdefault(file, {})[name] = values
+    return found
+
+
+def test_every_file_of_a_release_is_whole_and_is_described_as_it_was(numbers):
+    assert set(numbers) == {path.relative_to(RUNS).as_posix() for path in RUNS.rglob("*.h5")}
+    for file, wanted in numbers.items():
+        assert set(released.info_lines(RUNS / file)) >= set(wanted["info"].item().decode().splitlines()), file
+
+
+@pytest.mark.parametrize("kind", released.READERS)
+def test_the_products_of_a_release_give_the_numbers_that_they_gave(comm, numbers, kind):
+    files = [file for file in numbers if Path(file).stem == kind]
+    assert files
+    for file in files:
+        found = released.READERS[kind](RUNS / file, comm)
+        for name in numbers[file].keys() - {"info"}:
+            wanted = numbers[file][name]
+            tolerance = 1e-9 * np.nanmax(np.abs(wanted))
+            np.testing.assert_allclose(found[name], wanted, rtol=0, atol=tolerance, err_msg=f"{file}: {name}")
+
+
+@pytest.mark.parametrize("run", ["basis", "chain", "joint"])
+def test_the_heavy_products_of_a_release_are_not_built_again(run, tmp_path):
+    def heavy_files():
+        return {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.h5") if path.stem in HEAVY}
+
+    shutil.copytree(RUNS / run, tmp_path, dirs_exist_ok=True)
+    before = heavy_files()
+    with (bkpure.Joint if run == "joint" else bkpure.Pipeline)(tmp_path / "run.toml", MPI.COMM_WORLD) as job:
+        powers = job.band_powers()
+    assert np.isfinite(powers.values).all()
+    assert len(before) >= len(HEAVY)
+    assert heavy_files().items() >= before.items()
