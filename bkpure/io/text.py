@@ -2,9 +2,11 @@
 
 import codecs
 import csv
+import gzip
 import itertools
 import re
 import unicodedata
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +16,8 @@ from ..arrays import Array
 from ..errors import InputError
 
 MAX_TEXT_BYTES = 64 << 20
+_GZIP_MARK = b"\x1f\x8b"
+_ZIP_MARK = b"PK\x03\x04"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -32,11 +36,17 @@ def read_text(path: str | Path, legacy: bool = False) -> str:
     With `legacy` other bytes are read as Windows-1252 or Latin-1, which suits files whose meaning is all in ASCII.
     """
     try:
-        if Path(path).stat().st_size > MAX_TEXT_BYTES:
-            raise InputError(f"{path}: larger than the limit of {MAX_TEXT_BYTES >> 20} MB for a text file")
-        data = Path(path).read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
+        with open(path, "rb") as file:
+            data = file.read(MAX_TEXT_BYTES + 1)
+        if data.startswith(_GZIP_MARK):
+            with gzip.open(path) as zipped:
+                data = zipped.read(MAX_TEXT_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
+    if len(data) > MAX_TEXT_BYTES:
+        raise InputError(f"{path}: larger than the limit of {MAX_TEXT_BYTES >> 20} MB for a text file")
+    if data.startswith(_ZIP_MARK):
+        raise InputError(f"{path}: is a workbook or a zip archive, and not text; save the table as CSV")
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

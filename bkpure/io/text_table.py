@@ -1,0 +1,246 @@
+"""Tables in plain text, as people and spreadsheets write them.
+
+Titles, comments and headers come in too many forms to be told apart from the top. So the rows at the end of the file
+give the delimiter and the columns that hold numbers; the table starts at the first line like those; and its header is
+the line above with the most names that the caller knows.
+"""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ..errors import InputError
+from .cells import GAPS, MARKS, SPACES, delimiter_of, is_value, number, split
+from .columns import Column, Table, is_called
+from .headers import Header, column_notes, readings
+
+_COMMENT = re.compile(r'[\s"]*(#(?!(N/A|VALUE!|DIV/0!|REF!|NUM!|NAME\?))|%|!|//)[#%!]*')
+_DECORATION = re.compile(r'[-=+_:~|,;"\s]*|\s*```\w*\s*|"?sep=."?')
+_SPOILED = re.compile(r"|[-+]?(nan|inf(inity)?)|n/?a|null|none|-+|\?|#.*|(\w+\.? |\W)?[-+]?[\d.,]*\d\S*", re.IGNORECASE)
+"""A cell that was meant as a number."""
+_SUMMARIES = ("total", "totals", "sum", "mean", "average")
+
+
+@dataclass(frozen=True)
+class _Line:
+    number: int
+    text: str
+    is_comment: bool
+
+
+@dataclass
+class _Layout:
+    """A table's lines, sorted into the text `above` it, its header and its rows, whose cells are by line number."""
+
+    delimiter: str
+    above: list[_Line]
+    rows: dict[int, list[str]]
+    header: Header | None = None
+    units: list[str] = field(default_factory=list)
+
+    @property
+    def width(self) -> int:
+        return len(self.header.headings) if self.header else len(next(iter(self.rows.values())))
+
+    @property
+    def is_even(self) -> bool:
+        return all(len(cells) == self.width for cells in self.rows.values())
+
+
+def _lines(text: str) -> list[_Line]:
+    """Those that say anything, without the marks of comments and without comments at their ends."""
+    lines = []
+    for count, line in enumerate(text.replace("\N{NO-BREAK SPACE}", " ").split("\n"), 1):
+        comment = _COMMENT.match(line)
+        if comment:
+            line = line[comment.end() :].strip()
+        else:
+            line = re.split(r"\s#(?![A-Z/0]+[!?]|N/A)", line)[0].strip(" ")
+        if not _DECORATION.fullmatch(line):
+            lines.append(_Line(count, line, bool(comment)))
+    return lines
+
+
+def _value_columns(cells: list[str]) -> set[int]:
+    return {index for index, cell in enumerate(cells) if is_value(cell)}
+
+
+def _model_row(lines: list[_Line]) -> str | None:
+    """A line that is surely a row: of the last three with numbers, that with the most."""
+    counts: dict[str, int] = {}
+    for line in reversed(lines):
+        if not line.is_comment and (count := len(_value_columns(split(line.text, delimiter_of(line.text))))):
+            counts[line.text] = count
+        if len(counts) == 3:
+            break
+    return max(counts, key=counts.__getitem__, default=None)
+
+
+def _first_row(lines: list[_Line], delimiter: str, numeric: set[int], names: str) -> int:
+    """The index of the first line that has numbers in most of the `numeric` columns."""
+    for index, line in enumerate(lines):
+        if line.is_comment:
+            continue
+        cells = split(line.text, delimiter)
+        # A header may name its columns by numbers, as in "freq 90 150".
+        is_header = any(is_called(cells[column], names) for column in numeric if column < len(cells))
+        if 2 * len(numeric & _value_columns(cells)) > len(numeric) and not is_header:
+            return index
+    return len(lines)
+
+
+def _take_header(layout: _Layout, numeric: set[int], names: str) -> int | None:
+    """Find the header and the row of units, take them out of the text above, and return the header's line number."""
+    width = max(map(len, layout.rows.values()))
+    may_be_wider = layout.delimiter in MARKS
+    best: tuple[int, _Line] | None = None
+    unit_line = None
+    is_nearest = True
+    for line in reversed(layout.above):
+        headers = readings(line.text, layout.delimiter)
+        fitting = [header for header in headers if len(header.headings) == width]
+        if may_be_wider and len(headers[0].headings) > width and headers[0].known(names):
+            fitting.insert(0, headers[0])
+        units = (fitting or headers)[0].as_units(names) if is_nearest and not layout.units else None
+        if units and not may_be_wider and len(units) == len(numeric):
+            # Between spaces, a column of names leaves no empty cell.
+            by_column = dict(zip(sorted(numeric), units, strict=True))
+            units = [by_column.get(index, "") for index in range(width)]
+        if units and (may_be_wider or len(units) == width):
+            layout.units = units
+            unit_line = line
+            continue
+        for header in fitting:
+            known = header.known(names)
+            is_plain = is_nearest and not header.is_prose and not header.has_values
+            if (known or is_plain) and (best is None or known > best[0]):
+                best = (known, line)
+                layout.header = header
+        is_nearest = False
+    header_line = best[1] if best else None
+    layout.above = [line for line in layout.above if line not in (header_line, unit_line)]
+    return header_line.number if header_line else None
+
+
+def _take_spoiled_rows(layout: _Layout, numeric: set[int], header_line: int | None) -> None:
+    """Count first rows with mistakes in them as rows, so that they are refused, and not passed over as titles."""
+    for line in reversed(layout.above.copy()):
+        if line.is_comment:
+            continue
+        cells = split(line.text, layout.delimiter)
+        if header_line is None:
+            is_row = len(cells) <= layout.width and all(_SPOILED.fullmatch(cells[i]) for i in numeric if i < len(cells))
+        else:
+            is_row = line.number > header_line
+        if not is_row or not _value_columns(cells):
+            return
+        layout.rows = {line.number: cells} | layout.rows
+        layout.above.remove(line)
+
+
+def _layout_of_numbers(lines: list[_Line], model: str, delimiter: str, names: str) -> _Layout | None:
+    numeric = _value_columns(split(model, delimiter))
+    first = _first_row(lines, delimiter, numeric, names)
+    rows = {line.number: split(line.text, delimiter) for line in lines[first:] if not line.is_comment}
+    if not rows:
+        return None
+    layout = _Layout(delimiter, lines[:first], rows)
+    _take_spoiled_rows(layout, numeric, _take_header(layout, numeric, names))
+    return layout
+
+
+def _best_layout(lines: list[_Line], names: str) -> _Layout | None:
+    """Tabs may only align the columns, and spaces may lie within cells, so with those each reading is tried."""
+    model = _model_row(lines)
+    if model is None:
+        return None
+    likeliest = delimiter_of(model)
+    layouts = []
+    for delimiter in dict.fromkeys([likeliest, SPACES, GAPS] if likeliest.isspace() else [likeliest]):
+        layout = _layout_of_numbers(lines, model, delimiter, names)
+        if layout and layout.is_even and layout.header and layout.header.known(names):
+            return layout
+        if layout:
+            layouts.append(layout)
+    # Under a header, a row that is short of tabs has empty cells at its end.
+    usable = (layout for layout in layouts if layout.is_even or (layout.delimiter == "\t" and layout.header))
+    return next(usable, layouts[0] if layouts else None)
+
+
+def _layout_of_words(lines: list[_Line], names: str) -> _Layout:
+    """With no numbers to tell a row from a title, the rows are all that follows a header, or else every line."""
+    body = [line for line in lines if not line.is_comment]
+    comments = lines[: lines.index(body[0])] if body else lines
+    layout = _Layout(SPACES, comments, {})
+    for line in [*body, *reversed(comments)]:
+        header = max(readings(line.text, SPACES), key=lambda header: header.known(names))
+        if header.known(names) >= min(2, max(1, len(header.headings))):
+            layout.header = header
+            layout.above = [other for other in lines if other.number < line.number]
+            body = [other for other in body if other.number > line.number]
+            deciding = [line] if not line.is_comment else body
+            break
+    else:
+        deciding = body
+    marks = (mark for mark in MARKS if any(mark in line.text for line in deciding))
+    layout.delimiter = next(marks, SPACES)
+    for line in body:
+        cells = split(line.text, layout.delimiter)
+        if layout.delimiter == "\t" and len(cells) > len(layout.header.headings if layout.header else ()):
+            cells = split(line.text, GAPS)
+        # A last column of remarks may hold the delimiter.
+        if layout.header and not is_called(layout.header.headings[-1], names):
+            cells = cells[: layout.width]
+        layout.rows[line.number] = cells
+    if layout.header is None:
+        width = max(map(len, layout.rows.values()), default=0)
+        layout.header = Header([""] * width, [""] * width)
+    return layout
+
+
+def _check_rows(path: str | Path, layout: _Layout, words: bool) -> None:
+    # Between spaces an empty cell leaves no trace, so nothing tells which cell a short row lacks.
+    may_be_short = words or layout.delimiter in MARKS
+    for line, cells in layout.rows.items():
+        if len(cells) > layout.width or (len(cells) < layout.width and not may_be_short):
+            advice = "" if layout.delimiter in MARKS else "; a name with spaces in it needs quotes"
+            raise InputError(f"{path}: line {line}: {len(cells)} columns, where the table has {layout.width}{advice}")
+    if not words:
+        line, cells = next(reversed(layout.rows.items()))
+        label = next(filter(None, cells), "")
+        if label.lower() in _SUMMARIES:
+            raise InputError(f"{path}: line {line}: {label!r} looks like a summary of the rows; remove it")
+
+
+def _decimal_marks(rows: list[list[str]]) -> str:
+    """If any number has a comma, the marks in those numbers where they cannot stand for thousands."""
+    if not any("," in cell and number(cell) is not None for cells in rows for cell in cells):
+        return ""
+    clear = re.compile(r"[+-]?(0|\d{4,})[.,]\d+|[+-]?\d*[.,](?!\d{3}$)\d+([eE].*)?")
+    numbers = "".join(cell for cells in rows for cell in cells if clear.fullmatch(cell))
+    return "".join(mark for mark in ".," if mark in numbers)
+
+
+def text_table(path: str | Path, text: str, names: str, words: bool) -> Table:
+    """The table in a file's decoded `text`. The other arguments are those of `read_table`."""
+    lines = _lines(text)
+    layout = _layout_of_words(lines, names) if words else _best_layout(lines, names)
+    if layout is None:
+        raise InputError(f"{path}: holds no rows of numbers")
+    _check_rows(path, layout, words)
+
+    width = layout.width
+    header = layout.header or Header([""] * width, [""] * width)
+    rows = [cells + [""] * (width - len(cells)) for cells in layout.rows.values()]
+    row_of_units = layout.units + [""] * width
+    above = [line.text for line in layout.above]
+    notes = column_notes(above, width)
+    marks = _decimal_marks(rows)
+    columns = []
+    for index, heading in enumerate(header.headings):
+        cells = [row[index] for row in rows]
+        unit = header.units[index] or row_of_units[index]
+        # Spreadsheets keep columns that are empty and have no name.
+        if heading or any(cells):
+            columns.append(Column(path, cells, heading, unit, notes[index], list(layout.rows), marks))
+    return Table(path, columns, "\n".join(above))
