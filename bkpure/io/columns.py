@@ -154,4 +154,8 @@ class Table:
                 f"{self.path}: its text gives {column.heading or 'a column'} both in {stated[0].name} and in "
                 f"{stated[1].name}; put the true unit in brackets after the column's name"
             )
+        if np.isnan(stated[0].size):
+            raise InputError(
+                f"{self.path}: {column.heading or 'a column'}: give it as {units[0].name}, and not in {stated[0].name}"
+            )
         return stated[0].size * column.numbers()

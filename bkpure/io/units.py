@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Unit:
-    """`spellings` is a pattern that matches in any letter case. `size` is in the first unit of its family."""
+    """`spellings` is a pattern that matches in any letter case. `size` is in the first unit of its family, or NaN."""
 
     name: str
     spellings: str
@@ -31,8 +31,12 @@ DEGREES = (
     Unit("arcmin", "arc[ _-]?min(ute)?s?|amin", 1 / 60),
     Unit("arcsec", "arc[ _-]?sec(ond)?s?|asec", 1 / 3600),
 )
-PERCENT = Unit("%", "%|per ?cent|pct", 0.01)
-DECIBEL = Unit("dB", "db|decibels?", math.nan)
+RATIOS = (
+    Unit("a plain factor", r"linear|ratio|fraction|a\.?u\.?|arb(itrary|\.)?( units?)?|norm(ali[sz]ed)?|v/v|k/k", 1.0),
+    Unit("%", "%|per ?cent|pct", 0.01),
+    # Those of a power and those of an amplitude differ, so no reader may guess.
+    Unit("dB", "db|decibels?", math.nan),
+)
 NO_UNIT = re.compile(r"-*|1|none|null|n/?a|units?|text|unitless|dimensionless|unknown", re.IGNORECASE)
 
 _ANY_UNIT = re.compile(
