@@ -11,6 +11,16 @@ from .spectra import to_dl
 
 PIVOT_ELL = 80.0
 PIVOT_GHZ = {"dust": 353.0, "sync": 23.0}
+LIMITS: dict[str, tuple[float, float]] = {
+    "dust": (0, 1_000_000),
+    "sync": (0, 1_000_000),
+    "dust_beta": (0, 4),
+    "dust_kelvin": (3, 100),
+    "sync_beta": (-6, -1),
+    "dust_alpha": (-2, 2),
+    "sync_alpha": (-2, 2),
+    "ee_over_bb": (0, 1_000_000),
+}
 
 
 @dataclass(frozen=True)
@@ -41,10 +51,8 @@ class Foregrounds:
     ee_over_bb: float = 2.0
 
     def __post_init__(self) -> None:
-        limits = {"dust_beta": (0, 4), "dust_kelvin": (3, 100), "sync_beta": (-6, -1)}
-        limits |= {"dust_alpha": (-2, 2), "sync_alpha": (-2, 2)}
         for name, value in vars(self).items():
-            low, high = limits.get(name, (0, 1_000_000))
+            low, high = LIMITS[name]
             if not low <= value <= high:
                 raise InputError(f"foregrounds.{name}: {value} must be from {low} to {high}")
 
