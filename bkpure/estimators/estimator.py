@@ -3,13 +3,14 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..arrays import Array, batches
 from ..grids.grid import RaDecGrid
-from ..observation.basis import Basis
 from ..observation.coverage import Coverage
+from ..observation.rows import MapRows
 from ..parallel.comm import Comm, combine, my_slice, together
 from ..parallel.resources import Cost
 from ..purification.purifier import Purifier
@@ -21,6 +22,11 @@ MAPS_AT_ONCE = 64
 PIXELS_AT_ONCE = 1 << 24
 """Fewer maps are transformed at a time on a grid so large that they would have more pixels than this."""
 Operator = Callable[[Array], Array]
+
+
+def components(field: str) -> int:
+    """The number of Stokes parameters from which a field is made: T alone, or Q and U."""
+    return 1 if field == "T" else 2
 
 
 @dataclass(frozen=True)
@@ -50,8 +56,10 @@ def on_vectors(coverage: Coverage, operator: Operator) -> Operator:
     """An operator on polarization vectors, as one on compact maps of Q and U."""
 
     def on_maps(maps: Array) -> Array:
-        out, count = np.zeros(maps.shape), maps.shape[2]
-        out[coverage.polarized] = operator(maps[coverage.polarized].reshape(-1, count)).reshape(-1, 2, count)
+        count = maps.shape[2]
+        vectors = maps[coverage.polarized].reshape(-1, count)
+        out = np.zeros(maps.shape)
+        out[coverage.polarized] = operator(vectors).reshape(-1, 2, count)
         return out
 
     return on_maps
@@ -60,47 +68,46 @@ def on_vectors(coverage: Coverage, operator: Operator) -> Operator:
 class BandModes:
     """What estimators are built from: the Fourier or harmonic modes of each band, on one coverage.
 
-    It offers `coverage`, `comm`, the `purifier` or None, and `field`. On a smooth `basis`, the compact maps that a
-    field takes are a map's coordinates in it, and the pixels of `coverage` are its nodes.
+    It offers `coverage`, `comm`, the `purifier` or None, and `field`. The compact maps that a field takes are a map's
+    coordinates in its `map_rows`, and `coverage` lists those.
     """
 
-    def __init__(
-        self, coverage: Coverage, bins: Array, comm: Comm, purifier: Purifier | None, basis: Basis | None
-    ) -> None:
-        self.coverage, self.comm, self.purifier, self.basis = basis.rows if basis else coverage, comm, purifier, basis
-        coverage = basis.coarse[0] if basis else coverage
-        self._width = min(MAPS_AT_ONCE, 1 + PIXELS_AT_ONCE // coverage.grid.size)
-        flat = isinstance(coverage.grid, RaDecGrid)
-        self.transform = FlatTransform(coverage, bins) if flat else CurvedTransform(coverage, bins)
+    def __init__(self, map_rows: MapRows, bins: Array, comm: Comm, purifier: Purifier | None) -> None:
+        self.map_rows = map_rows
+        self.coverage = map_rows.row_coverage
+        self.comm = comm
+        self.purifier = purifier
+        pixels = map_rows.spectra_coverage
+        self._width = min(MAPS_AT_ONCE, 1 + PIXELS_AT_ONCE // pixels.grid.size)
+        self.transform: FlatTransform | CurvedTransform
+        if isinstance(pixels.grid, RaDecGrid):
+            self.transform = FlatTransform(pixels, bins)
+        else:
+            self.transform = CurvedTransform(pixels, bins)
 
-    def _shared(self, work: Callable[[str, Array], Array], name: str, columns: Array, *shape: int) -> Array:
-        """`work` on the last axis of `columns`, each rank taking some."""
-        out, mine = np.zeros((*shape, columns.shape[-1])), my_slice(self.comm, columns.shape[-1])
+    def _shared(self, work: Operator, columns: Array, shape: tuple[int, ...]) -> Array:
+        """`work` on the last axis of `columns`, each rank taking some. It makes each column into this `shape`."""
+        out = np.zeros((*shape, columns.shape[-1]))
+        mine = my_slice(self.comm, columns.shape[-1])
         with together(self.comm):
             for part in batches(mine.stop - mine.start, self._width):
-                out[..., mine][..., part] = work(name, columns[..., mine][..., part])
+                out[..., mine][..., part] = work(columns[..., mine][..., part])
         return combine(self.comm, out)
-
-    def _amplitudes(self, name: str, maps: Array) -> Array:
-        if self.basis:
-            amounts = self.basis.whitened(maps, transposed=True).reshape(len(maps), -1)
-            maps = (self.basis.coarse[1][maps.shape[1]] @ amounts).reshape(-1, *maps.shape[1:])
-        return self.transform.amplitudes(name, maps)
-
-    def _pull_back(self, name: str, amplitudes: Array) -> Array:
-        maps = self.transform.pull_back(name, amplitudes)
-        if self.basis is None:
-            return maps
-        overlaps = self.basis.coarse[1][maps.shape[1]].T @ maps.reshape(len(maps), -1)
-        return self.basis.whitened(overlaps.reshape(-1, *maps.shape[1:]))
 
     def field(self, name: str) -> Field:
         """The plain "T", "E" or "B" of the apodized map, or the pure B of "smith"."""
-        transform, shape = self.transform, (len(self.coverage.pixels), 1 if name == "T" else 2)
+        to_pixels = self.map_rows.to_spectra
+
+        def apply(coordinates: Array) -> Array:
+            return self.transform.apply(name, to_pixels.apply(coordinates))
+
+        def transpose(amplitudes: Array) -> Array:
+            return to_pixels.transpose(self.transform.transpose(name, amplitudes))
+
+        mode_shape = (len(self.transform.bands),)
+        map_shape = (len(self.coverage.pixels), components(name))
         return Field(
-            name,
-            lambda maps: self._shared(self._amplitudes, name, maps, len(transform.bands)),
-            lambda amplitudes: self._shared(self._pull_back, name, amplitudes, *shape),
+            name, partial(self._shared, apply, shape=mode_shape), partial(self._shared, transpose, shape=map_shape)
         )
 
 

@@ -8,17 +8,33 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..observation.coverage import STOKES, Coverage
+from ..observation.rows import MapRows, as_rows
 from ..parallel.comm import Comm, private
 from ..purification.purifier import Purifier
-from .estimator import BandModes, Estimator, Field
+from .estimator import BandModes, Estimator, Field, components
 from .paper import Matrix, Normal, Smith
 
 SPECTRA = ("TT", "EE", "BB", "TE", "EB", "TB")
 BB = SPECTRA.index("BB")
+Amplitudes = dict[str, Array]
+"""By field, the amplitudes (n_mode, k) of k maps."""
+Powers = dict[str, Array]
+"""By estimator, the raw band powers (k, 6, n_band) of k maps, in the order of SPECTRA."""
 
 
-def components(field: str) -> int:
-    return 1 if field == "T" else 2
+def map_count(amplitudes: Amplitudes) -> int:
+    return next(iter(amplitudes.values())).shape[1]
+
+
+def side_by_side(parts: Sequence[Amplitudes]) -> Amplitudes:
+    """Several batches of maps as one."""
+    return {field: np.hstack([part[field] for part in parts]) for field in parts[0]}
+
+
+def summed(first: Amplitudes, second: Amplitudes) -> Amplitudes:
+    """The sums of two sets of maps, as many as the smaller set has."""
+    count = min(map_count(first), map_count(second))
+    return {field: first[field][:, :count] + second[field][:, :count] for field in first}
 
 
 class Estimators:
@@ -39,32 +55,61 @@ class Estimators:
         Whether that estimator purifies E too. The paper's does not.
     others
         Further estimators.
+    only
+        The name of the one estimator to keep. By default all are kept.
+    temperature
+        Whether to measure T. Without it TT, TE and TB are zero, and R needs no block for T.
     """
 
     def __init__(
-        self, coverage: Coverage, bins: Any, comm: Comm, purifier: Purifier | None = None, purify_e: bool = False,
+        self,
+        coverage: Coverage | MapRows,
+        bins: Any,
+        comm: Comm,
+        purifier: Purifier | None = None,
+        purify_e: bool = False,
         others: Sequence[Estimator] = (),
-    ) -> None:  # fmt: skip
-        self.coverage, self.bins, self.comm, self.purifier = coverage, np.asarray(bins, float), private(comm), purifier
-        self.basis = purifier.basis if purifier else None
-        modes = BandModes(coverage, self.bins, self.comm, purifier, self.basis)
-        self.rows = modes.coverage
+        only: str | None = None,
+        temperature: bool = True,
+    ) -> None:
+        self.map_rows = as_rows(coverage)
+        if purifier:
+            self.map_rows = getattr(purifier, "map_rows", None) or getattr(purifier, "basis", None) or self.map_rows
+        self.coverage = self.map_rows.coverage
+        self.rows = self.map_rows.row_coverage
+        self.bins = np.asarray(bins, float)
+        self.comm = private(comm)
+        self.purifier = purifier
+        self.letters = "TEB" if temperature else "EB"
+
+        modes = BandModes(self.map_rows, self.bins, self.comm, purifier)
         self.transform = modes.transform
         self.starts = np.searchsorted(self.transform.bands, np.arange(len(self.bins)))
         for empty in np.flatnonzero(np.diff(self.starts) == 0):
             low, high = self.bins[empty : empty + 2]
             raise InputError(f"spectra.bins: the map has no mode from l = {low:g} to {high:g}; widen or drop that bin")
-        self._by_name = {"T": modes.field("T")}
+
+        self._by_name: dict[str, Field] = {}
         self.fields: dict[str, dict[str, str]] = {}
-        for estimator in (Normal(), Smith(), *([Matrix(purify_e)] if purifier else []), *others):
-            if estimator.kind in self.fields:
-                raise InputError(f"spectra.estimators: there are two called {estimator.kind!r}")
-            e, b = estimator.fields(modes)
-            for field in (e, b):
-                if field.name not in self._by_name and estimator in others:
-                    self._check_transpose(field)
-                self._by_name.setdefault(field.name, field)
-            self.fields[estimator.kind] = {"T": "T", "E": e.name, "B": b.name}
+        """By estimator and by letter, the name of a field. Estimators share most of their fields."""
+        built_in: list[Estimator] = [Normal(), Smith()]
+        if purifier:
+            built_in.append(Matrix(purify_e))
+        for estimator in (*built_in, *others):
+            if only in (None, estimator.kind):
+                self._add(estimator, modes, check=estimator in others)
+
+    def _add(self, estimator: Estimator, modes: BandModes, check: bool) -> None:
+        if estimator.kind in self.fields:
+            raise InputError(f"spectra.estimators: there are two called {estimator.kind!r}")
+        e, b = estimator.fields(modes)
+        by_letter = {"T": modes.field("T"), "E": e, "B": b}
+        for letter in self.letters:
+            field = by_letter[letter]
+            if check and field.name not in self._by_name and letter != "T":
+                self._check_transpose(field)
+            self._by_name.setdefault(field.name, field)
+        self.fields[estimator.kind] = {letter: by_letter[letter].name for letter in self.letters}
 
     def _check_transpose(self, field: Field) -> None:
         """A wrong transpose would give wrong windows, and nothing else would show it."""
@@ -84,33 +129,41 @@ class Estimators:
     def all_fields(self) -> list[str]:
         return sorted(self._by_name)
 
-    def amplitudes(self, field: str, maps: Array) -> Array:
-        """(n_mode, k) of a field, from its own Stokes parameters (n, c, k) on R's rows: pixels, or overlaps."""
-        return self._by_name[field].amplitudes(self.basis.whitened(maps) if self.basis else maps)
+    def apply(self, field: str, maps: Array) -> Array:
+        """F: the amplitudes (n_mode, k) of a field, from its Stokes parameters (n, c, k) on R's rows."""
+        return self._by_name[field].amplitudes(self.map_rows.whitening.apply(maps))
 
-    def pull_back(self, field: str, amplitudes: Array) -> Array:
-        """The transpose of `amplitudes`."""
-        maps = self._by_name[field].pull_back(amplitudes)
-        return self.basis.whitened(maps, transposed=True) if self.basis else maps
+    def transpose(self, field: str, amplitudes: Array) -> Array:
+        """F^T: from amplitudes (n_mode, k) to R's rows."""
+        return self.map_rows.whitening.transpose(self._by_name[field].pull_back(amplitudes))
 
-    def analyse_rows(self, maps: Array) -> dict[str, Array]:
-        """The amplitudes of every field, from compact maps on R's rows."""
-        return {field: self.amplitudes(field, maps[:, STOKES[components(field)]]) for field in self.all_fields}
+    # The released names, which are also those of a Field.
+    amplitudes = apply
+    pull_back = transpose
 
-    def analyse(self, maps: Array) -> dict[str, Array]:
+    def analyse_rows(self, maps: Array) -> Amplitudes:
+        """The amplitudes of every field, from compact maps (n, 3, k) on R's rows."""
+        return {field: self.apply(field, maps[:, STOKES[components(field)]]) for field in self.all_fields}
+
+    def analyse(self, maps: Array) -> Amplitudes:
         """The same from apodized compact maps on the map's pixels."""
-        return self.analyse_rows(self.basis.overlaps(maps) if self.basis else maps)
+        return self.analyse_rows(self.map_rows.from_map.apply(maps))
 
     def band_sums(self, products: Array) -> Array:
+        """From (n_mode, ...) to the sum over each band's modes, (n_band, ...)."""
         return np.add.reduceat(products, self.starts[:-1], axis=0)
 
-    def powers(self, first: Mapping[str, Array], second: Mapping[str, Array] | None = None) -> dict[str, Array]:
-        """By estimator, band powers (k, 6, n_band) from what `analyse` gave. Not collective."""
-        second = first if second is None else second
+    def powers(self, first: Mapping[str, Array], second: Mapping[str, Array] | None = None) -> Powers:
+        """Raw band powers from what `analyse` gave (method.md, equation 6.1). Not collective."""
+        if second is None:
+            second = first
         powers = {}
         for name, fields in self.fields.items():
-            spectra = [self.band_sums(first[fields[x]] * second[fields[y]]) for x, y in map(tuple, SPECTRA)]
-            powers[name] = np.array(spectra).transpose(2, 0, 1)
+            powers[name] = np.zeros((first[fields["B"]].shape[1], len(SPECTRA), self.n_band))
+            for row, spectrum in enumerate(SPECTRA):
+                if set(spectrum) <= set(fields):
+                    products = first[fields[spectrum[0]]] * second[fields[spectrum[1]]]
+                    powers[name][:, row] = self.band_sums(products).T
         return powers
 
     def band_powers(self, maps: Array, others: Array | None = None) -> dict[str, Array]:
@@ -129,7 +182,7 @@ class Estimators:
             By estimator, D_l in uK^2 of TT, EE, BB, TE, EB and TB.
         """
         for each in (maps,) if others is None else (maps, others):
-            self.coverage.require_complete(each, temperature=True)
+            self.coverage.require_complete(each, temperature="T" in self.letters)
         first = self.analyse(self.coverage.compact(maps))
         second = None if others is None else self.analyse(self.coverage.compact(others))
         shape = (*np.shape(maps)[:-2], len(SPECTRA), self.n_band)

@@ -15,7 +15,8 @@ from .. import plausibility
 from ..arrays import Array, batches
 from ..covariance.blocks import Covariance
 from ..covariance.observed import covariance_of
-from ..estimators.estimators import Estimators, components
+from ..estimators.estimator import components
+from ..estimators.estimators import Estimators
 from ..io.checkpoint import Checkpoint
 from ..obsmat.band_limited import BandLimitedMatrix, band_limited
 from ..obsmat.matrix import ObservationMatrix
@@ -57,7 +58,7 @@ class _Exact:
         self.models: dict[str, _Model] = {}
         self.observed: dict[str, Covariance] = {}
         for name, spectra in models.items():
-            if estimators.basis:
+            if not estimators.map_rows.orthonormal:
                 # There R C R^T is small, and a product with it costs far less than the way back through R.
                 sky = spectra.smoothed(np.ones(lmax + 1))
                 self.observed[name] = covariance_of(matrix, sky, "QU" if self.letters[name] == "B" else "TQU")

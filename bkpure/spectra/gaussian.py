@@ -11,7 +11,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..covariance.blocks import Covariance
-from ..estimators.estimators import SPECTRA, Estimators, components
+from ..estimators.estimator import components
+from ..estimators.estimators import SPECTRA, Estimators
 from ..io.checkpoint import Checkpoint
 from ..observation.coverage import Coverage
 from ..parallel.comm import my_slice

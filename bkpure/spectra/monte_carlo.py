@@ -7,7 +7,8 @@ import numpy as np
 
 from .. import plausibility
 from ..arrays import Array, batches
-from ..estimators.estimators import Estimators, components
+from ..estimators.estimator import components
+from ..estimators.estimators import Estimators
 from ..io.checkpoint import Checkpoint
 from ..obsmat.matrix import ObservationMatrix
 from ..parallel.comm import my_slice, together
