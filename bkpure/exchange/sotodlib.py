@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..io.hdf5 import text_attribute
-from ..scans.files import NUMERIC
+from ..scans.file_layout import NUMERIC
 from ..scans.horizon import Site, equatorial
 from ..scans.scanset import Rows, Scanset
 from ..scans.timeline import true_spans

@@ -7,10 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import h5py
-import hdf5plugin  # noqa: F401 - importing it registers Zstandard, Blosc, LZ4 and other compression filters
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError
+
+# Importing it registers Zstandard, Blosc, LZ4 and other compression filters. A user's sotodlib job can do without.
+with suppress(ImportError):
+    import hdf5plugin  # noqa: F401
 
 
 def text_attribute(value: Any) -> str:
@@ -18,6 +22,14 @@ def text_attribute(value: Any) -> str:
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
+
+
+def text_array(values: Array) -> Array:
+    """An array (n,) of HDF5 strings, or of anything else, as NumPy's own strings."""
+    if values.dtype.kind == "S":
+        with suppress(UnicodeDecodeError):
+            return values.astype(str)
+    return np.array([text_attribute(value) for value in values], str)
 
 
 def open_hdf5(path: str | Path) -> h5py.File:
@@ -49,10 +61,10 @@ def reading(path: str | Path) -> Iterator[None]:
         yield
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
-    except (PermissionError, IsADirectoryError) as error:
-        raise InputError(
-            f"{path}: {'is a folder' if isinstance(error, IsADirectoryError) else 'permission denied'}"
-        ) from None
+    except PermissionError:
+        raise InputError(f"{path}: permission denied") from None
+    except IsADirectoryError:
+        raise InputError(f"{path}: is a folder") from None
     except (OSError, KeyError, RuntimeError) as error:
         if _held_by_a_writer(path):
             raise InputError(f"{path}: is open for writing in another program; close it there") from None
@@ -66,7 +78,9 @@ def reading(path: str | Path) -> Iterator[None]:
 
 def member(file: h5py.File, name: str) -> Any:
     """A file's dataset or group, or None if it has none of this name. A link that leads nowhere is refused."""
-    link = file.get(name, getlink=True) if name in file or "/" not in name else None
+    if "/" in name and name not in file:
+        return None
+    link = file.get(name, getlink=True)
     if link is None:
         return None
     try:
@@ -98,7 +112,9 @@ def storage_files(dataset: h5py.Dataset, label: str, depth: int = 0) -> set[Path
                 f"{label}: is compressed with the HDF5 filter {code} {text_attribute(name)}, which neither h5py nor "
                 "hdf5plugin has; add its plugin to HDF5_PLUGIN_PATH, or save the file without it"
             )
-    sources = {(part.file_name, part.dset_name) for part in dataset.virtual_sources()} if dataset.is_virtual else ()
+    if not dataset.is_virtual:
+        return files
+    sources = {(part.file_name, part.dset_name) for part in dataset.virtual_sources()}
     for file_name, name in sorted(sources):
         path = _linked_file(dataset, file_name)
         with reading(path or file_name):

@@ -16,6 +16,7 @@ class Samples:
     `axis` is exp(i angle) of the focal plane's x axis. The first polarized stream is gains[:, 0] Q + gains[:, 1] U, in
     COSMO; a demodulated detector's second is the same turned by 45 degrees, in the sense `handedness`. `weights` and
     `values` are by stream, None where not given or not read. `hidden` counts the NaN that were read and left out.
+    `weight_factor` multiplies the default weight of a stream that has none.
     """
 
     index: Array
@@ -28,12 +29,15 @@ class Samples:
     weights: dict[Stream, float | None]
     values: dict[Stream, Array | None]
     hidden: int
+    weight_factor: float
 
     def gains_of(self, stream: Stream) -> Array:
         """(n, 1) for a stream of T, and (n, 2) for one of Q and U."""
         if stream in ("sum", "t"):
             return np.ones((len(self.index), 1))
-        return self.gains[:, ::-1] * [-self.handedness, self.handedness] if stream == "u" else self.gains
+        if stream == "u":
+            return self.gains[:, ::-1] * [-self.handedness, self.handedness]
+        return self.gains
 
     def taken(self, part: Array | slice, **changes: Any) -> Self:
         cut = {name: getattr(self, name)[part] for name in ("index", "az", "theta", "phi", "axis", "gains")}

@@ -1,19 +1,21 @@
 """One scanset: of detector pairs, or of single detectors demodulated behind a half-wave plate."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NoReturn
 
 import numpy as np
 
 from ..arrays import Array, kernel, offsets
 from ..errors import InputError
+from .flag_ranges import FlagRanges
+from .on_demand import OnDemand, Rows, transformed
 from .pointing import boresight_frames, offset_pointing
 from .samples import HalfscanSamples, Samples
-from .timeline import Clock, Stream, Timeline, span_numbers
+from .timeline import AzimuthStats, Clock, Stream, Timeline, span_numbers
 
 MAX_SAMPLES = 20_000_000
 MAX_PAIRS = 100_000
@@ -46,20 +48,10 @@ def _falling(az: Array, spans: Array) -> Array:
     return falls
 
 
-def _in_order(spans: Array) -> Array:
-    """Those that are not empty."""
-    spans = spans[spans[:, 1] > spans[:, 0]]
-    return spans[np.argsort(spans[:, 0])]
-
-
-class Rows:
-    """An (n_pair, n_t) array whose rows are computed when read."""
-
-    def __init__(self, shape: tuple[int, int], dtype: Any, row: Callable[[int], Array]) -> None:
-        self.shape, self.dtype, self._row = shape, np.dtype(dtype), row
-
-    def __getitem__(self, pair: int) -> Array:
-        return self._row(pair).astype(self.dtype)
+def _time_order(spans: Array) -> Array:
+    """The indices of the spans that are not empty, earliest first."""
+    order = np.argsort(spans[:, 0])
+    return order[spans[order, 1] > spans[order, 0]]
 
 
 @dataclass(eq=False)
@@ -101,7 +93,7 @@ class Scanset:
         What messages call it.
     time : ndarray, shape (n_t,), optional
         In seconds. Fourier filters need it.
-    sweeps : ndarray, shape (n_half, 2), optional
+    sweeps : ndarray, shape (n_sweep, 2), optional
         Each halfscan with its share of the turnarounds. By default they meet halfway.
     parameters
         By name, arrays of shape (n_pair,) that filter steps can name, such as each detector's knee frequency.
@@ -113,6 +105,17 @@ class Scanset:
         As for pairs.
     sky_frame
         Whether q and u are already turned to the sky's frame, so that they are Q and U whatever psi is.
+    labels
+        By name, arrays of shape (n_pair,) with a text for each detector, such as its wafer. Splits can name them.
+    attributes
+        By name, a number or a text for the whole scanset, such as its elevation. Splits can name them.
+    sweep_directions : ndarray, shape (n_sweep,), optional
+        1 where the azimuth rises, -1 where it falls, and 0 for a sweep that filters of one direction leave alone.
+    azimuth_stats
+        The timestreams' means in bins of azimuth, for the template that the detectors share. The keys are "t", "q" and
+        "u", followed by "_rising" or "_falling" if they are for one direction.
+    weight_factors : ndarray, shape (n_pair,), optional
+        They multiply the default weights, where none are given. `select` sets them, and files do not hold them.
     """
 
     phase: str
@@ -144,6 +147,11 @@ class Scanset:
     weight_q: Any = None
     weight_u: Any = None
     sky_frame: bool = False
+    labels: Mapping[str, Array] = field(default_factory=dict)
+    attributes: Mapping[str, float | str] = field(default_factory=dict)
+    sweep_directions: Any = None
+    azimuth_stats: Mapping[str, AzimuthStats] = field(default_factory=dict)
+    weight_factors: Any = None
 
     def __post_init__(self) -> None:
         if np.ndim(self.az) != 1 or len(self.az) > MAX_SAMPLES:
@@ -152,40 +160,66 @@ class Scanset:
             self._refuse("polconv", f"{self.polconv!r} is neither COSMO nor IAU")
         if repeated := [name for name, count in Counter(self.pairs).items() if count > 1]:
             self._refuse("pairs", f"{repeated[0]!r} is listed more than once")
-        n_pair, n_t = len(self.pairs), len(self.az)
-        by_boresight = self.ra is None and (self.boresight is not None or self.focal_plane is not None)
-        for name in ("boresight", "focal_plane") if by_boresight else ("ra", "dec", "psi"):
-            if getattr(self, name) is None:
-                self._refuse(name, "missing; pointing needs ra, dec and psi, or boresight and focal_plane")
-        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(PER_SAMPLE, (n_pair, n_t))
-        shapes |= {"boresight": (3, n_t), "focal_plane": (n_pair, 3), "time": (n_t,)} | dict.fromkeys(
-            WEIGHTS, (n_pair,)
-        )
-        foreign = [name for stream in STREAMS if stream not in self.streams for name in (stream, f"weight_{stream}")]
-        for name in (*foreign, "psi_b") if self.demodulated else foreign:
+        self._check_presence()
+        self._check_shapes()
+
+        # All but the arrays of each detector's samples are small, and are held in memory.
+        for name in ("az", "boresight", "focal_plane", "time", *WEIGHTS):
             if getattr(self, name) is not None:
-                self._refuse(
-                    name, f"is for {'pairs' if self.demodulated else 'demodulated detectors'}, and these are not"
-                )
-        for name, values in self.parameters.items():
-            if np.shape(values) != (n_pair,):
-                self._refuse(name, f"shape {np.shape(values)} should be {(n_pair,)}: a value for each detector")
-        for name, shape in shapes.items():
-            value = getattr(self, name)
-            if value is not None and tuple(value.shape) != shape:
-                self._refuse(name, f"shape {tuple(value.shape)} should be {shape}: {n_pair} pairs, {n_t} samples")
-            if value is not None and name not in PER_SAMPLE:
-                setattr(self, name, np.asarray(value, float))
-        self.az, self._hidden = np.asarray(self.az, float), 0
-        self._memo: dict[Any, Any] = {}
+                setattr(self, name, np.asarray(getattr(self, name), float))
         self.halfscans = self._checked_spans("halfscans")
         if self.sweeps is not None:
             self.sweeps = self._checked_spans("sweeps")
+        if self.sweep_directions is not None:
+            self.sweep_directions = self._checked_directions()
         for name in WEIGHTS:
             weights = getattr(self, name)
             if weights is not None and (weights < 0).any():
                 pair = int(np.argmax(weights < 0))
                 self._refuse(name, f"negative weight {weights[pair]:g} for pair {self.pairs[pair]!r}")
+        self._hidden = 0
+        self._memo: dict[Any, Any] = {}
+
+    def _check_presence(self) -> None:
+        """That there is pointing, and nothing that belongs to the other kind of detector."""
+        pointing: tuple[str, ...] = ("ra", "dec", "psi")
+        if self.ra is None and (self.boresight is not None or self.focal_plane is not None):
+            pointing = ("boresight", "focal_plane")
+        for name in pointing:
+            if getattr(self, name) is None:
+                self._refuse(name, "missing; pointing needs ra, dec and psi, or boresight and focal_plane")
+
+        foreign = [name for stream in STREAMS if stream not in self.streams for name in (stream, f"weight_{stream}")]
+        other_kind = "demodulated detectors"
+        if self.demodulated:
+            foreign.append("psi_b")
+            other_kind = "pairs"
+        for name in foreign:
+            if getattr(self, name) is not None:
+                self._refuse(name, f"is for {other_kind}, and these are not")
+
+    def _check_shapes(self) -> None:
+        n_pair = len(self.pairs)
+        n_t = len(self.az)
+        for columns in (self.parameters, self.labels):
+            if isinstance(columns, OnDemand):
+                continue  # A file offers only those of the right shape, and to look would read them all.
+            for name, values in columns.items():
+                if np.shape(values) != (n_pair,):
+                    self._refuse(name, f"shape {np.shape(values)} should be {(n_pair,)}: a value for each detector")
+        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(PER_SAMPLE, (n_pair, n_t))
+        shapes |= {"boresight": (3, n_t), "focal_plane": (n_pair, 3), "time": (n_t,)}
+        shapes |= dict.fromkeys((*WEIGHTS, "weight_factors"), (n_pair,))
+        for name, shape in shapes.items():
+            value = getattr(self, name)
+            if value is not None and tuple(value.shape) != shape:
+                self._refuse(name, f"shape {tuple(value.shape)} should be {shape}: {n_pair} pairs, {n_t} samples")
+
+    def _checked_directions(self) -> Array:
+        directions = np.asarray(self.sweep_directions)
+        if self.sweeps is None or directions.shape != (len(self.sweeps),) or not np.isin(directions, (-1, 0, 1)).all():
+            self._refuse("sweep_directions", "must hold 1, -1 or 0 for each of the sweeps")
+        return directions.astype(np.int8)
 
     def _refuse(self, field: str, cause: str) -> NoReturn:
         raise InputError(f"{self.name}: {field}: {cause}")
@@ -193,6 +227,62 @@ class Scanset:
     @property
     def streams(self) -> tuple[Stream, ...]:
         return DEMODULATED_STREAMS if self.demodulated else PAIR_STREAMS
+
+    @property
+    def held_streams(self) -> tuple[Stream, ...]:
+        """Those of which it has the timestreams."""
+        return tuple(stream for stream in self.streams if getattr(self, stream) is not None)
+
+    @property
+    def rate_hz(self) -> float | None:
+        """The usual rate of the samples, whatever gaps there are; None if `time` does not give one."""
+        if self.time is None:
+            return None
+        steps = np.diff(self.time)
+        steps = steps[steps > 0]
+        if not len(steps):
+            return None
+        # The mean is the more exact where times are rounded, and the median tells the gaps.
+        return float(1 / steps[steps < 1.5 * np.median(steps)].mean())
+
+    def select(self, rows: Array, factors: Array | None = None) -> "Scanset":
+        """The same scanset with only some of its pairs or detectors. Nothing is read until it is needed.
+
+        Parameters
+        ----------
+        rows : ndarray, shape (n,)
+            Their indices.
+        factors : ndarray, shape (n,), optional
+            What each one's weights are multiplied by.
+        """
+        rows = np.asarray(rows, int)
+        changes: dict[str, Any] = {}
+        for name in PER_SAMPLE:
+            values = getattr(self, name)
+            if isinstance(values, FlagRanges):
+                changes[name] = values.select(rows)
+            elif values is not None:
+                changes[name] = Rows((len(rows), len(self.az)), values.dtype, partial(self._row_among, name, rows))
+        for name in ("focal_plane", "weight_factors", *WEIGHTS):
+            if getattr(self, name) is not None:
+                changes[name] = getattr(self, name)[rows]
+        if factors is not None:
+            changes.setdefault("weight_factors", np.ones(len(rows)))
+            for name in changes.keys() & {"weight_factors", *WEIGHTS}:
+                changes[name] = changes[name] * factors
+        return replace(
+            self,
+            pairs=[self.pairs[row] for row in rows],
+            parameters=transformed(self.parameters, lambda values: np.asarray(values)[rows]),
+            labels=transformed(self.labels, lambda values: np.asarray(values)[rows]),
+            azimuth_stats=transformed(
+                self.azimuth_stats, lambda stats: replace(stats, means=stats.means[rows], sigmas=stats.sigmas[rows])
+            ),
+            **changes,
+        )
+
+    def _row_among(self, name: str, rows: Array, index: int) -> Array:
+        return self.row(name, int(rows[index]))
 
     def _checked_spans(self, name: str) -> Array:
         shape = np.shape(getattr(self, name))
@@ -205,7 +295,7 @@ class Scanset:
         outside = (spans[:, 0] < 0) | (spans[:, 1] > len(self.az)) | (spans[:, 0] > spans[:, 1])
         if outside.any():
             self._refuse(name, f"{spans[outside][0].tolist()} is out of range for {len(self.az)} samples")
-        ordered = _in_order(spans)
+        ordered = spans[_time_order(spans)]
         overlap = np.flatnonzero(ordered[1:, 0] < ordered[:-1, 1])
         if len(overlap):
             self._refuse(name, f"{ordered[overlap[0]].tolist()} and {ordered[overlap[0] + 1].tolist()} overlap")
@@ -309,7 +399,8 @@ class Scanset:
             gains = (gains - self._phasor(2 * self._finite("psi_b", pair, index))) / 2
         az = self._finite("az", pair, index, self.az[index])
         gains = gains.view(float).reshape(-1, 2)
-        return Samples(index, az, theta, phi, axis, gains, self._sign, weights, values, self._hidden)
+        factor = 1.0 if self.weight_factors is None else float(self.weight_factors[pair])
+        return Samples(index, az, theta, phi, axis, gains, self._sign, weights, values, self._hidden, factor)
 
     def _dead(self, pair: int) -> bool:
         return all(weight == 0 for weight in self._weights(pair).values())
@@ -331,12 +422,16 @@ class Scanset:
     @cached_property
     def _in_time_order(self) -> dict[str, Any]:
         """What the timelines of all the detectors share."""
-        halfscans = _in_order(self.halfscans)
+        halfscans = self.halfscans[_time_order(self.halfscans)]
+        directions = None
         if self.sweeps is None:
             meetings = (halfscans[:-1, 1] + halfscans[1:, 0]) // 2
             sweeps = np.column_stack([[0, *meetings], [*meetings, len(self.az)]])
         else:
-            sweeps = _in_order(self.sweeps)
+            order = _time_order(self.sweeps)
+            sweeps = self.sweeps[order]
+            if self.sweep_directions is not None:
+                directions = self.sweep_directions[order]
         unwrapped = np.unwrap(self.az[np.isfinite(self.az)], period=360)
         return {
             "edges": np.arange(len(self.az) + 1),
@@ -344,6 +439,7 @@ class Scanset:
             "az_range": (unwrapped.min(initial=np.inf), unwrapped.max(initial=-np.inf)),
             "halfscans": halfscans,
             "sweeps": sweeps,
+            "directions": directions,
             "falling": _falling(self.az, halfscans),
             "clock": Clock(self.name, self.time),
         }
@@ -383,7 +479,7 @@ class Scanset:
         else:
             nearest = np.maximum.accumulate(np.where(needed, index, np.argmax(needed)))
             samples = replace(self._read(pair, data, nearest, nearest, whole=True), index=index)
-        own = {name: float(values[pair]) for name, values in self.parameters.items()}
+        own = transformed(self.parameters, lambda values: float(values[pair]))
         return samples, Timeline(**shared, flagged=flagged, detector=self.pairs[pair], parameters=own)
 
     @cached_property
