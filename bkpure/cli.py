@@ -1,6 +1,7 @@
 """The `bkpure` command: its arguments, and the one guard that ends a failed job on every rank."""
 
 import argparse
+import errno
 import logging
 import os
 import re
@@ -29,6 +30,7 @@ STAGE_COMMANDS = {
     "report": "write report.html",
 }
 AGREEMENT_SECONDS = 5.0
+_PETSC_OUT_OF_MEMORY = 55
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
 _LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 
@@ -106,17 +108,42 @@ def parser() -> argparse.ArgumentParser:
     convert.add_argument("--band", help="keep only the detectors of this band: its name, or its GHz")
     convert.add_argument("--unit", choices=["K", "mK", "uK"], help="of the timestreams (default: the file's, or K)")
     convert.add_argument(
-        "--weights", choices=["variance", "uniform"], default="variance", help="default: the inverse noise variance"
+        "--weights",
+        metavar="HOW",
+        help="variance, uniform, or the name of a field with a weight or a noise level for each detector (default: the "
+        "map-maker's own noise fit, or else variance)",
     )
+    convert.add_argument(
+        "--no-timestreams", dest="timestreams", action="store_false", help="write small scansets, with all that R needs"
+    )
+    convert.add_argument(
+        "--flags",
+        nargs="+",
+        metavar="FIELD",
+        help="sotodlib's flags of bad samples (default: glitch_flags, or glitches)",
+    )
+    convert.add_argument(
+        "--frame",
+        choices=["equatorial", "horizontal", "galactic", "ecliptic"],
+        type=str.lower,
+        help="of TOAST's demodulated Q and U",
+    )
+    convert.add_argument(
+        "--no-wobble",
+        dest="wobble",
+        action="store_false",
+        help="do not deflect the pointing by sotodlib's wobble_params",
+    )
+    convert.add_argument("--group", help="the observation's HDF5 group, in files that hold several")
     convert.add_argument("--polconv", choices=["COSMO", "IAU"], type=str.upper, help="of TOAST's demodulated Q and U")
     convert.add_argument(
         "--site", nargs=3, type=float, metavar=("LAT", "LON", "METRES"), help="for sotodlib's files (default: its own)"
     )
     convert.add_argument("--no-refraction", action="store_true", help="as sotodlib's weather = 'vacuum'")
     convert.add_argument("--rate", type=float, dest="rate_hz", metavar="HZ", help="low-pass, and downsample to this")
-    fit = command("fit", "fit r and the foregrounds to anyone's band powers", config=False)
+    fit = command("fit", "fit r to anyone's band powers; write summary.json and report.html", config=False)
     fit.add_argument("file", type=Path, metavar="FILE", help="a CMBlikes .dataset, or a SACC file")
-    fit.add_argument("--config", type=Path, metavar="FIT.toml", help="a TOML file with a [fit] table")
+    fit.add_argument("--config", type=Path, metavar="FIT.toml", help="with [fit], [foregrounds] and [calibration]")
     fit.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder to write to")
     command("info", "show what a file holds and what it was made from", config=False).add_argument("file", type=Path)
     return top
@@ -131,13 +158,18 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 
 def _describe(error: BaseException) -> tuple[str, int]:
+    """The message and the exit status (docs/commands.md). Only a bug gets a traceback."""
     if isinstance(error, BkpureError):
         return str(error), error.status
-    if isinstance(error, OSError) and error.errno:
-        wrong_path = isinstance(error, PermissionError | IsADirectoryError | NotADirectoryError | FileExistsError)
-        return f"{error.filename or 'a file'}: {error.strerror}; finished products are unharmed", 2 if wrong_path else 1
-    if isinstance(error, MemoryError):
+    number = getattr(error, "errno", None)
+    petsc_number = getattr(error, "ierr", None)
+    if isinstance(error, MemoryError) or number == errno.ENOMEM or petsc_number == _PETSC_OUT_OF_MEMORY:
         return f"out of memory ({error}); `bkpure plan` gives each stage's need", 1
+    if isinstance(error, OSError) and number:
+        message = f"{error.filename or 'a file'}: {error.strerror}; finished products are unharmed"
+        if isinstance(error, PermissionError | IsADirectoryError | NotADirectoryError | FileExistsError):
+            return message, InputError.status
+        return message, 1
     return "unexpected failure\n" + "".join(traceback.format_exception(error)).rstrip(), 1
 
 

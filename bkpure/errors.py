@@ -1,6 +1,12 @@
 """The failures that bkpure reports as one message, without a traceback, and its warnings."""
 
+import errno
 import logging
+import mmap
+
+EXHAUSTED = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.ENOMEM, errno.EMFILE, errno.ENFILE)
+"""The system's errors that blame the machine or its limits, and not the file."""
+SPARE_BYTES = 1 << 25
 
 
 class BkpureError(Exception):
@@ -27,6 +33,19 @@ class Interrupted(BkpureError):
     """A signal stopped the job after its work was saved. The status is EX_TEMPFAIL: run it again."""
 
     status = 75
+
+
+def raise_if_exhausted(error: Exception) -> None:
+    """Call this before blaming a file or a user's code for an error: it raises if the machine ran out of something.
+
+    HDF5 and the loader of libraries report a failed allocation in many ways, so this also tries for a little memory.
+    """
+    if isinstance(error, MemoryError) or (isinstance(error, OSError) and error.errno in EXHAUSTED):
+        raise error
+    try:
+        mmap.mmap(-1, SPARE_BYTES).close()
+    except OSError:
+        raise MemoryError(str(error)) from None
 
 
 def warn(entry: str, message: str, passing: bool = False) -> None:

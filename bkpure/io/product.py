@@ -12,8 +12,9 @@ import mmap
 import os
 import time
 import zlib
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -21,16 +22,28 @@ import h5py
 import numpy as np
 
 from ..arrays import Array, offsets
-from ..errors import DamagedProduct, InputError
+from ..errors import DamagedProduct, InputError, raise_if_exhausted
 from ..parallel import node
 from ..parallel.comm import Comm, combine, on_root, send_to_root, together
 from ..version import __version__
-from .atomic import publish, require_space
+from .atomic import new_hdf5, publish, require_space
 from .hdf5 import text_attribute
 from .stream import Stream
 
 VERSION = 1
 _WRITTEN = 1 << 32
+"""Set in every checksum, so that 0 stands for a block that is not written yet."""
+_BEFORE_STORING: ContextVar[Callable[[Comm], None] | None] = ContextVar("before storing", default=None)
+
+
+@contextmanager
+def checking_before_storing(check: Callable[[Comm], None]) -> Iterator[None]:
+    """Within the body, keep no product or checkpoint unless this collective check passes after it is written."""
+    token = _BEFORE_STORING.set(check)
+    try:
+        yield
+    finally:
+        _BEFORE_STORING.reset(token)
 
 
 def _bytes(array: Array) -> Array:
@@ -49,6 +62,7 @@ class Product:
         try:
             self._stream = Stream(self.path, "rb")
         except OSError as error:
+            raise_if_exhausted(error)
             raise InputError(f"{path}: {error.strerror}") from None
         try:
             with h5py.File(self._stream.file, "r") as file:
@@ -56,7 +70,15 @@ class Product:
         except InputError:
             raise
         except Exception as error:
+            raise_if_exhausted(error)
             raise DamagedProduct(f"{path}: truncated, damaged or not a bkpure product ({error})") from None
+
+    def _array(self, file: h5py.File, name: str) -> Array:
+        dataset = file[name]
+        if dataset.nbytes > os.fstat(self._stream.file.fileno()).st_size:
+            # A damaged shape must not pass for a lack of memory.
+            raise ValueError(f"{name} is larger than the file")
+        return np.asarray(dataset)
 
     def _read_index(self, file: h5py.File, kind: str | None) -> None:
         self.kind = text_attribute(file.attrs["format"]).removeprefix("bkpure-")
@@ -69,12 +91,12 @@ class Product:
         if zlib.crc32(text.encode()) != file.attrs["header_crc32"]:
             raise ValueError("the header fails its checksum")
         self.header: dict[str, Any] = json.loads(text)
-        self.arrays: dict[str, Array] = {name: np.asarray(file[name]) for name in self.header["arrays"]}
+        self.arrays: dict[str, Array] = {name: self._array(file, name) for name in self.header["arrays"]}
         for name, array in self.arrays.items():
             if _checksum(array) != self.header["arrays"][name]:
                 raise ValueError(f"{name} fails its checksum")
         self.shapes = {name: self.arrays[f"{name}/shapes"] for name in self.header["families"]}
-        self.checksums = {name: file[f"{name}/checksums"][()] for name in self.shapes}
+        self.checksums = {name: self._array(file, f"{name}/checksums") for name in self.shapes}
         self.table_at = {name: file[f"{name}/checksums"].id.get_offset() for name in self.shapes}
         self.block_at = {
             name: (file[f"{name}/data"].id.get_offset() or 0) + 8 * offsets(shapes.prod(axis=1))
@@ -123,7 +145,7 @@ def _lay_out(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Ar
     path.unlink(missing_ok=True)
     require_space(path, 8 * sum(entries.values()) + sum(a.nbytes + 4096 for a in arrays.values()) + (1 << 17))
     text = json.dumps(header | {"arrays": {name: _checksum(array) for name, array in arrays.items()}})
-    with h5py.File(path, "w", locking=False) as file:
+    with new_hdf5(path) as file:
         file.attrs.update(format=f"bkpure-{kind}", version=VERSION, header=text, header_crc32=zlib.crc32(text.encode()))
         for name, array in arrays.items():
             file[name] = array
@@ -171,7 +193,11 @@ class ProductWriter:
             with suppress(InputError):
                 if resume and Product(self.partial, kind).header.get("key") == full["key"]:
                     return
-            _lay_out(self.partial, kind, full, stored)
+            try:
+                _lay_out(self.partial, kind, full, stored)
+            except OSError:
+                self.partial.unlink(missing_ok=True)
+                raise
 
         on_root(comm, prepare)
         with together(comm):
@@ -200,6 +226,12 @@ class ProductWriter:
     def sync(self) -> None:
         """Collective: make the blocks written so far survive the loss of a node."""
         comm = self.comm
+        if check := _BEFORE_STORING.get():
+            try:
+                check(comm)
+            except InputError:
+                on_root(comm, self.partial.unlink)
+                raise
         for rank in np.flatnonzero(comm.allgather(len(self._for_root))):
             ends = send_to_root(comm, self._for_root, int(rank))
             with together(comm):
@@ -207,7 +239,7 @@ class ProductWriter:
                     self._stream.write(np.frombuffer(end, np.uint8), place)
         self._for_root = []
         with together(comm):
-            os.fsync(self._stream.file.fileno())
+            self._stream.sync()
 
     def commit(self) -> None:
         """Collective: give the finished file its name."""

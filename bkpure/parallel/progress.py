@@ -4,7 +4,8 @@ import logging
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -19,11 +20,15 @@ WORTHWHILE_SECONDS = 0.1
 
 @dataclass
 class Control:
-    """How a job wants its long loops paced. A signal handler sets `stop`."""
+    """What all parts of a job share: how its long loops are paced, and its input's `digests` (runner/digests.py).
+
+    A signal handler sets `stop`.
+    """
 
     checkpoint_seconds: float = np.inf
     progress_seconds: float = 20.0
     stop: bool = False
+    digests: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     def stop_if_asked(self, comm: Comm) -> None:
         if comm.allreduce(self.stop):

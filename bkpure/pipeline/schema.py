@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
 from ..errors import InputError
+from ..io.stamps import stamped
+from ..runner.user_code import class_sources
 from ..settings import Part, registered
 
 Section = TypeVar("Section")
@@ -42,6 +44,7 @@ def part_class(family: Any, kind: Any, name: str) -> Any:
     if chosen is None:
         choices = "".join(f'"{key}" or ' for key in known)
         raise InputError(f"{name}: {kind!r} should be {choices}a kind that one of the plugins registers")
+    class_sources(chosen)  # Noted now, before another configuration can import a plugin of the same name.
     return chosen
 
 
@@ -54,7 +57,7 @@ def _path(text: str, folder: Path) -> Path:
         text = text.replace("\\", "/")
     if not text or any(ord(character) < 32 for character in text):
         raise _Mismatch
-    return Path(os.path.normpath(folder / os.path.expanduser(text)))
+    return stamped(os.path.normpath(folder / os.path.expanduser(text)))
 
 
 def _convert(kind: Any, value: Any, name: str, folder: Path) -> Any:

@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import DamagedProduct, warn
-from ..io.product import Product, open_product
+from ..io.product import Product, checking_before_storing, open_product
 from ..parallel.comm import Comm, on_root
 from ..parallel.progress import Control
 from ..settings import Part, keyed_fields
 from .digests import Digests, digest
 from .notes import Notes, captured
 from .stage import Given, Job, Reads, Stage
+from .user_code import class_sources
 from .workspace import Workspace
 
 log = logging.getLogger("bkpure")
@@ -26,7 +27,7 @@ class Runner:
     def __init__(self, folder: Path, comm: Comm, control: Control, provenance: dict[str, Any]) -> None:
         self.folder, self.comm, self.control, self.provenance = folder, comm, control, provenance
         self.workspace = Workspace(folder, comm)
-        self.digests = Digests(folder, comm)
+        self.digests = Digests(folder, comm, control.digests)
         self._settings: dict[str, dict[str, Any]] = {}
         self._products: dict[str, Product | None] = {}
         self._notes = Notes(folder)
@@ -34,6 +35,8 @@ class Runner:
         self._said: list[str] = []
         self.pending: set[str] = set()
         """The stages that are being built, or soon will be."""
+        self.borrow: Callable[[Stage], Product | None] = lambda _: None
+        """Gives a stage's product from another folder, if one there has the same key. It is asked first."""
 
     def identity(self, value: Any) -> Any:
         """A setting as JSON's types, with the digest of each file's contents in place of its name."""
@@ -49,8 +52,19 @@ class Runner:
             return value
         fields = {name: self.identity(getattr(value, name)) for name in keyed_fields(value)}
         if isinstance(value, Part):
-            return {"kind": value.kind} | ({"kind_version": value.version} if value.version > 1 else {}) | fields
-        return fields["file"] if list(fields) == ["file"] else fields
+            return self._kind(value) | fields
+        if list(fields) == ["file"]:
+            return fields["file"]
+        return fields
+
+    def _kind(self, part: Part) -> dict[str, Any]:
+        """Which code a part runs: bkpure's own is known by its version, and a plugin's by its files."""
+        found: dict[str, Any] = {"kind": part.kind}
+        if part.version > 1:
+            found["kind_version"] = part.version
+        if files := class_sources(type(part)):
+            found["kind_code"] = self.identity(files)
+        return found
 
     def declared(self, reads: Reads) -> dict[str, Any]:
         found: dict[str, Any] = {}
@@ -109,7 +123,7 @@ class Runner:
     def current(self, stage: Stage) -> Product | None:
         """A stage's product, if it is there, whole and made from the present settings and input."""
         if stage.name not in self._products:
-            self._products[stage.name] = self._examine(stage)
+            self._products[stage.name] = self.borrow(stage) or self._examine(stage)
         return self._products[stage.name]
 
     def closure(self, targets: Iterable[Stage], pending: bool = False) -> list[Stage]:
@@ -143,13 +157,17 @@ class Runner:
         for stage in prepare(pending):
             if self.current(stage) is None:
                 self.control.stop_if_asked(self.comm)
-                job = self.job(stage)
-                with self.noting():
-                    with self.workspace.measuring(stage.name, self.key(stage)):
-                        stage.make(job)
-                    self._built.append((stage.name, self.key(stage)))
-                self._products[stage.name] = open_product(job.path, stage.name, self.comm)
+                self._make(stage)
             self.pending.discard(stage.name)
+
+    def _make(self, stage: Stage) -> None:
+        job = self.job(stage)
+        self.digests.require_unchanged(self.comm)
+        with self.noting(), checking_before_storing(self.digests.require_unchanged):
+            with self.workspace.measuring(stage.name, self.key(stage)):
+                stage.make(job)
+            self._built.append((stage.name, self.key(stage)))
+        self._products[stage.name] = open_product(job.path, stage.name, self.comm)
 
     @contextmanager
     def noting(self) -> Iterator[None]:
@@ -164,7 +182,10 @@ class Runner:
     def warnings(self, targets: Iterable[Stage], keys: Mapping[str, str] | None = None) -> list[str]:
         """This job's, and the earlier jobs' that made these stages, those behind them, or stages with these `keys`."""
         keys = {stage.name: self.key(stage) for stage in self.closure(targets)} | dict(keys or {})
-        return list(dict.fromkeys(on_root(self.comm, lambda: self._notes.messages(keys)) + self._said))
+        earlier = on_root(self.comm, lambda: self._notes.messages(keys))
+        # Older versions stored a warning without the name of its entry.
+        by_words = {message.partition(" (see warnings.md#")[0]: message for message in earlier + self._said}
+        return list(by_words.values())
 
     def product(self, stage: Stage) -> Product:
         self.build([stage])

@@ -1,6 +1,5 @@
 """The output folder: its lock, and the record of what each stage cost."""
 
-import errno
 import fcntl
 import json
 import logging
@@ -15,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, Interrupted, warn
+from ..errors import InputError, Interrupted, raise_if_exhausted, warn
 from ..io.atomic import write_text
 from ..parallel import node
 from ..parallel.comm import Comm, combine, on_root
@@ -76,8 +75,7 @@ class Workspace:
             self.folder.mkdir(parents=True, exist_ok=True)
             descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
-            if error.errno == errno.ENOSPC:
-                raise
+            raise_if_exhausted(error)
             raise InputError(f"{self.folder}: output: cannot be written ({error.strerror})") from None
         try:
             _take_lock(descriptor)
