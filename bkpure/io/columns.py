@@ -83,7 +83,10 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """`preamble` is the text above the rows. `meta` holds a FITS header's cards, or an ECSV or IPAC table's keys."""
+    """`preamble` is the text above the rows, but for the header and the row of units.
+
+    `meta` holds a FITS header's cards, or an ECSV or IPAC table's keys.
+    """
 
     path: str | Path
     columns: list[Column]

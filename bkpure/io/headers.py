@@ -11,6 +11,7 @@ _BRACKETS = re.compile(r"[ ]*(?:\[([^\]]*)\]|\(([^)]*)\))")
 _FIRST_STAND_IN = 0xE000
 """Characters from here on are for private use, so no file's header holds them."""
 _PROSE = re.compile(r"of|the|by|and|in|for|from|with|is|are|to|at|=|.*:", re.IGNORECASE)
+_LEAD_IN = re.compile(r"^\s*(columns?|fields|format)\s*[:=]", re.IGNORECASE)
 _ORDINALS = {"first": 1, "1st": 1, "second": 2, "2nd": 2, "third": 3, "3rd": 3, "fourth": 4, "4th": 4}
 _COLUMN_NOTE = re.compile(
     rf"\bcol(?:umn)?\.?[ #]*(\d+)\b|(?:\bthe )?\b({'|'.join(_ORDINALS)}) col(?:umn)?\b|\bthe ({'|'.join(_ORDINALS)})\b",
@@ -27,7 +28,7 @@ class Header:
 
     @classmethod
     def of(cls, line: str, delimiter: str) -> "Header":
-        line = re.sub(r"^\s*(columns?|fields|format)\s*[:=]", "", line, flags=re.IGNORECASE)
+        line = _LEAD_IN.sub("", line)
         # A unit may hold any delimiter, so a single character stands in for it while the line is split.
         bracketed: dict[str, str] = {}
 
@@ -64,11 +65,17 @@ class Header:
         """Its cells, if the line is a row of units and not of names."""
         cells = [unit or heading for heading, unit in zip(self.headings, self.units, strict=True)]
         words = [heading for heading in self.headings if heading and not looks_like_unit(heading)]
-        if self.is_prose or not any(cells) or 2 * len(words) > sum(map(bool, cells)):
+        if self.is_prose or not any(cells) or 2 * len(words) >= sum(map(bool, cells)):
             return None
         if any(is_called(word, names) or is_value(word) for word in words):
             return None
         return cells
+
+
+def is_sentence(comment: str) -> bool:
+    """Whether a comment is a sentence, which its commas could otherwise split into as many parts as there are columns."""
+    words = _LEAD_IN.sub("", _BRACKETS.sub("", comment)).split()
+    return any(_PROSE.fullmatch(word) for word in words if word.lower() != "in")
 
 
 def readings(line: str, delimiter: str) -> list[Header]:

@@ -79,7 +79,7 @@ def _chosen_fits_table(path: str | Path, names: str, hdu: int | str | None) -> T
     return best
 
 
-def read_table(path: str | Path, names: str, words: bool = False, hdu: int | str | None = None) -> Table:
+def read_table(path: str | Path, names: str = "", words: bool = False, hdu: int | str | None = None) -> Table:
     """Read a table in any format, which is told from the file's content and not from its name.
 
     Parameters

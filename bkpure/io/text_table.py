@@ -12,7 +12,7 @@ from pathlib import Path
 from ..errors import InputError
 from .cells import GAPS, MARKS, SPACES, delimiter_of, is_value, number, split
 from .columns import Column, Table, is_called
-from .headers import Header, column_notes, readings
+from .headers import Header, column_notes, is_sentence, readings
 
 _COMMENT = re.compile(r'[\s"]*(#(?!(N/A|VALUE!|DIV/0!|REF!|NUM!|NAME\?))|%|!|//)[#%!]*')
 _DECORATION = re.compile(r'[-=+_:~|,;"\s]*|\s*```\w*\s*|"?sep=."?')
@@ -97,6 +97,9 @@ def _take_header(layout: _Layout, numeric: set[int], names: str) -> int | None:
     unit_line = None
     is_nearest = True
     for line in reversed(layout.above):
+        if line.is_comment and is_sentence(line.text):
+            is_nearest = False
+            continue
         headers = readings(line.text, layout.delimiter)
         fitting = [header for header in headers if len(header.headings) == width]
         if may_be_wider and len(headers[0].headings) > width and headers[0].known(names):

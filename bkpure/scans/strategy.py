@@ -1,7 +1,5 @@
 """A simulator of constant-elevation scans: BICEP2's strategy by default, and rising and setting scans elsewhere."""
 
-import logging
-import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,52 +7,16 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..io.text import is_unicode, read_table
 from ..settings import added
 from ..sky.realise import random_stream
+from .focal_plane import read_focal_plane
 from .horizon import equatorial
-from .pointing import degrees_in, horizon_to_sky
+from .pointing import horizon_to_sky
 from .scanset import MAX_HALFSCANS, MAX_PAIRS, MAX_SAMPLES, Scanset
 from .schedule import Schedule, read_schedule
 from .survey import MAX_SCANSETS
 
-log = logging.getLogger("bkpure")
 POLAR_LATITUDE = 85.0
-
-
-def read_focal_plane(path: str | Path) -> tuple[list[str], Array]:
-    """Names and (n_pair, 3) x, y and angle in degrees, from a table with columns name, x, y, angle."""
-    table = read_table(path, labelled=True)
-    suffixes = [name.rpartition("_")[2] for name in table.names or [""] * table.width]
-    names = [re.sub(r"_(deg|rad|arcmin|arcsec)$", "", name).replace("psi", "angle") for name in table.names or []]
-    names = names or (["name", "x", "y", "angle"] if table.width == 4 else [])
-    others = [i for i, name in enumerate(names) if name not in ("x", "y", "angle")]
-    if not others or len(others) != len(names) - 3:
-        raise InputError(
-            f"{path}: needs the columns name, x, y and angle, in degrees: in that order, or under a header"
-        )
-    values = np.zeros((len(table.rows), 3))
-    for axis, name in enumerate(("x", "y", "angle")):
-        index = names.index(name)
-        unit = table.units[index].strip("-") or (
-            suffixes[index] if suffixes[index] in ("rad", "arcmin", "arcsec") else "deg"
-        )
-        scale = degrees_in(unit)
-        if scale is None:
-            raise InputError(f"{path}: {name}: its unit {unit!r} is no angle; give it in degrees")
-        values[:, axis] = scale * table.numbers(index)
-    column = next((i for i in others if names[i] in ("name", "pair")), others[0])
-    labels = [cells[column] for cells in table.rows.values()]
-    if labels[-1].lower() in ("total", "sum", "mean", "average"):
-        raise InputError(f"{path}: line {max(table.rows)}: {labels[-1]!r} looks like a summary, and no pair; remove it")
-    if not "".join(labels).isascii() and not is_unicode(path):
-        log.warning(
-            "%s: is not UTF-8, so its names are read as Windows-1252; save it as UTF-8 to settle them",
-            path,
-        )
-    if len(set(labels)) < len(labels):
-        raise InputError(f"{path}: name: {next(n for n in labels if labels.count(n) > 1)!r} is listed more than once")
-    return labels, values
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,21 @@ import numpy as np
 
 from .. import plausibility
 from ..arrays import Array
-from ..errors import InputError
+from ..errors import InputError, warn
+from ..io.columns import Column, Table
 from ..io.fits import is_fits, open_fits
-from ..io.text import read_table
+from ..io.table import read_table
+from ..io.units import without_markup
 from ..settings import added, unkeyed
 from .spectra import padded, to_dl
-from .tables import ELL_NAMES, multipoles, without_markup
+from .tables import ELL_NAMES, multipoles
 
-_BEAM_NAME = r"(b(_?(l|ell))?|beam|t|temp(erature)?|b_?t)"
-_SQUARED_NAME = r"(b(_?(l|ell))?|beam)(\^|\*\*|_)?(2|sq|squared)"
+_AMPLITUDE = r"(b(_?(l|ell))?|beam)"
+_SQUARE = rf"{_AMPLITUDE}(\^|\*\*|_| )?(2|sq|squared)|w_?(l|ell)"
+_BEAM_NAMES = rf"{_AMPLITUDE}|t|temp(erature)?|b_?t"
+_SQUARED_NAMES = rf"({_SQUARE})(_?(tt|ee|bb))?|(tt|ee|bb|te)_2_[teb]{{2}}"
+"""Planck's TT_2_TT is the window that takes the sky's TT to the map's."""
+_ANGLE_NAMES = r"theta|r|radius|angle|offset"
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,12 @@ class BeamFile:
     file: Path
     column: int | str | None = added(None)
     check: bool = unkeyed(True)
+    squared: bool | None = added(None)
+    hdu: int | str | None = added(None)
+
+    def read(self) -> Array:
+        """B_l from l = 0."""
+        return read_beam(self.file, self.column, self.check, self.squared, self.hdu)
 
 
 def gaussian_beam(fwhm_arcmin: float, lmax: int) -> Array:
@@ -58,36 +70,76 @@ class Beam:
         return gaussian_beam(self.fwhm_arcmin, lmax) if self.table is None else padded(self.table, lmax)
 
 
-def _fits_columns(path: str | Path) -> tuple[list[str], list[Array]]:
-    """HEALPix keeps B_l of T, E and B as the columns of a table or as the rows of an image."""
+def _image_table(path: str | Path) -> Table | None:
+    """HEALPix keeps B_l of T, E and B as the rows of an image, or as the columns of a table; None for a table."""
     with open_fits(path, "beam") as hdus:
-        hdu = next((hdu for hdu in hdus if hdu.data is not None), None)
-        if hdu is None or "PIXTYPE" in hdu.header or hdu.data.ndim > 2:
+        hdu = next((hdu for hdu in hdus if hdu.header.get("NAXIS")), None)
+        if hdu is None or "PIXTYPE" in hdu.header or hdu.header["NAXIS"] > 2:
             raise InputError(f"{path}: is a FITS file with no table of B_l; give the beam in l, and not as a map")
         if not hdu.is_image:
-            names = [name for name in hdu.columns.names if hdu.data[name].dtype.kind in "fiu"]
-            return [name.lower() for name in names], [np.ravel(hdu.data[name]).astype(float) for name in names]
+            return None
         rows = np.atleast_2d(np.array(hdu.data, float))
-    rows = rows.T if rows.shape[0] > rows.shape[1] else rows
+    if rows.shape[0] > rows.shape[1]:
+        rows = rows.T
     if len(rows) > 8:
         raise InputError(f"{path}: is a FITS image of shape {rows.shape}; give the beam in l, and not as a map")
-    return [""] * len(rows), list(rows)
+    return Table(path, [Column(path, row) for row in rows])
 
 
-def _chosen_column(path: str | Path, names: list[str], others: list[int], column: int | str | None) -> int:
-    if column is None:
-        if not others:
-            raise InputError(f"{path}: B_l: this column is missing")
-        named = (i for pattern in (_BEAM_NAME, _SQUARED_NAME) for i in others if re.fullmatch(pattern, names[i]))
-        return next(named, others[0])
-    if isinstance(column, str) and column.lower() in names:
-        return names.index(column.lower())
-    if isinstance(column, int) and 1 <= column <= len(names):
-        return column - 1
-    raise InputError(f"{path}: column: {column!r} is neither a number from 1 to {len(names)} nor one of {names}")
+def _plain_name(column: Column) -> str:
+    return without_markup(column.heading).lower()
 
 
-def read_beam(path: str | Path, column: int | str | None = None, check: bool = True) -> Array:
+def _ell_column(table: Table, in_fits: bool) -> Column | None:
+    """That which is named so, or else the first of several. HEALPix's FITS files have none."""
+    named = table.find(ELL_NAMES)
+    first = table.columns[0]
+    if named or len(table.columns) == 1:
+        return named
+    if first in table.matching(_ANGLE_NAMES):
+        raise InputError(f"{table.path}: {first.heading}: is a profile in angle; give the beam's transform in l")
+    if in_fits and not (np.diff(first.numbers()) >= 1).all():
+        return None
+    return first
+
+
+def _beam_column(table: Table, ell: Column | None) -> Column:
+    """The first that is named as B_l, or else as its square, or else the first after l."""
+    others = [column for column in table.columns if column is not ell and (column.heading or not table.named)]
+    if not others:
+        raise InputError(f"{table.path}: B_l: this column is missing")
+    for names in (_BEAM_NAMES, _SQUARED_NAMES):
+        for column in others:
+            if re.fullmatch(names, _plain_name(column)):
+                return column
+    return others[0]
+
+
+def _is_squared(table: Table, column: Column) -> bool:
+    """Whether a column holds the window W_l = B_l^2. Its name decides; words about it are often loose."""
+    name = _plain_name(column)
+    if re.fullmatch(_SQUARED_NAMES, name):
+        return True
+    if re.fullmatch(_BEAM_NAMES, name):
+        return False
+    text = without_markup(column.note or f"{name} {table.preamble}").lower()
+    rest, squares = re.subn(rf"(?<![a-z])({_SQUARE}|square of( the)? {_AMPLITUDE})(?![a-z\d])", "", text)
+    names_amplitude = re.search(r"(?<![a-z])b_?(l|ell)(?![a-z])", rest)
+    squared = bool(squares) and not names_amplitude
+    hints = squares or "window" in name or re.match(r"w_?l(?![a-z])", Path(table.path).name.lower())
+    if hints and not (squared and column.note):
+        taken = "the window W_l = B_l^2" if squared else "B_l, and not as the window W_l = B_l^2"
+        warn("beam-squared", f"{table.path}: is read as {taken}; set squared to true or false to settle it")
+    return squared
+
+
+def read_beam(
+    path: str | Path,
+    column: int | str | None = None,
+    check: bool = True,
+    squared: bool | None = None,
+    hdu: int | str | None = None,
+) -> Array:
     """Read a beam from a text or FITS table: l and B_l, or B_l alone from l = 0.
 
     Parameters
@@ -98,36 +150,41 @@ def read_beam(path: str | Path, column: int | str | None = None, check: bool = T
         The name of the column of B_l, or its number from 1. By default the one named so, or the first after l.
     check
         Whether to refuse values that no beam has.
+    squared
+        Whether the table holds the window W_l = B_l^2. By default the column's name and the comments decide.
+    hdu
+        The name or the number of the extension, where a FITS file holds several beams.
 
     Returns
     -------
     ndarray, shape (lmax + 1,)
         B_l from l = 0 to the table's end, interpolated, and scaled to 1 at its first row.
     """
-    if is_fits(path):
-        names, columns = _fits_columns(path)
-        numbers = columns.__getitem__
-        counts_up = len(columns) > 1 and bool((np.diff(columns[0]) >= 1).all())
-        others = list(range(len(names)))
-    else:
-        table = read_table(path)
-        names = [without_markup(name) for name in table.names or [""] * table.width]
-        numbers = table.numbers  # type: ignore[assignment]
-        counts_up = table.width > 1
-        others = [i for i in range(table.width) if names[i] or not table.names]
-    ell_column = next((i for i, name in enumerate(names) if name in ELL_NAMES), 0 if counts_up else None)
-    chosen = _chosen_column(path, names, [i for i in others if i != ell_column], column)
-    beam = numbers(chosen)
-    ell = np.arange(len(beam)) if ell_column is None else multipoles(path, numbers(ell_column))
+    in_fits = is_fits(path)
+    table = _image_table(path) if in_fits and hdu is None else None
+    if table is None:
+        wanted = re.escape(column.lower()) if isinstance(column, str) else f"{_BEAM_NAMES}|{_SQUARED_NAMES}|nominal"
+        table = read_table(path, f"{ELL_NAMES}|{wanted}", hdu=hdu)
+    ell_column = _ell_column(table, in_fits)
+    chosen = _beam_column(table, ell_column) if column is None else table.chosen(column)
+    beam = chosen.numbers()
+    ell = multipoles(path, ell_column.numbers()) if ell_column else np.arange(len(beam))
+
     # Beams of polarization, and many from simulations, are zero at l = 0 and 1.
     used = (beam != 0) | (ell >= 2)
-    ell, beam = ell[used], beam[used]
-    if len(ell) < 2 or not beam[0] > 0 or not np.isfinite(beam).all():
-        raise InputError(f"{path}: B_l: needs at least two rows, all finite, and a positive value in the first")
-    if re.fullmatch(_SQUARED_NAME, names[chosen]):
+    ell = ell[used]
+    beam = beam[used]
+    if len(ell) < 2 or not beam[0] > 0:
+        raise InputError(f"{path}: B_l: needs at least two rows, and a positive value in the first")
+    if squared is None:
+        squared = _is_squared(table, chosen)
+    if squared:
         beam = np.sqrt(np.abs(beam))
-    scale = 1.0 if ell[0] and abs(beam[0] - 1) < 0.01 else beam[0]
-    beam = np.interp(np.arange(ell[-1] + 1), ell, beam / scale)
+
+    # A table that starts near 1 at l = 1 or 2 is already scaled to 1 at l = 0.
+    if ell[0] == 0 or abs(beam[0] - 1) >= 0.01:
+        beam = beam / beam[0]
+    beam = np.interp(np.arange(ell[-1] + 1), ell, beam)
     if check:
         plausibility.check_beam(path, beam)
     return beam

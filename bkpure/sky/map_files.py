@@ -14,9 +14,9 @@ from astropy.io import fits
 from .. import plausibility
 from ..arrays import Array
 from ..errors import InputError
+from ..io.units import without_markup
 from ..plausibility import MICROKELVIN
 from ..settings import added, unkeyed
-from .tables import without_markup
 
 log = logging.getLogger("bkpure")
 _STOKES_NAMES = (

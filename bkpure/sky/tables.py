@@ -1,6 +1,5 @@
 """Reading the tables that hold power spectra."""
 
-import logging
 import re
 from dataclasses import dataclass
 from functools import cache
@@ -11,19 +10,24 @@ import numpy as np
 
 from .. import plausibility
 from ..arrays import Array, ratio
-from ..errors import InputError
-from ..io.text import Table, read_table
+from ..errors import InputError, warn
+from ..io.columns import Column, Table
+from ..io.table import read_table
+from ..io.units import without_markup
 from ..plausibility import MICROKELVIN
 from ..settings import added, unkeyed
 from .spectra import Spectra, to_dl
 
-log = logging.getLogger("bkpure")
 MAX_MULTIPOLE = 100_000
 CMB_MICROKELVIN = 2.7255e6
 RAGGED_FROM = 2000
 """Past this multipole a Boltzmann code's table may skip rows, or dip below zero."""
-ELL_NAMES = ("l", "ell", "multipole")
+ELL_NAMES = "\\$?(l|\\\\?ell|\N{SCRIPT SMALL L})\\$?|ells|multipoles?"
+_SPECTRA = ("tt", "ee", "bb", "te")
 _POTENTIALS = ("pp", "dd", "phiphi")
+_SPECTRUM_NAMES = r"(\W*[cd][\W_]*(l|ell)?[\W_]*)?([teb]{2}|pp|dd|phiphi)\W*"
+_HEALPIX_NAMES = {"temperature": "tt", "gradient": "ee", "curl": "bb", "g-t": "te"}
+"""HEALPix's FITS tables hold C_l from l = 0 under these names, with no column of l."""
 _SCALES = {unit: scale**2 for unit, scale in (MICROKELVIN | {"dimensionless": CMB_MICROKELVIN}).items()}
 Role = Literal["unlensed", "lensed", "tensor"]
 
@@ -53,16 +57,6 @@ def multipoles(path: str | Path, ell: Array) -> Array:
     return ell.astype(int)
 
 
-def without_markup(text: str) -> str:
-    """Text with LaTeX and Unicode spelled plainly, so that micro-kelvin squared is always uK^2."""
-    text = re.sub(r"\\(mathrm|rm|text|textrm|mathcal|cal|left|right)(?![a-z])|\\[,;! ]|[${}~]", "", text)
-    text = text.replace("\\ell", "l").replace("\N{SCRIPT SMALL L}", "l").replace("\N{SUPERSCRIPT TWO}", "^2")
-    micro = "\\\\(text)?mu|(?<![a-z])(mu|micro|u)|\N{MICRO SIGN}|\N{GREEK SMALL LETTER MU}"
-    text = re.sub(rf"({micro})[\s_-]*k(elvin)?(?![a-z])", "uK", text, flags=re.IGNORECASE)
-    text = re.sub(r"milli[\s-]*k(elvin)?", "mK", text, flags=re.IGNORECASE)
-    return re.sub(r"kelvin", "K", text, flags=re.IGNORECASE)
-
-
 def _stated_form(header: str) -> str | None:
     words = header.lower()
     if re.search(r"\bd_?(l|ell)(\b|_)", words) or re.search(r"l\*?\((l|ell)\+1\)", words.replace(" ", "")):
@@ -74,23 +68,49 @@ def _stated_unit(header: str) -> str | None:
     """The last that the text names, since that is nearest to the numbers."""
     squared = r"(?<![^\W\d_])([um]?K)(?:_?(?i:cmb))?[)\]]?\s*(?:\^|\*\*)?2(?!\d)"
     units = re.findall(squared, header) or re.findall(r"[(\[]([um]?K)(?:_?(?i:cmb))?[)\]]", header)
-    return units[-1] if units else "dimensionless" if "dimensionless" in header.lower() else None
+    if units:
+        return units[-1]
+    return "dimensionless" if "dimensionless" in header.lower() else None
 
 
-def _named_columns(table: Table, given: list[str] | None) -> dict[str, Array]:
-    names = [without_markup(name).lower() for name in given or table.names or []]
-    names = [re.sub(r"^[cd]_?(l|ell)?_?\^?(?=[teb]{2}$)|(?<=^[teb]{2})_?[um]?k\^?2$", "", name) for name in names]
-    names = ["l" if name in ELL_NAMES else name for name in names]
-    if len(names) != table.width or "l" not in names or not {"tt", "ee", "bb"} & set(names):
+def _heading_and_unit(column: Column) -> str:
+    return f"{column.heading} [{column.unit}]"
+
+
+def _spectrum_name(heading: str) -> str:
+    """Our name for a column: tt for D_l^TT and for TT_uK2, and l for the multipole."""
+    name = without_markup(heading).lower()
+    if re.fullmatch(ELL_NAMES, name):
+        return "l"
+    name = re.sub(r"^[cd]_?(l|ell)?_?\^?(?=[teb]{2}(?![a-z]))", "", name)
+    name = re.sub(r"(?<=^[teb]{2})_?[um]?k\^?2$", "", name)
+    return _HEALPIX_NAMES.get(name, name)
+
+
+def _named_columns(table: Table, given: list[str] | None) -> dict[str, Column]:
+    """Those that we use, by our names for them."""
+    columns = table.columns
+    names = [_spectrum_name(heading) for heading in given or [column.heading for column in columns]]
+    if "l" not in names and table.matching("|".join(_HEALPIX_NAMES)):
+        names = ["l", *names]
+        columns = [Column(table.path, np.arange(len(columns[0].cells))), *columns]
+    if len(names) != len(columns) or "l" not in names or not {"tt", "ee", "bb"} & set(names):
         raise InputError(
-            f"{table.path}: no header names its {table.width} columns, and CAMB, CLASS and Planck order them "
+            f"{table.path}: no header names its {len(table.columns)} columns, and CAMB, CLASS and Planck order them "
             'differently; set columns, as in ["l", "TT", "EE", "BB", "TE"]'
         )
-    used = ("l", "tt", "ee", "bb", "te", *_POTENTIALS)
+    used = ("l", *_SPECTRA, *_POTENTIALS)
     for name in used:
         if names.count(name) > 1:
             raise InputError(f"{table.path}: several columns are called {name.upper()}; set columns to choose")
-    return {name: table.numbers(index) for index, name in enumerate(names) if name in used}
+    return {name: column for name, column in zip(names, columns, strict=True) if name in used}
+
+
+def _check_one_unit(path: str | Path, columns: dict[str, Column]) -> None:
+    stated = {_stated_unit(without_markup(_heading_and_unit(columns[name]))) for name in _SPECTRA if name in columns}
+    units = sorted(filter(None, stated))
+    if len(units) > 1:
+        raise InputError(f"{path}: has spectra both in {units[0]}^2 and in {units[1]}^2; convert them to one unit")
 
 
 def _every_multipole(path: str | Path, columns: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
@@ -103,10 +123,12 @@ def _every_multipole(path: str | Path, columns: dict[str, Array]) -> tuple[Array
     columns = {name: np.interp(ell, listed, values) for name, values in columns.items()}
     for name, values in columns.items():
         negative = np.flatnonzero((values < 0) & (ell >= RAGGED_FROM))
-        if name != "te" and len(negative):
-            # TE cannot outlast the TT and EE that bound it.
-            for ended in {name, "te"} & set(columns) if name in ("tt", "ee") else {name}:
-                columns[ended][negative[0] :] = 0
+        if name == "te" or not len(negative):
+            continue
+        values[negative[0] :] = 0
+        # TE cannot outlast the TT and EE that bound it.
+        if name in ("tt", "ee") and "te" in columns:
+            columns["te"][negative[0] :] = 0
     return ell, columns
 
 
@@ -114,10 +136,13 @@ def _form_and_unit(
     table: Table, ell: Array, columns: dict[str, Array], form: str | None, unit: str | None, check: bool
 ) -> tuple[str, str]:
     """What the arguments say; else what the header says, provided that the numbers agree."""
-    path, header = table.path, without_markup(table.preamble)
+    path = table.path
+    header = without_markup(" ".join([table.preamble, *map(_heading_and_unit, table.columns)]))
     shape = plausibility.spectrum_form(ell, columns)
     chosen_unit = unit or _stated_unit(header) or "uK"
     chosen_form = form or _stated_form(header)
+    if chosen_form is None and table.matching("|".join(_HEALPIX_NAMES)):
+        chosen_form = "Cl"
 
     def level_fault(as_form: str) -> str | None:
         factor = _SCALES[chosen_unit] * (1 if as_form == "Dl" else to_dl(ell))
@@ -126,16 +151,16 @@ def _form_and_unit(
     advice = 'set form = "Cl" or "Dl"'
     if chosen_form is None:
         # A bare CAMB or CLASS header means D_l.
-        if shape != "Dl" or not table.names:
+        if shape != "Dl" or not table.named:
             raise InputError(f"{path}: does not say whether it holds C_l or D_l; {advice}")
         chosen_form = "Dl"
     elif check and not form and shape not in (None, chosen_form):
         # Titles often speak loosely of C_l, and never loosely of D_l.
         if shape != "Dl" or level_fault("Dl"):
             raise InputError(f"{path}: its text speaks of {chosen_form}, and its shape is that of {shape}; {advice}")
-        log.warning(
-            "%s: speaks of C_l, but has the CMB's shape and size as D_l, and is read so; set form to settle it",
-            path,
+        warn(
+            "spectra-form",
+            f"{path}: speaks of C_l, but has the CMB's shape and size as D_l, and is read so; set form to settle it",
         )
         chosen_form = "Dl"
     fault = level_fault(chosen_form) if check and not unit else None
@@ -150,7 +175,12 @@ def _form_and_unit(
 def _potential(path: str | Path, ell: Array, name: str, values: Array, form: str, check: bool) -> Array:
     """C_l of the lensing potential. Under one name CAMB writes it in two ways, which only the numbers tell apart."""
     deflection = to_dl(ell) * ell * (ell + 1.0)
-    usual = np.ones(len(ell)) if form == "Cl" else to_dl(ell) if name == "phiphi" else deflection
+    if form == "Cl":
+        usual = np.ones(len(ell))
+    elif name == "phiphi":
+        usual = to_dl(ell)
+    else:
+        usual = deflection
     if not check or not values.any():
         return ratio(values, usual)
     for factor in (usual, ell**4.0 * CMB_MICROKELVIN**2, deflection, to_dl(ell), ell * (ell + 1.0), ell**4.0, 1.0):
@@ -158,8 +188,9 @@ def _potential(path: str | Path, ell: Array, name: str, values: Array, form: str
         size = plausibility.ratio_to_model(np.pad(power, (ell[0], 0)), fiducial_spectra("unlensed").pp)
         if 1 / 4 < size < 4:
             return power
-    log.warning(
-        "%s: %s is no lensing potential in any usual form, and is left out; check = false keeps it", path, name.upper()
+    warn(
+        "lensing-potential",
+        f"{path}: {name.upper()} is no lensing potential in any usual form, and is left out; check = false keeps it",
     )
     return np.zeros(len(ell))
 
@@ -171,7 +202,7 @@ def read_spectra(
     unit: Literal["K", "mK", "uK", "dimensionless"] | None = None,
     check: bool = True,
 ) -> Spectra:
-    """Read a text table of CMB spectra, in the layout of CAMB, CLASS or Planck.
+    """Read a table of CMB spectra, in the layout of CAMB, CLASS, Planck or HEALPix.
 
     Parameters
     ----------
@@ -191,11 +222,14 @@ def read_spectra(
     Spectra
         C_l in uK^2.
     """
-    table = read_table(path)
-    ell, found = _every_multipole(path, _named_columns(table, columns))
+    table = read_table(path, "|".join([ELL_NAMES, _SPECTRUM_NAMES, *_HEALPIX_NAMES]))
+    named = _named_columns(table, columns)
+    if not unit:
+        _check_one_unit(path, named)
+    ell, found = _every_multipole(path, {name: column.numbers() for name, column in named.items()})
     chosen_form, chosen_unit = _form_and_unit(table, ell, found, form, unit, check)
     divisor = (to_dl(ell) if chosen_form == "Dl" else 1.0) / _SCALES[chosen_unit]
-    power: dict[str, Array] = {name: ratio(found[name], divisor) for name in ("tt", "ee", "bb", "te") if name in found}
+    power: dict[str, Array] = {name: ratio(found[name], divisor) for name in _SPECTRA if name in found}
     for name in _POTENTIALS:
         if name in found:
             power["pp"] = _potential(path, ell, name, found[name], chosen_form, check)
@@ -255,9 +289,9 @@ def load_spectra(source: SpectraFile | None, role: Role) -> Spectra:
     if source.check and role == "lensed":
         size = plausibility.ratio_to_model(spectra.bb, model.bb)
         if not 0.6 < size < 1.6:
-            log.warning(
-                "%s: BB is %.2g times the shipped lensing, and the errors follow it; check its r and unit",
-                source.file,
-                size,
+            warn(
+                "spectra-level",
+                f"{source.file}: BB is {size:.2g} times the shipped lensing, and the errors follow it; "
+                "check its r and unit",
             )
     return spectra

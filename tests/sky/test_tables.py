@@ -9,7 +9,8 @@ from astropy.io import fits
 
 import bkpure
 from bkpure.pipeline.config import load_config
-from bkpure.scans.strategy import read_focal_plane
+from bkpure.scans.focal_plane import read_focal_plane
+from bkpure.scans.schedule import read_schedule
 from bkpure.sky.spectra import to_dl
 from bkpure.sky.tables import SpectraFile, load_spectra
 from support import call, close, write_config
@@ -158,6 +159,80 @@ def test_beams_in_fits_and_by_column(tmp_path):
     close(bkpure.read_beam(tmp_path / "rising.txt", 3), beam)
 
 
+@pytest.mark.parametrize(
+    ("header", "power", "doubted"),
+    [
+        ("ell W_l", 2, False), (r"$\ell$ $B_\ell^2$", 2, False), ("Column 2: the square of the beam", 2, False),
+        ("The window W_l = B_l^2 of a toy", 2, True), ("Spectra go as B_l^2\nl B_l", 1, False),
+        ("This is B_l, and the window is B_l^2", 1, True), ("l window", 1, True), ("Date: 2031-03-02", 1, False),
+    ],
+)  # fmt: skip
+def test_a_beam_or_its_square(tmp_path, caplog, header, power, doubted):
+    beam = bkpure.gaussian_beam(60, 200)
+    np.savetxt(tmp_path / "beam.txt", np.column_stack([np.arange(201), beam**power]), header=header)
+    close(bkpure.read_beam(tmp_path / "beam.txt", squared=power == 2), beam)
+    assert not caplog.text
+    close(bkpure.read_beam(tmp_path / "beam.txt"), beam)
+    assert ("set squared" in caplog.text) == doubted
+
+
+def test_plancks_windows_and_its_files_of_many_beams(tmp_path):
+    beams = {"TT": bkpure.gaussian_beam(60, 200), "EE": bkpure.gaussian_beam(70, 200)}
+
+    def write(name, columns):
+        tables = [fits.BinTableHDU.from_columns(columns(key, beam), name=key) for key, beam in beams.items()]
+        fits.HDUList([fits.PrimaryHDU(), *tables]).writeto(tmp_path / name)
+        return tmp_path / name
+
+    windows = write(
+        "w.fits",
+        lambda key, beam: [fits.Column(f"{key}_2_{to}", "201D", array=[beam**2 * (to == key)]) for to in beams],
+    )
+    close(bkpure.read_beam(windows), beams["TT"])
+    close(bkpure.read_beam(windows, "EE_2_EE"), beams["EE"])
+    many = write("many.fits", lambda _, beam: [fits.Column("NOMINAL", "201D", array=[beam])])
+    with pytest.raises(bkpure.InputError, match="set hdu to one of TT, EE"):
+        bkpure.read_beam(many)
+    close(bkpure.read_beam(many, hdu="ee"), beams["EE"])
+
+
+def test_a_profile_in_angle_is_no_beam_in_l(tmp_path):
+    (tmp_path / "beam.txt").write_text("theta_arcmin beam\n0 1\n1 0.9\n2 0.7\n")
+    with pytest.raises(bkpure.InputError, match="is a profile in angle"):
+        bkpure.read_beam(tmp_path / "beam.txt")
+
+
+def test_spectra_as_healpy_writes_them(tmp_path):
+    hp.write_cl(tmp_path / "cl.fits", [THEORY.tt, THEORY.ee, THEORY.bb, THEORY.te], dtype=float)
+    found = bkpure.read_spectra(tmp_path / "cl.fits")
+    close([found.ee, found.bb], [THEORY.ee, THEORY.bb])
+
+
+def test_spectra_in_two_units_are_refused(tmp_path):
+    (tmp_path / "cl.txt").write_text(table(["l TT[mK^2] EE[uK^2] BB[uK^2] TE[uK^2]"]))
+    with pytest.raises(bkpure.InputError, match=r"both in mK\^2 and in uK\^2"):
+        bkpure.read_spectra(tmp_path / "cl.txt")
+
+
+SCHEDULE = """A title of 2031
+# Site Telescope Latitude Longitude Elevation
+ATACAMA TOY -23.0 -67.8 5200
+Start Stop Rotation Patch Az_min Az_max El
+2031-03-02 00:00:00 2031-03-02 00:15:00 0 DEEP 350 20 55
+2031-03-02 01:00:00 2031-03-02 01:15:00 0 CALIBRATION_BREAK 0 0 0
+2031-03-02 02:00:00 2031-03-02 02:10:00 0 cooler_cycle 180 180 90
+2031-03-02 03:00:00 2031-03-02 03:20:00 45 ROUND 0 360 56
+"""
+
+
+def test_a_parked_telescope_makes_no_scan(tmp_path):
+    (tmp_path / "schedule.txt").write_text(SCHEDULE)
+    scans = read_schedule(tmp_path / "schedule.txt").scans
+    assert [(scan.patch, scan.seconds, scan.az_max) for scan in scans] == [("DEEP", 900, 20), ("ROUND", 1200, 360)]
+    with pytest.raises(bkpure.InputError, match="parked in all its rows"):
+        read_schedule(tmp_path / "schedule.txt", "CAL*")
+
+
 @pytest.mark.parametrize("name", ["tile1;det1", "caf\N{LATIN SMALL LETTER E WITH ACUTE} \N{EN DASH} 1", "a|b"])
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
 def test_a_focal_plane_keeps_a_first_row_with_an_odd_name(tmp_path, name, encoding):
@@ -191,6 +266,8 @@ def test_forms_of_a_beam_table(tmp_path, text):
     [
         "a 1 -2 0\n7 3.5 4 45\n",
         "name,,x,y,angle\n,,arcmin,deg,deg\na,,60,-2,0\n7,,210,4,45\n",
+        "# x and y in arcmin, angles in degrees\na 60 -120 0\n7 210 240 45\n",
+        "# Units: arcsec\nname x y psi\na 3600 -7200 0\n7 12600 14400 45\n",
         "name x_arcmin y [arcmin] angle\na 60 -120 0\n7 210 240 45\n",
         "Tile 1\r\nangle,name,x [deg],y [deg],note\r\n0,a,1,-2,\r\n45,7,3.5,4,noisy\r\n",
     ],
