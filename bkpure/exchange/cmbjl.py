@@ -211,6 +211,7 @@ def write_cmbjl_matrix(matrix: ObservationMatrix, path: str | Path) -> None:
         The HDF5 file: CSR, with the fields T, Q and U in the COSMO convention.
     """
     matrix.require_pixels(str(path))
+    matrix.require_t(str(path))
     comm, coverage, tiling = matrix.comm, matrix.coverage, matrix.tiling
     n_row = len(coverage.pixels) if isinstance(coverage.grid, HealpixGrid) else coverage.grid.size
     lengths, n_sky, filled = np.zeros((3, n_row), np.int64), len(tiling.sky), 0

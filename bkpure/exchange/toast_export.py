@@ -14,7 +14,8 @@ from ..arrays import Array, offsets
 from ..errors import InputError
 from ..grids.grid import Grid, HealpixGrid
 from ..io.atomic import publish, require_space
-from ..obsmat.matrix import FAMILIES, ObservationMatrix
+from ..observation.coverage import Block
+from ..obsmat.matrix import ObservationMatrix
 from ..parallel.comm import combine, on_root, send_to_root, together
 
 
@@ -53,7 +54,9 @@ def write_toast_matrix(matrix: ObservationMatrix, path: str | Path) -> None:
     path
         The .npz file: SciPy CSR over the whole sky, NESTED and COSMO, with index = stokes * npix + pixel.
     """
-    comm, path = matrix.comm, Path(path)
+    matrix.require_t(str(path))
+    comm = matrix.comm
+    path = Path(path)
     shape = 36 * healpix_nside(matrix.coverage.grid) ** 2, 36 * matrix.tiling.sky.nside**2
     lengths = np.zeros(shape[0], np.int64)
     with together(comm):
@@ -77,7 +80,7 @@ def write_toast_matrix(matrix: ObservationMatrix, path: str | Path) -> None:
                 )
         for tile, owner in enumerate(matrix.tiling.owners(comm.size)):
             with together(comm):
-                parts = [_csr_rows(matrix, c, tile) for c in FAMILIES] if owner == comm.rank else None
+                parts = [_csr_rows(matrix, c, tile) for c in Block] if owner == comm.rank else None
             for rows, (pointers, columns, values) in send_to_root(comm, parts, int(owner)) or ():
                 slots = np.repeat(starts[rows] - pointers[:-1], np.diff(pointers)) + np.arange(len(values))
                 indices[slots], data[slots] = columns, values

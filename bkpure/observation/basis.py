@@ -19,7 +19,7 @@ import scipy.sparse
 from ..arrays import Array, batches, ratio, relabel
 from ..errors import InputError
 from ..grids.grid import Grid, HealpixGrid, RaDecGrid
-from ..grids.lattice import Lattice
+from ..grids.lattice import CUBIC, Lattice
 from .coverage import STOKES, Coverage
 from .rows import LinearMap, MapRows
 
@@ -29,17 +29,8 @@ RIDGE = 1e-7
 """Added to U^T a U, relative to its largest entry, since splines on a sliver of the map are nearly dependent."""
 FEWEST_PIXELS = 1.25
 """From one node to the next."""
-CARRIED = 0.95
-"""The share of the lattice's Nyquist multipole up to which bands may go."""
 MAP_PIXEL, SKY_PIXEL = 0.6, 0.3
 """In spacings, the pixels that carry all that the splines see, and those from which the sky can be read bilinearly."""
-
-
-def suggested_spacing(last_edge: float) -> float:
-    """In degrees: the coarsest, to two figures, that carries bands up to this multipole."""
-    largest = CARRIED * 180 / last_edge
-    unit = 10 ** (np.floor(np.log10(largest)) - 1)
-    return round(float(np.floor(largest / unit) * unit), 6)
 
 
 def sufficient_nside(lattice: Lattice, pixel: float = SKY_PIXEL) -> int:
@@ -134,7 +125,7 @@ class Basis(MapRows):
         self.coverage, self.lattice, self.areas = coverage, lattice, grid.areas(coverage.pixels)
         own, values = lattice.splines(*grid.centres(coverage.pixels))
         nodes, places = relabel(own.ravel())
-        parts = values.ravel(), places.astype(np.int32), 16 * np.arange(len(own) + 1)
+        parts = values.ravel(), places.astype(np.int32), own.shape[1] * np.arange(len(own) + 1)
         self.splines = scipy.sparse.csr_matrix(parts, (len(own), len(nodes)))
         self._measure = self.areas[:, None] * (coverage.z > 0)
         norms = np.sqrt(self.splines.copy().power(2).T @ self._measure)
@@ -197,7 +188,10 @@ class Basis(MapRows):
         )
 
     def stored(self) -> dict[str, Any]:
-        return {"basis_deg": self.lattice.spacing_deg}
+        entries: dict[str, Any] = {"basis_deg": self.lattice.spacing_deg}
+        if self.lattice.degree != CUBIC:
+            entries["spline_degree"] = self.lattice.degree
+        return entries
 
     def _overlap_matrix(self) -> Any:
         return self.splines.T @ scipy.sparse.diags(self.areas)
@@ -218,11 +212,6 @@ class Basis(MapRows):
         """For n of the covered pixels, by their places: the rows (n, m) whose splines reach them, and their values."""
         shape = (len(self.coverage.pixels), -1)
         return self.splines.indices.reshape(shape)[places], self.splines.data.reshape(shape)[places]
-
-    def nodes_of(self, pixels: Array) -> Array:
-        """The sorted nodes whose splines reach some of the covered pixels."""
-        places = self.splines.indices.reshape(-1, 16)[np.searchsorted(self.coverage.pixels, pixels)]
-        return self.rows.pixels[relabel(places.ravel().astype(np.int64))[0]]
 
     def factor(self, c: int) -> BandedFactor:
         """L, on the nodes that are kept for the block of c components."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from functools import cached_property
 from typing import Any
 
@@ -14,8 +15,31 @@ from ..grids.grid import Grid, grid_from
 
 MIN_RECIPROCAL_CONDITION = 1e-3
 SMOOTHING_DEG = 0.5
-STOKES = {1: slice(0, 1), 2: slice(1, 3)}
-"""The Stokes parameters of the block with one component (T) and of that with two (Q, U)."""
+
+
+class Block(IntEnum):
+    """The two blocks of R, which no filter mixes. Each is its number of components, c."""
+
+    T = 1
+    QU = 2
+
+    @property
+    def stokes(self) -> slice:
+        """Its place among T, Q and U."""
+        return slice(0, 1) if self is Block.T else slice(1, 3)
+
+    @property
+    def column(self) -> int:
+        """Its place in arrays that have one column for T and one for Q and U, as the apodization has."""
+        return self - 1
+
+    @property
+    def family(self) -> str:
+        """Its name in stored products."""
+        return self.name.lower()
+
+
+STOKES: dict[int, slice] = {block: block.stokes for block in Block}
 
 
 @dataclass(frozen=True, eq=False)

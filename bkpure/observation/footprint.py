@@ -3,12 +3,11 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, offsets, relabel
+from ..arrays import Array, ratio, relabel
 from ..errors import InputError
 from ..filters.chain_track import ThinTrack
 from ..filters.fits import Polynomial
@@ -16,231 +15,242 @@ from ..filters.track import Track
 from ..parallel.comm import Comm, balance, collect, combine
 from ..parallel.mpi import MPI
 from ..parallel.progress import Control, Progress
-from ..scans.timeline import STOKES
+from ..scans.timeline import STOKES, Stream
 from ..sky.fine import Region
-from ..sky.harmonics import SkyPatch
 from .basis import node_coverage, touched_nodes
 from .common_mode import scanset_tracks
-from .coverage import Coverage
+from .coverage import Block, Coverage
 from .inspection import Inspector
 from .observation import Observation, Selection
+from .tiling import SkyPixels, Tiling
 
 MAX_LISTED_COLUMNS = 200_000_000
 """Over all tiles; every rank holds these lists. The paper's size has 1.6 million."""
 
 
 @dataclass(frozen=True, eq=False)
-class Tiling:
-    """The shape of R. Tile i holds the covered pixels bounds[i]:bounds[i + 1].
-
-    In the block of c components (1 for T, 2 for Q, U) it is dense on the pixels columns[c][i] of the `sky` patch.
-    """
-
-    bounds: Array
-    sky: SkyPatch
-    columns: dict[int, list[Array]]
-
-    @classmethod
-    def of(cls, coverage: Coverage, nside: int, columns: Mapping[int, Mapping[int, Array]]) -> "Tiling":
-        """From the sorted sky pixels of each block and each of the grid's tile labels."""
-        labels, counts = np.unique(coverage.grid.tiles(coverage.pixels), return_counts=True)
-        none = np.zeros(0, np.int64)
-        lists = {c: [columns[c].get(label, none) for label in labels] for c in (1, 2)}
-        sky = relabel(np.concatenate(lists[1] + lists[2]))[0]
-        indices = {c: [np.searchsorted(sky, own).astype(np.int32) for own in lists[c]] for c in lists}
-        return cls(offsets(counts), SkyPatch(nside, sky), indices)
-
-    def __len__(self) -> int:
-        return len(self.bounds) - 1
-
-    def rows(self, tile: int) -> slice:
-        return slice(int(self.bounds[tile]), int(self.bounds[tile + 1]))
-
-    def shapes(self, c: int) -> Array:
-        """(n_tile, 2): rows and columns, with the c components of each pixel adjacent."""
-        return c * np.column_stack([np.diff(self.bounds), [len(own) for own in self.columns[c]]]).astype(np.int64)
-
-    @cached_property
-    def entries(self) -> Array:
-        """Per tile, over both blocks."""
-        return self.shapes(1).prod(axis=1) + self.shapes(2).prod(axis=1)
-
-    def owners(self, ranks: int) -> Array:
-        """Each tile's rank: contiguous rows, with near-equal numbers of entries."""
-        return balance(self.entries, ranks)
-
-    def stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        arrays = {"tile_bounds": self.bounds, "sky_pixels": self.sky.pixels}
-        for c, name in ((1, "t"), (2, "qu")):
-            arrays[f"columns_{name}"] = np.concatenate(self.columns[c])
-            arrays[f"column_bounds_{name}"] = offsets([len(own) for own in self.columns[c]])
-        return {"nside": self.sky.nside}, arrays
-
-    @classmethod
-    def restored(cls, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> "Tiling":
-        names = {1: "t", 2: "qu"}
-        columns = {c: np.split(arrays[f"columns_{n}"], arrays[f"column_bounds_{n}"][1:-1]) for c, n in names.items()}
-        return cls(arrays["tile_bounds"], SkyPatch(header["nside"], arrays["sky_pixels"]), columns)
-
-
-@dataclass(frozen=True, eq=False)
 class Footprint:
-    """What the first pass learns of a selection of the scans. The rows of `tiling` are nodes, if there is a lattice.
-
-    `centres` is each unit's mean map pixel, NaN if it adds nothing; `scanset_weights` each scanset's total weight in
-    the difference; `counts` the blemishes met, and `largest_block` the entries of the largest track's share of R.
-    """
+    """What the first pass learns of a selection of the scans. The rows of `tiling` are nodes, if there is a lattice."""
 
     coverage: Coverage
     tiling: Tiling
     region: Region
+    """The part of the sphere that the samples see."""
     centres: Array
+    """For each unit of work, the mean label of the rows that it adds to; NaN if it adds nothing."""
     scanset_weights: Array
+    """Each scanset's total weight in Q and U."""
     counts: dict[str, int]
+    """The samples, and the blemishes met."""
     largest_block: int
+    """The entries of the largest track's share of R."""
     selection: Selection
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        (header, arrays), (more_header, more_arrays) = self.coverage.stored(), self.tiling.stored()
-        header |= more_header | {"counts": self.counts, "largest_block": self.largest_block}
-        arrays |= more_arrays | {"centres": self.centres, "scanset_weights": self.scanset_weights}
-        return header | {"theta": [self.region.low, self.region.high]}, arrays | {"sectors": self.region.sectors}
+        """Its entries in a product's header and arrays."""
+        header = {
+            "counts": self.counts,
+            "largest_block": self.largest_block,
+            "theta": [self.region.low, self.region.high],
+        }
+        arrays = {"centres": self.centres, "scanset_weights": self.scanset_weights, "sectors": self.region.sectors}
+        for more_header, more_arrays in (self.coverage.stored(), self.tiling.stored()):
+            header |= more_header
+            arrays |= more_arrays
+        return header, arrays
 
     @classmethod
     def restored(cls, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> "Footprint":
+        low, high = header["theta"]
         return cls(
-            Coverage.restored(header, arrays), Tiling.restored(header, arrays),
-            Region(header["theta"][0], header["theta"][1], arrays["sectors"]),
-            arrays["centres"], arrays["scanset_weights"], header["counts"], header["largest_block"], Selection(),
-        )  # fmt: skip
+            coverage=Coverage.restored(header, arrays),
+            tiling=Tiling.restored(header, arrays),
+            region=Region(low, high, arrays["sectors"]),
+            centres=arrays["centres"],
+            scanset_weights=arrays["scanset_weights"],
+            counts=header["counts"],
+            largest_block=header["largest_block"],
+            selection=Selection(),
+        )
+
+
+def block_of(stream: Stream) -> Block:
+    """The block of R that a stream adds to."""
+    return Block.T if STOKES[stream] == "T" else Block.QU
 
 
 def deal_units(observation: Observation, centres: Array, done: Array, comm: Comm) -> list[int]:
-    """This rank's share of the units not done: by declination, as rows are, and in equal cost; phase by phase."""
+    """This rank's share of the units not done.
+
+    They are dealt by declination, as rows are, so that most pieces stay on the rank that makes them; and in equal
+    cost. A rank takes its own phase by phase, so that it opens each scanset once.
+    """
     units = np.flatnonzero(~done)
     units = units[np.argsort(centres[units], kind="stable")]
     mine = units[balance(observation.costs[units], comm.size) == comm.rank]
     return sorted(mine.tolist(), key=observation.phase)
 
 
+class _Marks:
+    """One rank's record of the sky pixels that each tile acts on: a bit set over the whole sky for each."""
+
+    def __init__(self, nside: int) -> None:
+        self._n_byte = -(-12 * nside**2 // 8)
+        self._bits: dict[tuple[int, int], Array] = {}
+
+    def _of(self, block: int, label: int) -> Array:
+        if (block, label) not in self._bits:
+            self._bits[block, label] = np.zeros(self._n_byte, np.uint8)
+        return self._bits[block, label]
+
+    def mark(self, block: Block, labels: Array, sky_pixels: Array) -> None:
+        """Each of these tiles acts on all these sorted sky pixels."""
+        places, bits = np.divmod(sky_pixels, 8)
+        firsts = np.flatnonzero(np.diff(places, prepend=-1))
+        masks = np.bitwise_or.reduceat(1 << bits, firsts).astype(np.uint8)
+        places = places[firsts]
+        for label in labels:
+            self._of(block, int(label))[places] |= masks
+
+    def sky_pixels(self, comm: Comm) -> SkyPixels:
+        """Collective: the marks of all ranks, which are used up."""
+        found: SkyPixels = {block: {} for block in Block}
+        listed = 0
+        for block, label in sorted(set().union(*collect(comm, set(self._bits)))):
+            marks = combine(comm, self._of(block, label), MPI.BOR)
+            del self._bits[block, label]
+            used = np.flatnonzero(marks != 0)
+            places, bits = np.nonzero(np.unpackbits(marks[used, None], axis=1, bitorder="little"))
+            found[block][label] = 8 * used[places] + bits
+            listed += len(bits)
+            if listed > MAX_LISTED_COLUMNS:
+                raise InputError(
+                    f"map, sky.nside: R's tiles would list more than the limit of {MAX_LISTED_COLUMNS:,} sky pixels, "
+                    "which is terabytes of matrix; use coarser pixels, or purifier.basis_deg"
+                )
+        return found
+
+
 class _Tally:
-    """One rank's sums for one selection. The columns of each tile are a bit set over the whole sky."""
+    """One rank's sums for one selection."""
 
     def __init__(self, observation: Observation, selection: Selection) -> None:
-        self.observation, self.selection = observation, selection
+        self.observation = observation
+        self.selection = selection
         # Only the pages that are hit become memory, and `hit` lists the pixels, so a large grid costs nothing.
         self.weights = np.zeros((observation.grid.size, 4))
         self.hit = [np.zeros(0, np.int64)]
-        self.bits: dict[tuple[int, int], Array] = {}
-        self.region, self.largest = Region(), 0
-        self.centres = np.zeros((len(observation.costs), 2))
+        self.marks = _Marks(observation.nside)
+        self.region = Region()
+        self.largest_block = 0
+        self.centre_totals = np.zeros(len(observation.costs))
+        self.centre_counts = np.zeros(len(observation.costs))
         self.scanset_weights = np.zeros(len(observation.survey.headers))
-        self._phase: list[tuple[Array, Array]] = []
+        self._coupled: list[tuple[Array, Array]] = []
 
-    def _bitset(self, key: tuple[int, int]) -> Array:
-        if key not in self.bits:
-            self.bits[key] = np.zeros(-(-12 * self.observation.nside**2 // 8), np.uint8)
-        return self.bits[key]
-
-    def _mark(self, c: int, tiles: Array, columns: Array) -> None:
-        starts = np.flatnonzero(np.diff(columns >> 3, prepend=-1))
-        bytes_, masks = columns[starts] >> 3, np.bitwise_or.reduceat(1 << (columns & 7), starts).astype(np.uint8)
-        for tile in tiles:
-            self._bitset((c, int(tile)))[bytes_] |= masks
-
-    def _rows(self, unit: int, pixels: Array) -> Array:
-        """The tiles of R's rows that these map pixels go into. The unit's centre moves towards them."""
-        grid, lattice = self.observation.grid, self.observation.lattice
+    def _tiles(self, unit: int, pixels: Array) -> Array:
+        """The labels of the tiles that these map pixels go into. The unit's centre moves towards them."""
+        grid = self.observation.grid
+        lattice = self.observation.lattice
         rows = touched_nodes(lattice, grid, pixels) if lattice else pixels
-        self.centres[unit] += rows.mean(), 1
+        self.centre_totals[unit] += rows.mean()
+        self.centre_counts[unit] += 1
         return np.unique((lattice or grid).tiles(rows))
 
     def add(self, unit: int, whole: Track) -> None:
         track = self.selection.apply(whole)
         if track is None:
             return
-        if len(fresh := track.pixels[~self.weights[track.pixels].any(axis=1)]):
+        fresh = track.pixels[~self.weights[track.pixels].any(axis=1)]
+        if len(fresh):
             self.hit.append(fresh)
         self.weights[track.pixels] += track.weight_maps
         self.region.include(track.samples.theta, track.samples.phi)
         self.scanset_weights[track.scanset] += track.weight_qu * track.lengths.sum()
-        tiles = self._rows(unit, track.pixels)
-        columns = relabel(self.observation.sampling(track)[0].ravel())[0]
-        self.largest = max(self.largest, 4 * len(track.pixels) * len(columns))
-        if track.weight_t:
-            self._mark(1, tiles, columns)
-        if track.weight_qu:
-            self._phase.append((tiles, columns))
-            if not self.observation.filters.deproject:
-                self.end_unit()
 
-    def add_common_mode(self, unit: int) -> None:
-        """It couples every pixel that the scanset hits to all the sky that any of its detectors sees."""
-        observation, none = self.observation, np.zeros(0, np.int64)
-        pixels, columns = {1: none, 2: none}, {1: none, 2: none}
-        for track in scanset_tracks(observation, observation.common_scanset(unit)):
-            self.region.include(track.samples.theta, track.samples.phi)
-            chosen = self.selection.apply(track)
-            coupled = (stream for stream in track.streams if observation.filters.chains[stream].around_common_mode)
-            for c in {1 if STOKES[stream] == "T" else 2 for stream in coupled}:
-                columns[c] = np.union1d(columns[c], observation.sampling(track)[0])
-                pixels[c] = np.union1d(pixels[c], chosen.pixels if chosen else none)
-        for c in (c for c in pixels if len(pixels[c])):
-            self._mark(c, self._rows(unit, pixels[c]), columns[c])
+        tiles = self._tiles(unit, track.pixels)
+        sampled, _ = self.observation.sampling(track)
+        sky_pixels, _ = relabel(sampled.ravel())
+        self.largest_block = max(self.largest_block, 4 * len(track.pixels) * len(sky_pixels))
+        if track.weight_t:
+            self.marks.mark(Block.T, tiles, sky_pixels)
+        if track.weight_qu and self.observation.filters.deproject:
+            self._coupled.append((tiles, sky_pixels))
+        elif track.weight_qu:
+            self.marks.mark(Block.QU, tiles, sky_pixels)
 
     def end_unit(self) -> None:
         """Deprojection couples every pixel that the unit hits to all the sky that it sees."""
-        if self._phase:
-            self._mark(2, *(relabel(np.concatenate(part))[0] for part in zip(*self._phase, strict=True)))
-        self._phase = []
+        if self._coupled:
+            tiles, _ = relabel(np.concatenate([tiles for tiles, _ in self._coupled]))
+            sky_pixels, _ = relabel(np.concatenate([sky_pixels for _, sky_pixels in self._coupled]))
+            self.marks.mark(Block.QU, tiles, sky_pixels)
+        self._coupled = []
+
+    def add_common_mode(self, unit: int) -> None:
+        """It couples every pixel that the scanset hits to all the sky that any of its detectors sees."""
+        observation = self.observation
+        pixels = dict.fromkeys(Block, np.zeros(0, np.int64))
+        sky_pixels = dict.fromkeys(Block, np.zeros(0, np.int64))
+        for track in scanset_tracks(observation, observation.common_scanset(unit)):
+            self.region.include(track.samples.theta, track.samples.phi)
+            chosen = self.selection.apply(track)
+            coupled = [stream for stream in track.streams if observation.filters.chains[stream].around_common_mode]
+            for block in set(map(block_of, coupled)):
+                sampled, _ = observation.sampling(track)
+                sky_pixels[block] = np.union1d(sky_pixels[block], sampled)
+                if chosen:
+                    pixels[block] = np.union1d(pixels[block], chosen.pixels)
+        for block in Block:
+            if len(pixels[block]):
+                self.marks.mark(block, self._tiles(unit, pixels[block]), sky_pixels[block])
+
+    def _refuse_empty(self, counts: dict[str, int]) -> None:
+        survey = self.observation.survey
+        if not np.diff(survey.open(0).halfscans).any():
+            raise InputError(f"{survey.headers[0].name}: halfscans: there are none, so no sample is used")
+        cause = "every sample is flagged or has zero weight"
+        if counts.get("samples off the map"):
+            grid = self.observation.grid.describe()
+            cause = f"the pointing misses the map altogether; check it against [map], {grid}"
+        raise InputError(f"{survey.name}: ra, dec, flags, weights: {cause}")
 
     def footprint(self, counts: dict[str, int], comm: Comm) -> Footprint:
+        """Collective: from the sums of all ranks."""
         observation = self.observation
         pixels = np.unique(np.concatenate(collect(comm, np.concatenate(self.hit))))
         weights = combine(comm, self.weights[pixels])
-        pixels, weights = pixels[weights.any(axis=1)], weights[weights.any(axis=1)]
-        if not len(pixels):
-            cause = (
-                f"the pointing misses the map altogether; check it against [map], {observation.grid.describe()}"
-                if counts.get("samples off the map") else "every sample is flagged or has zero weight"
-            )  # fmt: skip
-            if not np.diff(observation.survey.open(0).halfscans).any():
-                raise InputError(
-                    f"{observation.survey.headers[0].name}: halfscans: there are none, so no sample is used"
-                )
-            raise InputError(f"{observation.survey.name}: ra, dec, flags, weights: {cause}")
-        coverage = Coverage(observation.grid, pixels, weights)
-        columns: dict[int, dict[int, Array]] = {1: {}, 2: {}}
-        listed = 0
-        for c, tile in sorted(set().union(*collect(comm, set(self.bits)))):
-            bits = combine(comm, self._bitset((c, tile)), MPI.BOR)
-            used = np.flatnonzero(bits != 0)
-            where, bit = np.nonzero(np.unpackbits(bits[used, None], axis=1, bitorder="little"))
-            columns[c][tile] = 8 * used[where] + bit
-            del self.bits[c, tile]
-            if (listed := listed + len(columns[c][tile])) > MAX_LISTED_COLUMNS:
-                raise InputError(
-                    f"map, sky.nside: R's tiles would list more than the limit of {MAX_LISTED_COLUMNS:,} sky pixels, "
-                    "which is terabytes of matrix; use coarser pixels, or purifier.basis_deg"
-                )
+        weighted = weights.any(axis=1)
+        if not weighted.any():
+            self._refuse_empty(counts)
+        coverage = Coverage(observation.grid, pixels[weighted], weights[weighted])
+        rows = coverage
+        if observation.lattice:
+            rows = node_coverage(
+                observation.lattice, touched_nodes(observation.lattice, coverage.grid, coverage.pixels)
+            )
+        n_track = combine(comm, self.centre_counts)
+        centres = np.where(n_track > 0, ratio(combine(comm, self.centre_totals), n_track), np.nan)
         region = Region()
         for part in collect(comm, self.region):
             region |= part
-        lattice = observation.lattice
-        rows = node_coverage(lattice, touched_nodes(lattice, observation.grid, pixels)) if lattice else coverage
-        total, count = combine(comm, self.centres).T
         return Footprint(
-            coverage, Tiling.of(rows, observation.nside, columns), region,
-            np.where(count > 0, total / np.maximum(count, 1), np.nan), combine(comm, self.scanset_weights),
-            counts | {"pixels where Q and U cannot be separated": int((~coverage.separable).sum())},
-            comm.allreduce(self.largest, MPI.MAX), self.selection,
-        )  # fmt: skip
+            coverage=coverage,
+            tiling=Tiling.of(rows, observation.nside, self.marks.sky_pixels(comm)),
+            region=region,
+            centres=centres,
+            scanset_weights=combine(comm, self.scanset_weights),
+            counts=counts | {"pixels where Q and U cannot be separated": int((~coverage.separable).sum())},
+            largest_block=comm.allreduce(self.largest_block, MPI.MAX),
+            selection=self.selection,
+        )
 
 
 def _blemishes(observation: Observation, track: Track) -> dict[str, int]:
     if not len(track.rows) or not track.streams:
         return {"dead pair-scansets": 1}
-    scanset, lengths = observation.survey.open(track.scanset), track.lengths
+    scanset = observation.survey.open(track.scanset)
+    lengths = track.lengths
     order = max((step.order for step in track.filters.steps if isinstance(step, Polynomial)), default=0)
     return {
         "samples": int(lengths.sum()),
@@ -260,10 +270,10 @@ def find_footprints(
     data: bool = False,
 ) -> list[Footprint]:
     """Collective: one footprint per selection. With `data`, the timestreams are read and checked too."""
-    survey, costs = observation.survey, observation.costs
+    costs = observation.costs
     tallies = [_Tally(observation, selection) for selection in selections]
     counts: Counter[str] = Counter()
-    inspector = Inspector(survey)
+    inspector = Inspector(observation.survey)
 
     def visit(unit: int) -> float:
         if observation.common_scanset(unit) >= 0:
@@ -285,7 +295,8 @@ def find_footprints(
         return costs[unit]
 
     progress = Progress(comm, "footprint", costs.sum(), control)
-    for work in progress.rounds(np.flatnonzero(balance(costs, comm.size) == comm.rank).tolist(), visit):
+    mine = np.flatnonzero(balance(costs, comm.size) == comm.rank)
+    for work in progress.rounds(mine.tolist(), visit):
         progress.advance(work)
     inspector.check_pointing(observation.filters, comm)
     inspector.check_timestreams(comm)

@@ -36,13 +36,16 @@ class Selection:
 
     def takes(self, track: Track) -> bool:
         """Whether it has this track's scanset and pair."""
-        in_scansets = self.scansets is None or track.scanset in self.scansets
-        return in_scansets and (self.pairs is None or track.pair in self.pairs)
+        has_scanset = self.scansets is None or track.scanset in self.scansets
+        has_pair = self.pairs is None or track.pair in self.pairs
+        return has_scanset and has_pair
 
     def apply(self, track: SomeTrack) -> SomeTrack | None:
+        """The selected part of a track, or None if that adds nothing to the map."""
         if not self.takes(track):
             return None
-        track = track if self.falling is None else track.direction(self.falling)[0]
+        if self.falling is not None:
+            track, _ = track.direction(self.falling)
         return track if track.alive else None
 
 
@@ -64,6 +67,8 @@ class Observation:
         How a sample reads such a sky (section 4.4).
     template : complex ndarray, shape (n_lm,), optional
         The a_lm in uK, in healpy's order, of the beam-smoothed temperature sky that deprojection fits.
+    temperature
+        Whether R has its T block. BB needs only that of Q and U, and under a chain of filters T's can cost the most.
     """
 
     survey: Survey
@@ -74,6 +79,7 @@ class Observation:
     template: Array | None = None
     lattice: Lattice | None = None
     """Internal: that of the smooth basis, if R's rows are to be on it."""
+    temperature: bool = field(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
         check_nside("sky.nside", self.nside, MAX_NSIDE)

@@ -5,12 +5,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from ..grids.lattice import Lattice
-from .basis import CARRIED, MAP_PIXEL, Basis, sufficient_nside
+from .. import plausibility
+from ..grids.grid import Grid
+from ..grids.lattice import CUBIC, Lattice
+from .basis import FEWEST_PIXELS, MAP_PIXEL, Basis, sufficient_nside
 from .coverage import Coverage
 from .rows import MapRows, PixelRows
 
 Interpolation = Literal["nearest", "bilinear"]
+CARRIED = {3: 0.95, 5: 0.95}
+"""By degree, the share of the lattice's Nyquist multipole up to which bands may go."""
 REACH = 1.5
 """Beyond this many times their Nyquist multipole, splines take in next to nothing of the sky."""
 FEWEST_NSIDE = 8
@@ -22,17 +26,17 @@ class RowChoice:
     """Splines of this `degree`, `spacing_deg` apart; or, with no spacing, the map's pixels."""
 
     spacing_deg: float | None = None
-    degree: int = 3
+    degree: int = CUBIC
 
     @classmethod
     def restored(cls, header: Mapping[str, Any]) -> "RowChoice":
         """From the entries that `MapRows.stored` gave."""
-        return cls(header.get("basis_deg"), header.get("basis_degree", 3))
+        return cls(header.get("basis_deg"), header.get("spline_degree", CUBIC))
 
     @property
     def lattice(self) -> Lattice | None:
         """What `Observation` takes."""
-        return Lattice(self.spacing_deg) if self.spacing_deg else None
+        return Lattice(self.spacing_deg, self.degree) if self.spacing_deg else None
 
     def on(self, coverage: Coverage) -> MapRows:
         """The rows for the maps of an apodized coverage."""
@@ -50,7 +54,35 @@ class RowChoice:
         """The multipole up to which the rows carry a band. Pixels set no limit beyond their grid's own."""
         if self.lattice is None:
             return math.inf
-        return CARRIED * self.lattice.nyquist
+        return CARRIED[self.degree] * self.lattice.nyquist
+
+    def suggested_spacing(self, last_edge: float) -> float:
+        """In degrees: the coarsest, to two figures, at which splines of this degree carry bands up to a multipole."""
+        largest = CARRIED[self.degree] * 180 / last_edge
+        unit = 10 ** (math.floor(math.log10(largest)) - 1)
+        return round(math.floor(largest / unit) * unit, 6)
+
+    def require_carried(self, last_edge: float) -> None:
+        if last_edge > self.highest_edge:
+            cause = f"{self.spacing_deg:g} carries l only up to {self.highest_edge:.0f}"
+            advice = f"the bins reach {last_edge:g}, so use {self.suggested_spacing(last_edge):g} or less"
+            plausibility.refuse("purifier.basis_deg", f"{cause}, and {advice}", "spectra.check = false")
+
+    def cheaper_key(self, last_edge: float, grid: Grid) -> str:
+        """The key to set, if these are pixels and splines that carry the bands would be coarser; or else nothing."""
+        spacing = self.suggested_spacing(last_edge)
+        if self.lattice or spacing < FEWEST_PIXELS * math.degrees(grid.resolution):
+            return ""
+        return f"purifier.basis_deg = {spacing:g}"
+
+    def describe(self, n_row: int, last_edge: float, grid: Grid) -> str:
+        """Its line in a plan."""
+        allowed = f"these bins allow purifier.basis_deg = {self.suggested_spacing(last_edge):g} or less"
+        if self.lattice:
+            return f"{n_row:,} splines of degree {self.degree}, {self.spacing_deg:g} degrees apart; {allowed}"
+        if self.cheaper_key(last_edge, grid):
+            return f"none; {allowed}, which would cost far less"
+        return f"none; {allowed}, near the pixels' own size"
 
     def window_lmax(self, lmax: int, last_edge: int) -> int:
         """`lmax`, or less if the rows see nothing of the sky there."""

@@ -12,7 +12,7 @@ The pixels are the identity basis, in which the three are the same. So code that
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -74,6 +74,11 @@ class MapRows(ABC):
     def order(self) -> int:
         """The length of a polarization vector on the rows, and the order of the covariances."""
         return self.row_coverage.n_observed
+
+    @property
+    def stored_coverage(self) -> Coverage:
+        """That of a stored R or N. On pixels it leaves out the apodization, so that one matrix serves any."""
+        return replace(self.row_coverage, apodization=None)
 
     def coordinates(self, maps: Array) -> Array:
         """The coordinates of apodized maps on the pixels."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ..arrays import Array
+from ..observation.coverage import Block
 from ..parallel import node
 from ..parallel.comm import together
 from ..sky.longitudes import ArcCoordinates, Coordinates, PixelCoordinates, arc_sizes
@@ -35,10 +36,17 @@ def _room_for_copy(matrix: ObservationMatrix) -> bool:
 
 
 def band_limited(
-    matrix: ObservationMatrix, lmax: int, components: Sequence[int] = (1, 2), use_up: bool = False
+    matrix: ObservationMatrix, lmax: int, components: Sequence[int] | None = None, use_up: bool = False
 ) -> BandLimitedMatrix:
-    """Collective: these blocks of the matrix. With `use_up` it loses its own tiles, each freed to make room."""
-    tiling, comm = matrix.tiling, matrix.comm
+    """Collective: these blocks of the matrix, by default all that it has.
+
+    With `use_up` the matrix loses its own tiles, each freed to make room.
+    """
+    tiling = matrix.tiling
+    comm = matrix.comm
+    components = components or tiling.blocks
+    if Block.T in components:
+        matrix.require_t("T")
     smaller = arc_sizes(tiling.sky, lmax, tiling.columns[max(components)]) is not None
     arc = smaller and (use_up or _room_for_copy(matrix))
     coordinates = ArcCoordinates(tiling.sky, lmax, comm) if arc else PixelCoordinates(tiling.sky)

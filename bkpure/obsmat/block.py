@@ -19,6 +19,8 @@ from ..filters.track import FitTrack
 from .scatter import scatter, stretches
 
 BINS_AT_ONCE = 32
+UNMIXED = np.ones((1, 1))
+"""The `mix` of a patch whose values have the components of each pixel side by side."""
 Entries = tuple[Array, Array]
 
 
@@ -35,6 +37,10 @@ class Patch:
     values: Array
     mix: dict[int, Array]
 
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes
+
     def rows(self, part: slice) -> "Patch":
         step = len(self.values) // len(self.pixels)
         return Patch(self.pixels[part], self.columns, self.values[step * part.start : step * part.stop], self.mix)
@@ -50,10 +56,17 @@ class Update:
     right: Array
     c: int = 2
 
+    @property
+    def nbytes(self) -> int:
+        return self.left.nbytes + self.right.nbytes
+
     def rows(self, part: slice) -> "Update":
         return Update(
             self.pixels[part], self.columns, self.left[self.c * part.start : self.c * part.stop], self.right, self.c
         )
+
+
+Piece = Patch | Update
 
 
 @kernel

@@ -2,15 +2,16 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from ..filters.deprojection import Regression
 from ..io.checkpoint import Checkpoint
-from ..observation.basis import Basis
 from ..observation.footprint import Footprint, deal_units, find_footprints
 from ..observation.observation import Observation, Selection, UnitTracks
+from ..observation.rows import MapRows, PixelRows
 from ..parallel.comm import Comm, combine, private, together
 from ..parallel.progress import Control, Progress
 from ..sky.fine import Region
@@ -22,22 +23,41 @@ log = logging.getLogger("bkpure")
 
 
 def _fit(tracks: UnitTracks, selection: Selection, templates: LeakageTemplates | None) -> Fit | None:
+    """The deprojection of the selected part of a unit; None if it removes nothing."""
     if templates is None:
         return None
     regression = Regression(templates)
     for track in tracks.selected(selection):
         regression.add(track)
-    fit = Fit(*regression.solve()) if regression else None
-    return fit if fit and fit.left.shape[2] else None
+    if not regression:
+        return None
+    fit = Fit(*regression.solve())
+    return fit if fit.rank else None
+
+
+def _add_unit(
+    observation: Observation, unit: int, targets: Sequence[Target], templates: LeakageTemplates | None
+) -> None:
+    scanset = observation.common_scanset(unit)
+    if scanset >= 0:
+        for target in targets:
+            target.add_common_mode(observation, scanset)
+        return
+    tracks = UnitTracks(observation, unit)
+    # R and N of one selection share their fit.
+    fit_of = cache(lambda selection: _fit(tracks, selection, templates))
+    for target in targets:
+        target.add_unit(tracks, fit_of(target.footprint.selection))
 
 
 def fill_targets(
     observation: Observation, targets: Sequence[Target], comm: Comm, control: Control | None, label: str = "obsmat"
 ) -> None:
     """Collective: add the units that each target still lacks, in one pass over the scans."""
-    costs, done = observation.costs, np.all([target.done for target in targets], axis=0)
+    costs = observation.costs
+    done = np.all([target.done for target in targets], axis=0)
     centres = np.array([target.footprint.centres for target in targets])
-    total = costs[~np.isnan(centres).all(axis=0)].sum()
+    total = costs[np.isfinite(centres).any(axis=0)].sum()
     progress = Progress(comm, label, total, control, total - costs[~done].sum())
     if done.all():
         return
@@ -46,23 +66,18 @@ def fill_targets(
         region |= target.footprint.region
     with together(comm):
         templates = observation.templates(region)
-    mine = np.zeros(len(costs), np.int32)
+    visited_here = np.zeros(len(costs), np.int32)
 
     def visit(unit: int) -> float:
-        lacking = [target for target in targets if not target.done[unit]]
-        if (scanset := observation.common_scanset(unit)) >= 0:
-            for target in lacking:
-                target.add_common_mode(observation, scanset)
-        else:
-            tracks = UnitTracks(observation, unit)
-            fit = cache(lambda selection: _fit(tracks, selection, templates))
-            for target in lacking:
-                target.add_unit(tracks, fit(target.footprint.selection))
-        mine[unit] = 1
+        _add_unit(observation, unit, [target for target in targets if not target.done[unit]], templates)
+        visited_here[unit] = 1
         return costs[unit]
 
+    def outbox_full() -> bool:
+        return any(target.reducer.full() for target in targets)
+
     def note_done() -> None:
-        visited = combine(comm, mine.copy()) > 0
+        visited = combine(comm, visited_here.copy()) > 0
         for target in targets:
             target.reducer.finish()
             target.done = target.done | visited
@@ -72,11 +87,12 @@ def fill_targets(
         for target in targets:
             target.save()
 
+    resumable = any(target.checkpoint for target in targets)
     units = deal_units(observation, np.nan_to_num(centres).max(axis=0), done, comm)
-    for work in progress.rounds(units, visit, lambda: any(target.reducer.full() for target in targets)):
+    for work in progress.rounds(units, visit, outbox_full):
         for target in targets:
             target.reducer.deliver()
-        progress.advance(work, save if any(target.checkpoint for target in targets) else None)
+        progress.advance(work, save if resumable else None)
     note_done()
     sent = comm.allreduce(sum(target.reducer.bytes_sent for target in targets))
     log.info("%s: %d bytes went between ranks", label, sent, extra={"bytes_sent": sent})
@@ -88,18 +104,27 @@ def build_matrices(
     comm: Comm,
     control: Control | None = None,
     checkpoints: Sequence[Checkpoint] = (),
-    bases: Sequence[Basis] = (),
+    rows: Sequence[MapRows] = (),
     beside: Sequence[Target] = (),
 ) -> list[ObservationMatrix]:
-    """Collective: the unapodized matrix of each footprint's selection, in one pass over the scans.
+    """Collective: the matrix of each footprint's selection, in one pass over the scans (method.md, equation 2.1).
 
-    With `bases`, each matrix is instead on its basis, and under that basis's apodization. The same pass fills the
-    targets `beside`.
+    Parameters
+    ----------
+    checkpoints
+        If given, where each matrix keeps its unfinished sums.
+    rows
+        If given, what each matrix's rows are; by default its footprint's pixels. A matrix on pixels is unapodized.
+    beside
+        Further targets for the same pass to fill, such as N.
     """
-    targets = [
-        MatrixTarget(footprint, bases[i] if bases else None, checkpoints[i] if checkpoints else None, comm)
-        for i, footprint in enumerate(footprints)
-    ]
+    targets = []
+    for index, footprint in enumerate(footprints):
+        if not observation.temperature:
+            footprint = replace(footprint, tiling=footprint.tiling.without_t())
+        own_rows = rows[index] if rows else PixelRows(footprint.coverage)
+        checkpoint = checkpoints[index] if checkpoints else None
+        targets.append(MatrixTarget(footprint, own_rows, checkpoint, comm))
     fill_targets(observation, [*targets, *beside], comm, control)
     return [target.matrix for target in targets]
 

@@ -10,15 +10,15 @@ import scipy.sparse
 import scipy.special
 
 from ..arrays import Array, batches, relabel
-from ..observation.footprint import Tiling
+from ..observation.coverage import Block
+from ..observation.tiling import Tiling
 from ..parallel.comm import together
 from ..sky.harmonics import SkyPatch
 from ..sky.pixels import ring_table
-from .matrix import FAMILIES, ObservationMatrix
+from .matrix import ObservationMatrix
 
 TAPS = 6
 """Of the polynomial along each ring, and of that across the rings."""
-FEWEST_NSIDE = 8
 
 
 def _lagrange(x: Array, nodes: Array) -> Array:
@@ -48,8 +48,8 @@ def coarse_tiling(tiling: Tiling, nside: int) -> Tiling:
     pixels = stencil(nside, *hp.pix2ang(tiling.sky.nside, tiling.sky.pixels))[0]
     sky, places = relabel(pixels.ravel())
     places = places.reshape(pixels.shape)
-    columns = {c: [relabel(places[own].ravel())[0].astype(np.int32) for own in tiling.columns[c]] for c in FAMILIES}
-    return Tiling(tiling.bounds, SkyPatch(nside, sky), columns)
+    columns = {c: [relabel(places[own].ravel())[0].astype(np.int32) for own in tiling.columns[c]] for c in Block}
+    return Tiling(tiling.bounds, SkyPatch(nside, sky), columns, tiling.has_t)
 
 
 def coarse_response(patch: SkyPatch, nside: int, lmax: int) -> Array:
@@ -69,7 +69,7 @@ def on_coarse_sky(matrix: ObservationMatrix, nside: int) -> ObservationMatrix:
     pixels, weights = stencil(nside, *hp.pix2ang(fine.sky.nside, fine.sky.pixels))
     parts = weights.ravel(), np.searchsorted(tiling.sky.pixels, pixels.ravel()), TAPS**2 * np.arange(len(pixels) + 1)
     interpolation = scipy.sparse.csr_matrix(parts, (len(pixels), len(tiling.sky)))
-    tiles: dict[int, dict[int, Array]] = {c: {} for c in FAMILIES}
+    tiles: dict[int, dict[int, Array]] = {c: {} for c in Block}
     with together(matrix.comm):
         for c, own in matrix.tiles.items():
             for tile in list(own):

@@ -10,10 +10,10 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..grids.grid import Grid
-from ..observation.coverage import Coverage
+from ..observation.coverage import Block, Coverage
 from ..observation.footprint import Tiling
 from ..parallel.comm import Comm, together
-from .matrix import FAMILIES, ObservationMatrix
+from .matrix import ObservationMatrix
 
 log = logging.getLogger("bkpure")
 ENTRIES_AT_ONCE = 1 << 21
@@ -41,7 +41,7 @@ def find_layout(name: Path, stream: Iterable[Entries], grid: Grid, nside: int) -
     """Where the entries lie, with a weight of 1 for whatever is observed."""
     seen, n_sky = np.zeros((grid.size, 3), bool), 12 * nside**2
     from_t, from_qu = 0.0, 0.0
-    columns: dict[int, dict[int, Array]] = {c: {} for c in FAMILIES}
+    columns: dict[int, dict[int, Array]] = {c: {} for c in Block}
     for entries in stream:
         for c, known in columns.items():
             inside = entries.block(c)

@@ -11,13 +11,11 @@ from .. import plausibility
 from ..arrays import Array, large_zeros
 from ..errors import InputError
 from ..io.product import Product, ProductWriter, open_product
-from ..observation.coverage import SMOOTHING_DEG, STOKES, Coverage
-from ..observation.footprint import Tiling
+from ..observation.coverage import SMOOTHING_DEG, Block, Coverage
+from ..observation.tiling import Tiling
 from ..parallel.comm import Comm, private, together
 from .aij import as_petsc
-from .tiles import TiledRows
-
-FAMILIES = {1: "t", 2: "qu"}
+from .tiles import TiledRows, Tiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +28,11 @@ class ObservationMatrix(TiledRows):
 
     @classmethod
     def zeros(cls, coverage: Coverage, tiling: Tiling, comm: Comm) -> "ObservationMatrix":
-        mine = np.flatnonzero(tiling.owners(comm.size) == comm.rank).tolist()
+        tiles: Tiles = {}
         with together(comm):
-            shapes = {c: tiling.shapes(c) for c in FAMILIES}
-            tiles = {c: {i: large_zeros(shapes[c][i]) for i in mine} for c in FAMILIES}
+            for block in Block:
+                shapes = tiling.shapes(block)
+                tiles[block] = {tile: large_zeros(shapes[tile]) for tile in tiling.owned(comm)}
         return cls(coverage, tiling, tiles, comm)
 
     def apodized(self, *masks: Array | str, smoothing_deg: float = SMOOTHING_DEG) -> "ObservationMatrix":
@@ -64,10 +63,6 @@ class ObservationMatrix(TiledRows):
     def n_column(self) -> int:
         return len(self.tiling.sky)
 
-    def apply(self, skies: Array) -> Array:
-        """R times each rank's own skies (n_sky_pixel, 3, k_rank) on the sky patch: the compact maps of all, on all."""
-        return np.concatenate([self.forward(c, skies[:, part]) for c, part in STOKES.items()], axis=1)
-
     def petsc(self, use_up: bool = False) -> Any:
         """A copy of R as a PETSc AIJ matrix, distributed by rows, on which all of PETSc's methods work.
 
@@ -84,11 +79,14 @@ class ObservationMatrix(TiledRows):
             Row 3 i + s is Stokes s of grid pixel `coverage.pixels[i]`; column 3 j + s is that of the RING pixel
             `tiling.sky.pixels[j]`. The caller destroys it.
         """
+        self.require_t("petsc")
         return as_petsc(self, use_up)
 
     def observe_patch(self, sky: Array | None) -> Array:
         """The whole map (3, n_grid_pixel), NaN where unobserved, of rank 0's T, Q, U (3, n_sky_pixel) on the patch."""
-        own = sky.T[:, :, None] if sky is not None and self.comm.rank == 0 else np.zeros((self.n_column, 3, 0))
+        own = np.zeros((self.n_column, 3, 0))
+        if sky is not None and self.comm.rank == 0:
+            own = sky.T[:, :, None]
         return self.coverage.expand(self.apply(own))[0]
 
     def observe(self, sky: Array, check: bool = True) -> Array:
@@ -135,22 +133,33 @@ class ObservationMatrix(TiledRows):
         header
             Entries to add to its record of provenance.
         """
-        (first, arrays), (second, more) = self.coverage.stored(), self.tiling.stored()
-        arrays |= more | ({} if done is None else {"done": done})
-        families = {name: self.tiling.shapes(c) for c, name in FAMILIES.items()}
-        writer = ProductWriter(path, "obsmat", self.comm, {**(header or {}), **first, **second}, arrays, families)
+        header = dict(header or {})
+        arrays = {} if done is None else {"done": done}
+        for more_header, more_arrays in (self.coverage.stored(), self.tiling.stored()):
+            header |= more_header
+            arrays |= more_arrays
+        families = {block.family: self.tiling.shapes(block) for block in self.tiling.blocks}
+        writer = ProductWriter(path, "obsmat", self.comm, header, arrays, families)
         with together(self.comm):
-            for c, name in FAMILIES.items():
-                for tile, values in self.tiles[c].items():
-                    writer.put(name, tile, values)
+            for block in self.tiling.blocks:
+                for tile, values in self.tiles[block].items():
+                    writer.put(block.family, tile, values)
         writer.commit()
 
     @classmethod
-    def restored(cls, product: Product, comm: Comm) -> "ObservationMatrix":
+    def restored(cls, product: Product, comm: Comm, temperature: bool = True) -> "ObservationMatrix":
+        """From an open product. Unless `temperature`, a stored T block is left on the disk."""
         tiling = Tiling.restored(product.header, product.arrays)
-        mine = np.flatnonzero(tiling.owners(comm.size) == comm.rank).tolist()
+        if not temperature:
+            tiling = tiling.without_t()
+        tiles: Tiles = {}
         with together(comm):
-            tiles = {c: {i: product.block(name, i) for i in mine} for c, name in FAMILIES.items()}
+            for block in Block:
+                if block in tiling.blocks:
+                    tiles[block] = {tile: product.block(block.family, tile) for tile in tiling.owned(comm)}
+                else:
+                    shapes = tiling.shapes(block)
+                    tiles[block] = {tile: np.zeros(shapes[tile]) for tile in tiling.owned(comm)}
         return cls(Coverage.restored(product.header, product.arrays), tiling, tiles, comm)
 
     @classmethod

@@ -15,11 +15,7 @@ import scipy.sparse
 from ..arrays import Array, kernel, relabel
 from ..observation.basis import Basis
 from ..observation.rows import MapRows
-from .block import Patch, Update
-
-Piece = Patch | Update
-UNMIXED = np.ones((1, 1))
-"""The `mix` of a patch whose values have the components of each pixel side by side."""
+from .block import UNMIXED, Patch, Piece, Update
 
 
 class RowMap(ABC):

@@ -1,19 +1,21 @@
 """What a pass over the scans adds up: R's noise-weighted sum S, and the covariance of the noise in that sum."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import Array
 from ..filters.chain_track import ChainTrack
 from ..filters.deprojection import merge
-from ..filters.track import FitTrack
+from ..filters.track import FitTrack, Track
 from ..io.checkpoint import Checkpoint
-from ..observation.basis import Basis
-from ..observation.footprint import Footprint, Tiling
+from ..observation.coverage import Block
+from ..observation.footprint import Footprint, block_of
 from ..observation.observation import Observation, UnitTracks
+from ..observation.rows import MapRows, PixelRows
+from ..observation.tiling import Tiling
 from ..parallel.comm import Comm
 from ..scans.instrument import NoiseSpectrum
 from ..sky.harmonics import SkyPatch
@@ -21,9 +23,10 @@ from .block import Patch, Update, regressed, track_patches
 from .chain_block import chain_patches
 from .common_block import common_updates
 from .matrix import ObservationMatrix
-from .noise_block import common_noise, noise_patches, on_both_nodes, symmetric_update
-from .on_basis import RowMap, on_nodes
+from .noise_block import common_noise, noise_patches, symmetric_update
+from .on_basis import RowMap
 from .reduction import Reducer
+from .row_map import on_both_sides
 
 ROOMY_NSIDE = 8192
 """It has a pixel number for every pixel of any grid."""
@@ -31,11 +34,18 @@ ROOMY_NSIDE = 8192
 
 @dataclass(frozen=True)
 class Fit:
-    """A unit's deprojection, D = I - left right^T, on its sorted `pixels`. Each factor is (n_pixel, 2, rank)."""
+    """A unit's deprojection, D = I - left right^T, on its sorted `pixels` (method.md, equation 2.5).
+
+    Each factor is (n_pixel, 2, rank).
+    """
 
     pixels: Array
     left: Array
     right: Array
+
+    @property
+    def rank(self) -> int:
+        return self.left.shape[2]
 
     def through(self, patch: Patch) -> tuple[Array, Array]:
         """A patch's columns, and its transpose times `right`."""
@@ -46,16 +56,21 @@ class Target(ABC):
     """Collective to make: one matrix in the making, for a footprint's part of the scans. `done` marks its units."""
 
     def __init__(
-        self, footprint: Footprint, basis: Basis | None, tiling: Tiling, checkpoint: Checkpoint | None, comm: Comm
-    ) -> None:
-        self.footprint, self.basis, self.checkpoint = footprint, basis, checkpoint
+        self, footprint: Footprint, rows: MapRows, tiling: Tiling, checkpoint: Checkpoint | None, comm: Comm,
+        lower: bool = False,
+    ) -> None:  # fmt: skip
+        self.footprint = footprint
+        self.rows = rows
+        self.checkpoint = checkpoint
         saved = checkpoint.restore("obsmat", comm) if checkpoint else None
         if saved:
-            self.matrix, self.done = ObservationMatrix.restored(saved, comm), saved.arrays["done"]
+            self.matrix = ObservationMatrix.restored(saved, comm)
+            self.done = saved.arrays["done"]
         else:
-            self.matrix = ObservationMatrix.zeros(basis.rows if basis else footprint.coverage, tiling, comm)
+            self.matrix = ObservationMatrix.zeros(rows.stored_coverage, tiling, comm)
             self.done = np.isnan(footprint.centres)
-        self.reducer = Reducer(self.matrix, isinstance(self, NoiseTarget), partial(on_nodes, basis) if basis else None)
+        self.reducer = Reducer(self.matrix, rows, lower)
+        self.basis = None if rows.orthonormal else rows
 
     def save(self) -> None:
         """Collective: write the checkpoint."""
@@ -72,56 +87,76 @@ class Target(ABC):
         """Add that of a scanset's common mode."""
 
 
-class MatrixTarget(Target):
-    def __init__(self, footprint: Footprint, basis: Basis | None, checkpoint: Checkpoint | None, comm: Comm) -> None:
-        super().__init__(footprint, basis, footprint.tiling, checkpoint, comm)
+def _polarized_part(track: Track) -> Track:
+    """The same track with no weight in T."""
+    weights = {stream: weight if block_of(stream) is Block.QU else 0.0 for stream, weight in track.weights.items()}
+    return replace(track, samples=replace(track.samples, weights=dict(weights)))
 
-    def _add(self, piece: Patch | Update) -> None:
-        """A piece whose rows are map pixels."""
-        if self.basis:
-            self.reducer.add_on_pixels(piece, self.basis.nodes_of(piece.pixels))
-        else:
-            self.reducer.add(piece)
+
+def _patches_on_pixels(observation: Observation, track: Track) -> Iterable[Patch]:
+    """L H A (method.md, equation 2.2)."""
+    if isinstance(track, ChainTrack):
+        return chain_patches(track, *observation.sampling(track))
+    assert isinstance(track, FitTrack)
+    return track_patches(track, *observation.sampling(track))
+
+
+class MatrixTarget(Target):
+    """R's sum S (method.md, equation 2.1), in the blocks that the footprint's tiling has."""
+
+    def __init__(self, footprint: Footprint, rows: MapRows, checkpoint: Checkpoint | None, comm: Comm) -> None:
+        super().__init__(footprint, rows, footprint.tiling, checkpoint, comm)
 
     def add_common_mode(self, observation: Observation, scanset: int) -> None:
         for stream in observation.survey.streams:
-            for update in common_updates(observation, scanset, stream, self.footprint.selection):
-                self._add(update)
+            if block_of(stream) in self.matrix.tiling.blocks:
+                for update in common_updates(observation, scanset, stream, self.footprint.selection):
+                    self.reducer.add_on_pixels(update)
+
+    def _tracks(self, tracks: UnitTracks) -> Iterable[Track]:
+        selected = tracks.selected(self.footprint.selection)
+        if self.matrix.tiling.has_t:
+            return selected
+        return (_polarized_part(track) for track in selected if track.weight_qu)
 
     def add_unit(self, tracks: UnitTracks, fit: Fit | None) -> None:
-        """D times the sum of P over the phase: every P, less left (right^T sum of P)."""
-        fits = []
-        for track in tracks.selected(self.footprint.selection):
-            sampling = tracks.observation.sampling(track)
-            if self.basis and isinstance(track, ChainTrack) and not fit:
-                # Here the cost follows the rows, so they go to the basis before the filters and not after.
-                for patch in chain_patches(track, *sampling, RowMap(self.basis, track.pixels)):
+        """D times the sum of the tracks' patches P: every P, less left (right^T sum of P)."""
+        observation = tracks.observation
+        fitted = []
+        for track in self._tracks(tracks):
+            if isinstance(track, ChainTrack) and fit is None and not self.rows.orthonormal:
+                # Here the cost follows the rows, so they go to the splines before the filters and not after.
+                for patch in chain_patches(track, *observation.sampling(track), RowMap(self.rows, track.pixels)):
                     self.reducer.add(patch)
                 continue
-            assert isinstance(track, ChainTrack | FitTrack)
-            for patch in (
-                chain_patches(track, *sampling) if isinstance(track, ChainTrack) else track_patches(track, *sampling)
-            ):
-                self._add(patch)
-                if fit and 2 in patch.mix:
-                    fits.append(fit.through(patch))
-        if fit and fits:
-            columns, fitted = merge(fits)
-            rank = fit.left.shape[2]
-            self._add(Update(fit.pixels, columns, fit.left.reshape(-1, rank), fitted.reshape(-1, rank).T.copy()))
+            for patch in _patches_on_pixels(observation, track):
+                self.reducer.add_on_pixels(patch)
+                if fit and Block.QU in patch.mix:
+                    fitted.append(fit.through(patch))
+        if fit and fitted:
+            columns, amounts = merge(fitted)
+            left = fit.left.reshape(-1, fit.rank)
+            right = amounts.reshape(-1, fit.rank).T.copy()
+            self.reducer.add_on_pixels(Update(fit.pixels, columns, left, right))
 
 
 class NoiseTarget(Target):
-    """The sums are held as R's are, but their columns are the rows again, and a tile ends at its own diagonal block."""
+    """The covariance of the noise in that sum, for Q and U (method.md, equation 2.10).
+
+    It is held as R is, but its columns are the rows again, and a tile ends at its own diagonal block. With no `rows`,
+    it is on the footprint's pixels.
+    """
 
     def __init__(
-        self, footprint: Footprint, basis: Basis | None, spectrum: NoiseSpectrum, checkpoint: Checkpoint | None,
+        self, footprint: Footprint, rows: MapRows | None, spectrum: NoiseSpectrum, checkpoint: Checkpoint | None,
         comm: Comm,
     ) -> None:  # fmt: skip
-        bounds, labels = footprint.tiling.bounds, (basis.rows if basis else footprint.coverage).pixels
-        lower = [np.arange(end, dtype=np.int32) for end in bounds[1:]]
-        tiling = Tiling(bounds, SkyPatch(ROOMY_NSIDE, labels), {1: [own[:0] for own in lower], 2: lower})
-        super().__init__(footprint, basis, tiling, checkpoint, comm)
+        rows = rows or PixelRows(footprint.coverage)
+        bounds = footprint.tiling.bounds
+        up_to_diagonal = [np.arange(end, dtype=np.int32) for end in bounds[1:]]
+        labels = SkyPatch(ROOMY_NSIDE, rows.row_coverage.pixels)
+        tiling = Tiling(bounds, labels, {Block.QU: up_to_diagonal}).without_t()
+        super().__init__(footprint, rows, tiling, checkpoint, comm, lower=True)
         self.spectrum = spectrum
 
     def add_common_mode(self, observation: Observation, scanset: int) -> None:
@@ -130,19 +165,26 @@ class NoiseTarget(Target):
                 self.reducer.add(update)
 
     def add_unit(self, tracks: UnitTracks, fit: Fit | None) -> None:
-        """D P D^T is P less left Y^T and its transpose, with Y = P right - left (right^T P right) / 2."""
         selected = tracks.selected(self.footprint.selection)
-        if fit is None:
-            for track in selected:
-                for piece in noise_patches(track, self.spectrum, self.basis):
-                    self.reducer.add(piece)
+        if fit:
+            self._add_deprojected(selected, fit)
             return
-        fits = [(fit.pixels, np.zeros(fit.left.shape))]
         for track in selected:
+            for piece in noise_patches(track, self.spectrum, self.basis):
+                self.reducer.add(piece)
+
+    def _add_deprojected(self, tracks: Iterable[Track], fit: Fit) -> None:
+        """D P D^T is P less left Y^T and its transpose, with Y = P right - left (right^T P right) / 2."""
+        fitted = [(fit.pixels, np.zeros(fit.left.shape))]
+        for track in tracks:
+            # The fit is on pixels, so the patches must be too.
             for patch in noise_patches(track, self.spectrum, None):
                 assert isinstance(patch, Patch)
-                self.reducer.add(on_both_nodes(self.basis, patch))
-                fits.append(fit.through(patch))
-        left, right, fitted = (each.reshape(2 * len(each), -1) for each in (fit.left, fit.right, merge(fits)[1]))
-        update = symmetric_update(fit.pixels, left, fitted - left @ (right.T @ fitted) / 2)
-        self.reducer.add(on_both_nodes(self.basis, update))
+                self.reducer.add(on_both_sides(self.rows, patch))
+                fitted.append(fit.through(patch))
+        _, p_right = merge(fitted)
+        p_right = p_right.reshape(-1, fit.rank)
+        left = fit.left.reshape(-1, fit.rank)
+        right = fit.right.reshape(-1, fit.rank)
+        y = p_right - left @ (right.T @ p_right) / 2
+        self.reducer.add(on_both_sides(self.rows, symmetric_update(fit.pixels, left, y)))

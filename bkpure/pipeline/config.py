@@ -19,8 +19,10 @@ from ..filters.settings import Filters
 from ..filters.step import FilterStep
 from ..grids.fits import read_geometry
 from ..grids.grid import CarGrid, Grid, HealpixGrid, RaDecGrid, check_nside
+from ..grids.lattice import CUBIC
 from ..io.text import read_text
 from ..observation.coverage import SMOOTHING_DEG
+from ..observation.row_choice import CARRIED, RowChoice
 from ..observation.splits import Splits
 from ..purification.eigen import Eigenvectors
 from ..purification.method import PurifierMethod
@@ -172,6 +174,7 @@ class PurifierTable:
     method: PurifierMethod = field(default_factory=Eigenvectors)
     lmax: int = 700
     basis_deg: float | None = None
+    spline_degree: int = CUBIC
 
     @classmethod
     def from_table(cls, table: dict[str, Any], folder: Path) -> "PurifierTable":
@@ -179,13 +182,19 @@ class PurifierTable:
         chosen = part_class(PurifierMethod, table.get("method", "eigen"), "purifier.method")
         spare = {item.name for item in fields(Eigenvectors)} - {item.name for item in fields(chosen)}
         build(Eigenvectors, {key: table[key] for key in spare & set(table)}, folder, "purifier.")
-        own: dict[str, Any] = {key: table[key] for key in ("lmax", "basis_deg") if key in table}
+        own: dict[str, Any] = {key: table[key] for key in ("lmax", "basis_deg", "spline_degree") if key in table}
         keys = {key: value for key, value in table.items() if key not in {"method", *own, *spare}}
         return replace(build(cls, own, folder, "purifier."), method=build(chosen, keys, folder, "purifier."))
 
     def __post_init__(self) -> None:
         _within("purifier.basis_deg", self.basis_deg, 0.02, 30)
         _within("purifier.lmax", self.lmax, 2, MAX_LMAX)
+        if self.spline_degree not in CARRIED:
+            raise InputError(f"purifier.spline_degree: {self.spline_degree} must be one of {list(CARRIED)}")
+
+    @property
+    def rows(self) -> RowChoice:
+        return RowChoice(self.basis_deg, self.spline_degree)
 
 
 @dataclass(frozen=True)

@@ -5,27 +5,20 @@ import hashlib
 from collections.abc import Callable
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
 from ..estimators.flat import half_plane
-from ..exchange.cmbjl import cmbjl_pixels
-from ..exchange.toast_files import toast_shape
-from ..exchange.toast_matrix import toast_parts
 from ..filters.chain_track import cell_arcmin
 from ..filters.settings import Filters
 from ..grids.fits import read_apodization
-from ..grids.grid import Grid, HealpixGrid, RaDecGrid, grid_from
-from ..grids.lattice import Lattice
+from ..grids.grid import Grid, RaDecGrid
 from ..io.hdf5 import reading
-from ..io.product import open_product
-from ..observation.basis import CARRIED, MAP_PIXEL, sufficient_nside
 from ..observation.coverage import Coverage
 from ..observation.splits import bundles
-from ..obsmat.coarse_sky import FEWEST_NSIDE
 from ..parallel.comm import on_root
 from ..runner.digests import digest
 from ..runner.runner import Runner
@@ -44,12 +37,11 @@ from ..sky.spectra import Spectra, with_lensing
 from ..sky.tables import Role, load_spectra
 from .config import Config
 from .simulated_scans import SimulatedFiles
+from .sources import CmbjlFile, MatrixSource, SavedMatrices, ScanSource, ToastFiles
 
 MAX_SKY_LMAX = 2500
 FAINT_BEAM = 3e-4
 """Simulated skies and templates stop at the multipole where the beam falls below this."""
-BASIS_REACH = 1.5
-"""Beyond this many times its Nyquist multipole, a basis takes in next to nothing of the sky."""
 THINNING_BEAM = 0.05
 ROLES: tuple[Role, ...] = ("unlensed", "lensed", "tensor")
 PAPER_BINS = tuple(range(20, 336, 35))
@@ -113,52 +105,25 @@ class Inputs:
             self.survey.open.cache_clear()
 
     @cached_property
-    def _ready_made(self) -> tuple[Grid, int]:
-        scans = self.config.scans
+    def source(self) -> MatrixSource:
+        config = self.config
+        scans = config.scans
+        choice = config.purifier.rows
         if scans.toast_matrix:
-            nside = on_root(self.comm, partial(toast_shape, toast_parts(scans.toast_matrix)))[0]
-            return HealpixGrid(nside), nside
+            return ToastFiles(choice, self.comm, scans.toast_matrix)
         if scans.cmbjl_matrix:
-            return on_root(self.comm, partial(cmbjl_pixels, scans.cmbjl_matrix))
-        assert scans.coadd
-        header = open_product(scans.coadd[0], "obsmat", self.comm).header
-        if header["map"]["grid"] == "basis":
-            raise InputError(
-                f"{scans.coadd[0]}: is on a smooth basis, which holds its weights; coadd matrices on pixels"
-            )
-        return grid_from(header["map"]), header["nside"]
+            return CmbjlFile(choice, self.comm, scans.cmbjl_matrix)
+        if scans.coadd:
+            return SavedMatrices(choice, self.comm, scans.coadd)
+        return ScanSource(choice, config.grid, config.sky.nside, config.sky.interpolation)
 
     @property
     def grid(self) -> Grid:
-        """A ready-made matrix brings its own grid and Nside."""
-        return self.config.grid if self.config.has_scans else self._ready_made[0]
+        return self.source.grid
 
     @property
     def nside(self) -> int:
-        return self.config.sky.nside if self.config.has_scans else self._ready_made[1]
-
-    @property
-    def lattice(self) -> Lattice | None:
-        return Lattice(self.config.purifier.basis_deg) if self.config.purifier.basis_deg else None
-
-    @property
-    def sampling(self) -> tuple[int, Literal["nearest", "bilinear"]]:
-        """How R reads the sky. On a basis it needs no finer pixels than the splines can see, and interpolates them."""
-        if self.lattice and self.config.has_scans and sufficient_nside(self.lattice) < self.nside:
-            return sufficient_nside(self.lattice), "bilinear"
-        return self.nside, self.config.sky.interpolation
-
-    @property
-    def coarse_nside(self) -> int | None:
-        """That of the sky that R takes once it is built on a basis, if that is coarser than what it is built for."""
-        if not (self.lattice and self.config.has_scans):
-            return None
-        nside = max(sufficient_nside(self.lattice, MAP_PIXEL), FEWEST_NSIDE)
-        return nside if nside < self.sampling[0] else None
-
-    def within_matrix(self, lmax: int) -> int:
-        """On a basis, no more than R's own sky can hold."""
-        return min(lmax, 3 * (self.coarse_nside or self.sampling[0]) - 1) if self.lattice else lmax
+        return self.source.nside
 
     @cached_property
     def beam(self) -> Beam:
@@ -185,8 +150,7 @@ class Inputs:
         edge = int(self.bins[-1])
         beam = np.abs(self.beam(max(PAPER_WINDOW_LMAX, 2 * edge)))
         lmax = min(self.simulation_lmax, int(np.flatnonzero(beam >= 0.03 * beam[edge])[-1]))
-        if self.lattice:
-            lmax = self.within_matrix(min(lmax, max(edge, round(BASIS_REACH * self.lattice.nyquist))))
+        lmax = self.source.within_sky(self.source.choice.window_lmax(lmax, edge))
         return self.config.windows.lmax or lmax
 
     @cached_property
@@ -194,8 +158,7 @@ class Inputs:
         """The edges in l: as given, or those of the paper's that the pixels and the sky's band limit resolve."""
         if self.config.spectra.bins:
             return np.array(self.config.spectra.bins)
-        top = min(0.85 * np.pi / self.grid.resolution, self.simulation_lmax)
-        top = min(top, CARRIED * self.lattice.nyquist) if self.lattice else top
+        top = min(0.85 * np.pi / self.grid.resolution, self.simulation_lmax, self.source.choice.highest_edge)
         edges = np.array([edge for edge in PAPER_BINS if edge <= top], float)
         if len(edges) < 3:
             edges = np.unique(np.round(np.linspace(max(2, top / 5), max(top, 4), 4)))

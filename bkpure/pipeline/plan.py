@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..observation.basis import FEWEST_PIXELS, suggested_spacing
 from ..parallel.comm import Comm, on_root
 from ..parallel.progress import duration
 from ..parallel.resources import Cost, Machine
@@ -39,14 +38,6 @@ def _remedy(stages: Sequence[str], sizes: Sizes, machine: Machine) -> str:
     )
 
 
-def _basis_advice(sizes: Sizes) -> str:
-    """The key to set, if the run is on pixels and a basis that carries its bins would be coarser than those."""
-    spacing, pixel = suggested_spacing(sizes.bins[-1]), np.degrees(sizes.coverage.grid.resolution)
-    if sizes.config.purifier.basis_deg or spacing < FEWEST_PIXELS * pixel:
-        return ""
-    return f"purifier.basis_deg = {spacing:g}"
-
-
 def _free_bytes(folder: Path) -> int:
     return shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
 
@@ -57,14 +48,12 @@ def require_fit(stages: Sequence[str], sizes: Sizes, machine: Machine, comm: Com
     for stage, cost in costs.items():
         needed = machine.node_bytes(cost)
         if needed > machine.memory:
+            remedy = _remedy(stages, sizes, machine)
+            if key := sizes.config.purifier.rows.cheaper_key(sizes.bins[-1], sizes.coverage.grid):
+                remedy += f". Or use the smooth basis, which needs far less: {key}"
             raise InputError(
                 f"memory: {stage} needs {needed / 1e9:.3g} GB on a node with {machine.per_node} rank(s), and "
-                f"{machine.limit} allows {machine.memory / 1e9:.3g} GB; {_remedy(stages, sizes, machine)}"
-                + (
-                    f". Or use the smooth basis, which needs far less: {advice}"
-                    if (advice := _basis_advice(sizes))
-                    else ""
-                )
+                f"{machine.limit} allows {machine.memory / 1e9:.3g} GB; {remedy}"
             )
 
     def shortfall() -> tuple[float, float]:
@@ -82,13 +71,7 @@ def require_fit(stages: Sequence[str], sizes: Sizes, machine: Machine, comm: Com
 def describe(stages: Sequence[str], done: Sequence[str], sizes: Sizes, machine: Machine, rate: float) -> str:
     """The plan as text, for ranks that each reach `rate` floating-point operations a second."""
     tiling, method = sizes.tiling, sizes.config.purifier.method.settled(sizes.problem(machine))[1]
-    basis = f"these bins allow purifier.basis_deg = {suggested_spacing(sizes.bins[-1]):g} or less"
-    if sizes.config.purifier.basis_deg:
-        basis = f"{len(sizes.rows.pixels):,} splines, {sizes.config.purifier.basis_deg:g} degrees apart; {basis}"
-    else:
-        basis = f"none; {basis}, " + (
-            "which would cost far less" if _basis_advice(sizes) else "near the pixels' own size"
-        )
+    basis = sizes.config.purifier.rows.describe(len(sizes.rows.pixels), sizes.bins[-1], sizes.coverage.grid)
     lines = [
         f"scans       {sizes.pair_scansets:,} pair-scansets, {sizes.samples:,.0f} samples",
         f"matrix      {len(sizes.coverage.pixels):,} map pixels x {len(tiling.sky):,} sky pixels, "

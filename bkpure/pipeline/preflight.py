@@ -10,11 +10,9 @@ import numpy as np
 from .. import plausibility
 from ..errors import InputError
 from ..estimators.estimators import Estimators
-from ..observation.basis import CARRIED, Basis, suggested_spacing
-from ..observation.coverage import Coverage
 from ..observation.footprint import Footprint, Tiling, find_footprints, require_polarization
+from ..observation.rows import MapRows
 from ..observation.splits import bundles
-from ..obsmat.coarse_sky import coarse_tiling
 from ..parallel.comm import on_root
 from ..parallel.resources import Machine
 from ..scans.simulate import simulate_survey
@@ -33,15 +31,14 @@ _POLARIZED = {"covariance", "purifier", "noise", "spectra", "windows", "figures"
 
 def sizes(
     inputs: Inputs,
-    coverage: Coverage,
-    basis: Basis | None,
+    rows: MapRows,
     tiling: Tiling,
     footprint: Footprint | None,
     survey: Survey | None,
     scale: float = 1,
 ) -> Sizes:
     limits = inputs.simulation_lmax, inputs.window_lmax, inputs.bins
-    return Sizes(inputs.config, coverage, basis.rows if basis else coverage, tiling, footprint, survey, *limits, scale)
+    return Sizes(inputs.config, rows.coverage, rows.row_coverage, tiling, footprint, survey, *limits, scale)
 
 
 def surveyed_sizes(inputs: Inputs, stage: FootprintStage) -> Sizes:
@@ -61,16 +58,9 @@ def surveyed_sizes(inputs: Inputs, stage: FootprintStage) -> Sizes:
     log_footprint(footprint)
     if config.filters.template and config.filters.filters.deproject:
         inputs.temperature(config.filters.template, footprint.tiling.sky)
-    coverage = inputs.apodized(footprint.coverage)
-    return sizes(
-        inputs,
-        coverage,
-        Basis(coverage, inputs.lattice) if inputs.lattice else None,
-        coarse_tiling(footprint.tiling, inputs.coarse_nside) if inputs.coarse_nside else footprint.tiling,
-        footprint,
-        survey,
-        scale,
-    )
+    rows = config.purifier.rows.on(inputs.apodized(footprint.coverage))
+    tiling = inputs.source.stored_tiling((footprint.coverage, footprint.tiling))
+    return sizes(inputs, rows, tiling, footprint, survey, scale)
 
 
 def _check_reach(inputs: Inputs) -> None:
@@ -88,10 +78,7 @@ def _check_reach(inputs: Inputs) -> None:
                 source.file,
                 last,
             )
-    if inputs.lattice and bins[-1] > CARRIED * inputs.lattice.nyquist:
-        cause = f"{inputs.lattice.spacing_deg:g} carries l only up to {CARRIED * inputs.lattice.nyquist:.0f}"
-        advice = f"the bins reach {bins[-1]:g}, so use {suggested_spacing(bins[-1]):g} or less"
-        plausibility.refuse("purifier.basis_deg", f"{cause}, and {advice}", "spectra.check = false")
+    config.purifier.rows.require_carried(bins[-1])
     table = inputs.beam.table
     if config.sky.beam and table is not None and abs(table[-1]) > 0.01:
         plausibility.check_reach(config.sky.beam.file, len(table) - 1, bins)

@@ -66,7 +66,7 @@ class Run:
     def sizes(self) -> Sizes:
         footprint = self.wiring.first_pass if self.config.has_scans else None
         survey = self.inputs.survey if self.config.has_scans else None
-        return preflight.sizes(self.inputs, self.coverage, self.wiring.basis, self.wiring.tiling, footprint, survey)
+        return preflight.sizes(self.inputs, self.wiring.rows, self.wiring.tiling, footprint, survey)
 
     def _prepare(self, stages: list[Stage]) -> list[Stage]:
         """The sizes come from the footprint, which is built first. All else waits until it is known to fit."""

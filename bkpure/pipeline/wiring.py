@@ -9,15 +9,12 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..exchange.cmbjl import cmbjl_layout
-from ..exchange.toast_matrix import toast_layout
+from ..grids.lattice import CUBIC
 from ..io.checkpoint import Checkpoint
-from ..observation.basis import Basis
 from ..observation.coverage import Coverage
 from ..observation.footprint import Footprint, Tiling
-from ..obsmat.coadd import coadded_layout
-from ..obsmat.coarse_sky import coarse_response, coarse_tiling
-from ..obsmat.on_basis import tiling_on_nodes
+from ..observation.rows import MapRows
+from ..obsmat.coarse_sky import coarse_response
 from ..parallel.comm import on_root
 from ..parallel.resources import Machine
 from ..runner.runner import Runner
@@ -31,6 +28,7 @@ from ..spectra.sampling import sampling_window
 from .config import Config
 from .inputs import Inputs
 from .observed import ObservedMap
+from .sources import Layout, ReadySource
 from .stages.analysis import Recorded
 from .stages.figures import FiguresStage
 from .stages.matrices import ApodizedMatrix, ReadyMatrixStage, ScanMatrixStage, SplitsStage
@@ -87,20 +85,16 @@ class Wiring:
         return Footprint.restored(product.header, product.arrays)
 
     @cached_property
-    def layout(self) -> tuple[Coverage, Tiling]:
-        """The unapodized weights and the shape of R, which are known before R is built.
-
-        With a basis, the shape is that on it for scans, and that on pixels for a ready-made matrix.
-        """
-        scans, comm = self.config.scans, self.runner.comm
-        if self.config.has_scans:
+    def layout(self) -> Layout:
+        """The unapodized weights and the shape of R as its source gives it, which are known before R is built."""
+        source = self.inputs.source
+        if not isinstance(source, ReadySource):
             return self.first_pass.coverage, self.first_pass.tiling
-        product = None if self.inputs.lattice else self.runner.current(self.obsmat)
+        # A stored R that is still on pixels has its source's layout, and is far quicker to ask.
+        product = None if source.choice.holds_apodization else self.runner.current(self.obsmat)
         if product:
             return Coverage.restored(product.header, product.arrays), Tiling.restored(product.header, product.arrays)
-        if scans.cmbjl_matrix:
-            return cmbjl_layout(scans.cmbjl_matrix, comm)
-        return toast_layout(scans.toast_matrix, comm) if scans.toast_matrix else coadded_layout(scans.coadd or (), comm)
+        return source.layout()
 
     @cached_property
     def coverage(self) -> Coverage:
@@ -108,23 +102,37 @@ class Wiring:
         return self.inputs.apodized(self.layout[0])
 
     @cached_property
-    def basis(self) -> Basis | None:
-        return Basis(self.coverage, self.inputs.lattice) if self.inputs.lattice else None
+    def rows(self) -> MapRows:
+        return self.config.purifier.rows.on(self.coverage)
+
+    @property
+    def basis(self) -> Any:
+        return None if self.rows.orthonormal else self.rows
+
+    @property
+    def needs_t(self) -> bool:
+        """Whether anything reads R's T block."""
+        return True
 
     @cached_property
     def tiling(self) -> Tiling:
         """Of the stage obsmat's R."""
-        if self.inputs.coarse_nside:
-            return coarse_tiling(self.layout[1], self.inputs.coarse_nside)
-        if self.inputs.lattice and not self.config.has_scans:
-            return tiling_on_nodes(*self.layout, self.inputs.lattice)
-        return self.layout[1]
+        tiling = self.inputs.source.stored_tiling(self.layout)
+        if self.config.has_scans and not self.needs_t:
+            return tiling.without_t()
+        return tiling
 
     @cached_property
-    def _basis(self) -> Given[Any] | None:
-        """R on a basis holds the apodization."""
-        table, spacing = self.config.map, self.config.purifier.basis_deg
-        return Given(lambda: self.basis, lambda: [spacing, table.masks, table.smoothing_deg]) if spacing else None
+    def _stored_rows(self) -> Given[MapRows] | None:
+        """R's rows, if the stored R depends on their apodization."""
+        table = self.config.map
+        choice = self.config.purifier.rows
+        if not choice.holds_apodization:
+            return None
+        identity = [choice.spacing_deg, table.masks, table.smoothing_deg]
+        if choice.degree != CUBIC:
+            identity.append(choice.degree)
+        return Given(lambda: self.rows, lambda: identity)
 
     def _temperature(self, source: str | MapFile | None) -> Given[Array | None]:
         return Given(
@@ -145,17 +153,16 @@ class Wiring:
             obsmat=self.obsmat,
             apodization=table.masks,
             smoothing_deg=table.smoothing_deg if "inverse-variance" in table.masks else None,
-            coverage=Given(lambda: self.coverage),
-            basis=Given(lambda: self.basis),
+            rows=Given(lambda: self.rows),
         )
 
     def sampling_window(self, lmax: int) -> Array:
         """The factor on B_l with which R responds to a sky as timestreams do; 1 if the simulations go through R."""
         if self.config.simulation_kind != "timestream":
             return np.ones(lmax + 1)
-        window = sampling_window(self.layout[0], *self.inputs.sampling, lmax)
-        if self.inputs.coarse_nside:
-            window /= coarse_response(self.layout[1].sky, self.inputs.coarse_nside, lmax)
+        window = sampling_window(self.layout[0], *self.inputs.source.sampling, lmax)
+        if self.inputs.source.coarse_nside:
+            window /= coarse_response(self.layout[1].sky, self.inputs.source.coarse_nside, lmax)
         return window
 
     @cached_property
@@ -187,7 +194,7 @@ class Wiring:
 
     @property
     def _sky_lmax(self) -> int | None:
-        return self.inputs.within_matrix(self.inputs.simulation_lmax) if self.inputs.lattice else None
+        return self.inputs.source.within_sky(self.inputs.simulation_lmax) if self._stored_rows else None
 
     @property
     def _counts(self) -> dict[SkyKind, int]:
@@ -250,15 +257,17 @@ class Wiring:
     @cached_property
     def footprint(self) -> FootprintStage:
         filters = self._filters
+        choice = self.config.purifier.rows
         return FootprintStage(
             scans=self._survey,
             map=self._grid,
             filters=Given(
                 lambda: filters, lambda: self.runner.identity(filters) | {"deproject": bool(filters.deproject)}
             ),
-            nside=self.inputs.sampling[0],
-            interpolation=self.inputs.sampling[1],
-            basis_deg=self.config.purifier.basis_deg,
+            nside=self.inputs.source.sampling[0],
+            interpolation=self.inputs.source.sampling[1],
+            basis_deg=choice.spacing_deg,
+            spline_degree=choice.degree if choice.lattice else CUBIC,
             check_timestreams=bool(self.config.scans.files),
         )
 
@@ -269,21 +278,24 @@ class Wiring:
     @cached_property
     def obsmat(self) -> ScanMatrixStage | ReadyMatrixStage:
         scans = self.config.scans
-        if self.config.has_scans:
-            return ScanMatrixStage(
-                footprint=self.footprint,
-                filters=self._filters,
-                template=self._template,
-                basis=self._basis,
-                coarse_nside=self.inputs.coarse_nside,
-                noise=Given(self._noise_beside_matrix),
+        source = self.inputs.source
+        if isinstance(source, ReadySource):
+            return ReadyMatrixStage(
+                toast_matrix=scans.toast_matrix,
+                coadd=scans.coadd,
+                cmbjl_matrix=scans.cmbjl_matrix,
+                basis=self._stored_rows,
+                source=Given(lambda: source),
+                layout=Given(lambda: self.layout),
             )
-        return ReadyMatrixStage(
-            toast_matrix=scans.toast_matrix,
-            coadd=scans.coadd,
-            cmbjl_matrix=scans.cmbjl_matrix,
-            basis=self._basis,
-            layout=Given(lambda: self.layout),
+        return ScanMatrixStage(
+            footprint=self.footprint,
+            filters=self._filters,
+            template=self._template,
+            basis=self._stored_rows,
+            coarse_nside=source.coarse_nside,
+            temperature=self.needs_t,
+            noise=Given(self._noise_beside_matrix),
         )
 
     @cached_property
@@ -382,7 +394,7 @@ class Wiring:
     @cached_property
     def covariance(self) -> CovarianceStage:
         return CovarianceStage(
-            matrix=self.matrix, beam=self._beam, lmax=self.inputs.within_matrix(self.config.purifier.lmax)
+            matrix=self.matrix, beam=self._beam, lmax=self.inputs.source.within_sky(self.config.purifier.lmax)
         )
 
     @cached_property
@@ -451,7 +463,7 @@ class Wiring:
             counts=dict.fromkeys(kinds, table.count),
             sky_lmax=self._sky_lmax,
             window=self.sampling_window,
-            interpolation=self.inputs.sampling[1] if config.simulation_kind == "timestream" else None,
+            interpolation=self.inputs.source.sampling[1] if config.simulation_kind == "timestream" else None,
             per_pass=table.per_pass,
         )
 

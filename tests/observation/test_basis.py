@@ -63,7 +63,7 @@ def test_r_built_on_the_basis_is_that_on_pixels_taken_to_it(comm, chain, demodul
     basis, whole = Basis(pixels.coverage, lattice), dense(pixels)
     wanted = basis.overlaps(whole.reshape(len(whole), 3, -1)).reshape(-1, *whole.shape[1:])
     seen = replace(seen, lattice=lattice)
-    close(dense(build_matrices(seen, find_footprints(seen, comm), comm, bases=[basis])[0]), wanted)
+    close(dense(build_matrices(seen, find_footprints(seen, comm), comm, rows=[basis])[0]), wanted)
     close(dense(matrix_on_basis(pixels, basis, tiling_on_nodes(pixels.coverage, pixels.tiling, lattice))), wanted)
 
 

@@ -1,87 +1,104 @@
 """Stages that make R: from the scans, for their splits, or from a ready-made matrix."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from ...arrays import Array
 from ...errors import DamagedProduct
-from ...exchange.cmbjl import CmbjlMatrix, read_cmbjl_matrix
-from ...exchange.toast_matrix import ToastSource, read_toast_matrix
+from ...exchange.cmbjl import CmbjlMatrix
+from ...exchange.toast_matrix import ToastSource
 from ...filters.settings import Filters
 from ...io.checkpoint import Checkpoint
 from ...io.product import open_product, save_arrays
-from ...observation.basis import Basis
 from ...observation.coverage import Coverage
-from ...observation.footprint import Tiling, find_footprints
+from ...observation.footprint import Footprint, find_footprints
 from ...observation.observation import Observation
+from ...observation.rows import MapRows, PixelRows
 from ...observation.splits import Splits
 from ...obsmat.build import build_matrices
-from ...obsmat.coadd import coadd_matrices
+from ...obsmat.coadd import summed_matrices
 from ...obsmat.coarse_sky import on_coarse_sky
 from ...obsmat.matrix import ObservationMatrix
-from ...obsmat.on_basis import matrix_on_basis, tiling_on_nodes
 from ...obsmat.targets import NoiseTarget
 from ...parallel.comm import on_root
 from ...runner.stage import Given, Job, Reads, Stage, declaration_only
 from ...scans.instrument import NoiseSpectrum
 from ...settings import added, unkeyed
+from ..sources import Layout, ReadySource
 from .scans import FootprintStage
 
 
 @dataclass(frozen=True, kw_only=True)
 class ScanMatrixStage(Stage):
-    """If `noise` gives a spectrum and a checkpoint, the same pass adds up N there, for its own stage to finish."""
+    """R from the scans. `basis` gives its rows, if those hold the apodization; `temperature` says whether it has T.
+
+    If `noise` gives a spectrum and a checkpoint, the same pass adds up N there, for its own stage to finish.
+    If `bundles` gives the stored R of parts that add up to this one, they are summed, and the scans are not read.
+    """
 
     name = "obsmat"
     footprint: FootprintStage
     filters: Filters
     template: Given[Array | None]
-    basis: Given[Basis] | None = added(None)
+    basis: Given[MapRows] | None = added(None)
     coarse_nside: int | None = added(None)
+    temperature: bool = added(True)
     noise: Given[tuple[NoiseSpectrum, Checkpoint] | None] = unkeyed()
+    bundles: Given[Sequence[Path] | None] | None = unkeyed(None)
 
     def finished(self, matrix: ObservationMatrix) -> ObservationMatrix:
         return on_coarse_sky(matrix, self.coarse_nside) if self.coarse_nside else matrix
 
     @property
     def observation(self) -> Observation:
-        return self.footprint.observation(self.filters, self.template.value)
+        return replace(self.footprint.observation(self.filters, self.template.value), temperature=self.temperature)
+
+    def rows(self, footprint: Footprint) -> MapRows:
+        return self.basis.value if self.basis else PixelRows(footprint.coverage)
 
     def make(self, job: Job) -> None:
+        footprint = self.footprint.read(job)
         checkpoint = job.checkpoint()
-        footprints, bases = [self.footprint.read(job)], [self.basis.value] if self.basis else []
-        noise = self.noise.value
-        beside = [NoiseTarget(footprints[0], bases[0] if bases else None, *noise, job.comm)] if noise else []
-        (matrix,) = build_matrices(self.observation, footprints, job.comm, job.control, [checkpoint], bases, beside)
-        while beside:
-            beside.pop().save()
+        # Rows that hold an apodization hold each bundle's own weights too, so those matrices do not add up.
+        bundles = self.bundles.value if self.bundles and not self.basis else None
+        if bundles:
+            tiling = footprint.tiling if self.temperature else footprint.tiling.without_t()
+            matrix = summed_matrices(bundles, footprint.coverage, tiling, job.comm)
+        else:
+            matrix = self._from_scans(job, footprint, checkpoint)
         self.finished(matrix).save(job.path, job.header)
         checkpoint.discard(job.comm)
+
+    def _from_scans(self, job: Job, footprint: Footprint, checkpoint: Checkpoint) -> ObservationMatrix:
+        rows = self.rows(footprint)
+        beside = []
+        if self.noise.value:
+            spectrum, noise_checkpoint = self.noise.value
+            beside.append(NoiseTarget(footprint, rows, spectrum, noise_checkpoint, job.comm))
+        (matrix,) = build_matrices(self.observation, [footprint], job.comm, job.control, [checkpoint], [rows], beside)
+        for target in beside:
+            target.save()
+        return matrix
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadyMatrixStage(Stage):
-    """R from TOAST's or CMB.jl's files, or from saved matrices. `layout` follows from them."""
+    """R from TOAST's or CMB.jl's files, or from saved matrices. `source` and `layout` follow from them."""
 
     name = "obsmat"
     toast_matrix: ToastSource | None
     coadd: tuple[Path, ...] | None
     cmbjl_matrix: CmbjlMatrix | None = added(None)
-    basis: Given[Basis] | None = added(None)
-    layout: Given[tuple[Coverage, Tiling]] = unkeyed()
+    basis: Given[MapRows] | None = added(None)
+    source: Given[ReadySource] = unkeyed()
+    layout: Given[Layout] = unkeyed()
 
     def make(self, job: Job) -> None:
-        if self.toast_matrix:
-            matrix = read_toast_matrix(self.toast_matrix, job.comm, self.layout.value)
-        elif self.cmbjl_matrix:
-            matrix = read_cmbjl_matrix(self.cmbjl_matrix, job.comm, self.layout.value)
-        else:
-            matrix = coadd_matrices(self.coadd or (), job.comm)
-        if self.basis:
-            tiling = tiling_on_nodes(matrix.coverage, matrix.tiling, self.basis.value.lattice)
-            matrix = matrix_on_basis(matrix, self.basis.value, tiling)
-        matrix.save(job.path, job.header)
+        coverage, _ = self.layout.value
+        rows = self.basis.value if self.basis else PixelRows(coverage)
+        self.source.value.read(self.layout.value, rows).save(job.path, job.header)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,11 +114,13 @@ class SplitsStage(Stage):
         return [job.path.parent / "splits" / f"{name}.h5" for name in self.splits.names]
 
     def make(self, job: Job) -> None:
-        observation, files = self.whole.observation, self._files(job)
+        observation = self.whole.observation
+        files = self._files(job)
         footprints = find_footprints(observation, job.comm, self.splits.halves(observation.survey), job.control)
         checkpoints = [job.checkpoint(f"_{file.stem}") for file in files]
-        bases = [self.whole.basis.value.of_part(each.coverage) for each in footprints] if self.whole.basis else []
-        matrices = build_matrices(observation, footprints, job.comm, job.control, checkpoints, bases)
+        whole = self.whole.rows(self.footprint.read(job))
+        rows = [whole.of_part(each.coverage) for each in footprints]
+        matrices = build_matrices(observation, footprints, job.comm, job.control, checkpoints, rows)
         for matrix, file in zip(matrices, files, strict=True):
             self.whole.finished(matrix).save(file, job.header | {"split": file.stem})
         save_arrays(job.path, self.name, job.comm, job.header | {"files": [f"splits/{f.name}" for f in files]}, {})
@@ -120,14 +139,22 @@ class SplitsStage(Stage):
 
 @dataclass(frozen=True, kw_only=True)
 class ApodizedMatrix(Reads):
-    """R with its apodization. `coverage` and `basis` follow from the other fields."""
+    """R with its apodization. `rows` follows from the other fields."""
 
     obsmat: Stage
     apodization: tuple[Any, ...]
     smoothing_deg: float | None
-    coverage: Given[Coverage] = unkeyed()
-    basis: Given[Basis | None] = unkeyed()
+    rows: Given[MapRows] = unkeyed()
 
-    def read(self, job: Job) -> ObservationMatrix:
-        matrix = ObservationMatrix.restored(job.product(self.obsmat), job.comm)
-        return matrix if self.basis.value else replace(matrix, coverage=self.coverage.value)
+    @property
+    def coverage(self) -> Given[Coverage]:
+        return Given(lambda: self.rows.value.coverage)
+
+    @property
+    def basis(self) -> Given[Any]:
+        return Given(lambda: None if self.rows.value.orthonormal else self.rows.value)
+
+    def read(self, job: Job, temperature: bool = True) -> ObservationMatrix:
+        """Unless `temperature`, a stored T block is left on the disk."""
+        matrix = ObservationMatrix.restored(job.product(self.obsmat), job.comm, temperature)
+        return replace(matrix, coverage=self.rows.value.row_coverage)

@@ -9,11 +9,12 @@ import numpy as np
 from ...arrays import Array
 from ...filters.settings import Filters
 from ...grids.grid import Grid
-from ...grids.lattice import Lattice
+from ...grids.lattice import CUBIC
 from ...io.product import save_arrays
 from ...observation.footprint import Footprint, find_footprints
 from ...observation.mapper import map_recorded
 from ...observation.observation import Observation
+from ...observation.row_choice import RowChoice
 from ...runner.stage import Given, Job, Reads, Stage
 from ...scans.survey import Survey
 from ...settings import added, unkeyed
@@ -43,6 +44,7 @@ class FootprintStage(Stage):
     nside: int
     interpolation: Literal["nearest", "bilinear"]
     basis_deg: float | None = added(None)
+    spline_degree: int = added(CUBIC)
     check_timestreams: bool = unkeyed()
 
     def observation(self, filters: Filters, template: Array | None, survey: Survey | None = None) -> Observation:
@@ -53,7 +55,7 @@ class FootprintStage(Stage):
             self.nside,
             self.interpolation,
             template,
-            Lattice(self.basis_deg) if self.basis_deg else None,
+            RowChoice(self.basis_deg, self.spline_degree).lattice,
         )
 
     def blind_observation(self, survey: Survey | None = None) -> Observation:
