@@ -28,17 +28,22 @@ HELD_SAMPLES = 2_000_000
 
 @dataclass(frozen=True)
 class Selection:
-    """Part of a survey: some scansets by index, some pairs by name, one scan direction. None keeps all."""
+    """Part of a survey: some scansets by index, some pairs by name, one scan direction. None keeps all.
+
+    `tracks` lists single tracks, each as its scanset's index and its pair's name.
+    """
 
     scansets: frozenset[int] | None = None
     pairs: frozenset[str] | None = None
     falling: bool | None = None
+    tracks: frozenset[tuple[int, str]] | None = None
 
     def takes(self, track: Track) -> bool:
         """Whether it has this track's scanset and pair."""
         has_scanset = self.scansets is None or track.scanset in self.scansets
         has_pair = self.pairs is None or track.pair in self.pairs
-        return has_scanset and has_pair
+        has_track = self.tracks is None or (track.scanset, track.pair) in self.tracks
+        return has_scanset and has_pair and has_track
 
     def apply(self, track: SomeTrack) -> SomeTrack | None:
         """The selected part of a track, or None if that adds nothing to the map."""

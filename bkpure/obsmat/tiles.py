@@ -52,7 +52,7 @@ def tile_product(values: Array, sky: Array, where: Array) -> Array:
 
 
 def _add_transposed_product(values: Array, weighted: Array, where: Array, terms: Array) -> None:
-    """terms[where] += a tile's transpose times `weighted`, for `terms` (n, c, k) and the sorted places of its columns."""
+    """terms[where] += a tile's transpose times `weighted`, for `terms` (n, c, k) and the places of its columns."""
     _, c, width = terms.shape
     if stretch := _stretch(where):
         # BLAS is column-major, so it is given the transposed product, which it adds in place.
