@@ -1,6 +1,6 @@
 """Everything that defines R: scans, filters, the output grid and the sampling of the sky."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, TypeVar
@@ -123,6 +123,18 @@ class Observation:
     def phase(self, unit: int) -> str:
         scanset = self.common_scanset(unit)
         return self.survey.units[unit][0] if scanset < 0 else self.survey.headers[scanset].phase
+
+    def adds_up(self, bundles: Sequence[Sequence[int]]) -> bool:
+        """Whether R's sum S is that of these bundles of scansets, each observed apart (method.md, equation 2.6).
+
+        It is not if a deprojected phase is cut, since each bundle then fits the templates to its own piece of it.
+        """
+        headers = self.survey.headers
+        if sorted(index for bundle in bundles for index in bundle) != list(range(len(headers))):
+            return False
+        phases = [{headers[index].phase for index in bundle} for bundle in bundles]
+        whole_phases = sum(map(len, phases)) == len(set().union(*phases))
+        return whole_phases or not self.filters.deproject
 
     def track(self, scanset: int, row: int, data: bool = False) -> Track:
         arcmin = cell_arcmin(3 * self.nside) if self.filters.thin_arcmin is None else self.filters.thin_arcmin

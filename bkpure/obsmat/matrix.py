@@ -87,7 +87,12 @@ class ObservationMatrix(TiledRows):
         own = np.zeros((self.n_column, 3, 0))
         if sky is not None and self.comm.rank == 0:
             own = sky.T[:, :, None]
-        return self.coverage.expand(self.apply(own))[0]
+        if self.tiling.has_t or self.comm.bcast(own[:, 0].any()):
+            maps = self.apply(own)
+        else:
+            # A sky with no T needs no T block.
+            maps = np.pad(self.apply(own[:, Block.QU.stokes]), [(0, 0), (1, 0), (0, 0)])
+        return self.coverage.expand(maps)[0]
 
     def observe(self, sky: Array, check: bool = True) -> Array:
         """Observe a sky (paper, section 4).
