@@ -1,4 +1,4 @@
-"""sotodlib's template of the signal that is synchronous with azimuth."""
+"""sotodlib's templates of the signal that is synchronous with azimuth: the bins, and each detector's own template."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -7,26 +7,72 @@ import numpy as np
 
 from ..arrays import Array, ratio
 from ..scans.scanset import Reach
-from ..scans.timeline import Timeline, span_numbers, true_spans
-from ..settings import register
-from .fits import Detrend, Fit
+from ..scans.timeline import Timeline, true_spans
+from ..settings import added, register
+from .chain import NO_STEPS, Chain
+from .fits import Detrend
 from .fourier import HighPass
 from .gaps import end_window, rising_edge
 from .sparse import Modes
+from .step import FilterStep
 
-PREFILTER = (Detrend(flagged=True), HighPass(0.005, 0.005))
+PREFILTER = Chain((Detrend(flagged=True), HighPass(0.005, 0.005)))
+MAX_BINS = 100_000
+SIGNS = {"rising": 1, "falling": -1}
 
 
-@register
 @dataclass(frozen=True)
-class AzimuthTemplate(Fit):
-    """Removes the means of azimuth bins, joined by straight lines, as get_azss does with the same defaults.
+class Bins:
+    """`count` equal bins of azimuth, from `low` to `high` degrees."""
+
+    low: float
+    high: float
+    count: int
+
+    @classmethod
+    def around(cls, centres: Array) -> "Bins":
+        """Those that have these centres, of which some between the first and the last may be missing."""
+        span = centres[-1] - centres[0]
+        steps = round(span / np.diff(centres).min())
+        half = span / steps / 2
+        return cls(float(centres[0] - half), float(centres[-1] + half), steps + 1)
+
+    @property
+    def centres(self) -> Array:
+        return self.low + (np.arange(self.count) + 0.5) * (self.high - self.low) / self.count
+
+    def in_bins(self, az: Array) -> Array:
+        """Azimuths, counted in bins from `low`."""
+        return (az - self.low) * self.count / max(self.high - self.low, 1e-9)
+
+    def position(self, timeline: Timeline) -> Array:
+        """The same of each cell."""
+        return timeline.remembered(self, lambda: self.in_bins(timeline.unwrapped_az))
+
+    def breaks(self, timeline: Timeline) -> Array:
+        """The cells that start in another bin."""
+        return timeline.remembered(
+            (self, "breaks"), lambda: np.flatnonzero(np.diff(np.floor(self.position(timeline)))) + 1
+        )
+
+
+def joined_by_lines(position: Array, knots: Array) -> tuple[Array, Array]:
+    """For each position, the two knots to interpolate between and their shares, each (n, 2). The ends extrapolate."""
+    right = np.clip(np.searchsorted(knots, position), 1, len(knots) - 1)
+    left = right - 1
+    share = (position - knots[left]) / (knots[right] - knots[left])
+    return np.column_stack([left, right]), np.column_stack([1 - share, share])
+
+
+@dataclass(frozen=True)
+class AzimuthStep(FilterStep):
+    """A step that starts from the means of azimuth bins, found as sotodlib's get_azss does with the same defaults.
 
     The means are those of a copy that is detrended and high-passed if `prefilter` is set. Their weights fall smoothly
-    to 0 over `edge_samples` at the scanset's ends, and over `flag_samples` beside flags.
+    to 0 over `edge_samples` at the scanset's ends, and over `flag_samples` beside flags. `edge_s` and `flag_s` give
+    those lengths in seconds instead.
     """
 
-    kind = "azss"
     bins: int = 100
     range_deg: tuple[float, float] | None = None
     prefilter: bool = True
@@ -34,79 +80,116 @@ class AzimuthTemplate(Fit):
     flag_samples: int = 200
     turnarounds: bool = True
     direction: Literal["both", "rising", "falling"] = "both"
+    edge_s: float | None = added(None)
+    flag_s: float | None = added(None)
 
     def __post_init__(self) -> None:
-        if not 2 <= self.bins <= 100_000 or min(self.edge_samples, self.flag_samples) < 0:
-            self.refuse("bins must be from 2 to the limit of 100000, and edge_samples and flag_samples at least 0")
+        if not 2 <= self.bins <= MAX_BINS:
+            self.refuse(f"bins must be from 2 to the limit of {MAX_BINS}")
+        for name in ("edge_samples", "flag_samples", "edge_s", "flag_s"):
+            if not 0 <= (getattr(self, name) or 0) < np.inf:
+                self.refuse(f"{name}: {getattr(self, name)} must be at least 0")
         if self.range_deg and not self.range_deg[0] < self.range_deg[1]:
             self.refuse(f"range_deg: {list(self.range_deg)} must rise")
 
     @property
     def reach(self) -> Reach:
-        return Reach.ALL if self.prefilter else Reach.UNFLAGGED if self.turnarounds else Reach.GOOD
+        if self.prefilter:
+            return Reach.ALL
+        return Reach.UNFLAGGED if self.turnarounds else Reach.GOOD
+
+    @property
+    def before_binning(self) -> Chain:
+        return PREFILTER if self.prefilter else NO_STEPS
+
+    def own_bins(self, timeline: Timeline) -> Bins:
+        low, high = self.range_deg or timeline.az_range
+        return Bins(low, high, self.bins)
+
+    def treated(self, timeline: Timeline) -> Array:
+        """(n,): where the template is subtracted."""
+        if self.direction == "both":
+            return np.ones(len(timeline), bool)
+        return timeline.direction == SIGNS[self.direction]
+
+    def _used(self, timeline: Timeline) -> Array:
+        """(n,): the cells that are binned."""
+        used = ~timeline.flagged if self.turnarounds else timeline.good
+        if self.direction == "both" or timeline.directions is None:
+            return used & self.treated(timeline)
+        # sotodlib masks the other direction, so the end sweeps, which have none, go into the means of both.
+        return used & (timeline.direction != -SIGNS[self.direction])
+
+    def _window(self, timeline: Timeline) -> Array:
+        """(n,): the weight of each of a cell's samples."""
+        used = self._used(timeline)
+        window = used.astype(float)
+        centre = timeline.centre
+        length = timeline.samples_in(self.flag_s, self.flag_samples)
+        gaps = timeline.edges[true_spans(~used)].tolist() if length else []
+        for start, stop in gaps:
+            # A taper that has no room leaves out the rest of that end, and one after a gap starts two samples early.
+            if start > 0:
+                part = slice(*np.searchsorted(centre, [start - length, start]))
+                window[part] *= rising_edge(start - 1 - centre[part], length) * (start >= length)
+            if stop < timeline.n_sample:
+                room = stop + length - 2 < timeline.n_sample
+                part = slice(*np.searchsorted(centre, [stop, stop + length]))
+                window[part] *= rising_edge(centre[part] - stop + 2, length) * room
+        edge = timeline.samples_in(self.edge_s, self.edge_samples)
+        if edge:
+            window *= end_window(timeline, edge)
+        return window
+
+    def binning(self, timeline: Timeline, bins: Bins) -> tuple[Array, Array]:
+        """Each cell's bin, and its weight in that bin's mean, which is 0 outside the bins."""
+
+        def make() -> tuple[Array, Array]:
+            position = bins.position(timeline)
+            inside = np.abs(position - bins.count / 2) <= bins.count / 2 + 1e-9
+            return np.clip(position, 0, bins.count - 1).astype(int), timeline.count * self._window(timeline) * inside
+
+        return timeline.remembered((self, bins), make)
+
+
+@register
+@dataclass(frozen=True)
+class AzimuthTemplate(AzimuthStep):
+    """Removes each detector's own means of azimuth bins, joined by straight lines."""
+
+    kind = "azss"
 
     def seconds(self, n_sample: int) -> float:
         return (2e-9 + 8e-9 * self.prefilter) * n_sample
 
-    def _position(self, timeline: Timeline) -> Array:
-        """Each cell's azimuth, in bins from the start of the range."""
-        middle = sum(timeline.az_range) / 2
-        az = np.where(np.isfinite(timeline.az), timeline.az, middle)
-        if np.abs(az - middle).max() > 180:
-            az = np.unwrap(az, period=360)
-        low, high = self.range_deg or timeline.az_range
-        return (az - low) * self.bins / max(high - low, 1e-9)
-
     def breaks(self, timeline: Timeline) -> Array:
-        return np.flatnonzero(np.diff(np.floor(self._position(timeline)))) + 1
+        return self.own_bins(timeline).breaks(timeline)
 
-    def _treated(self, timeline: Timeline) -> Array:
-        """Where the template is subtracted."""
-        if self.direction == "both":
-            return np.ones(len(timeline), bool)
-        sweep = span_numbers(timeline.sweeps, len(timeline))
-        chosen = timeline.halfscans[timeline.falling == (self.direction == "falling"), 0]
-        return np.isin(sweep, sweep[chosen]) & (sweep >= 0)
+    def signature(self, timeline: Timeline) -> None:
+        return None
 
-    def _weights(self, timeline: Timeline) -> Array:
-        used = (~timeline.flagged if self.turnarounds else timeline.good) & self._treated(timeline)
-        weights, centre, length = timeline.count * used, timeline.centre, self.flag_samples
-        for start, stop in timeline.edges[true_spans(~used)].tolist() if length else ():
-            # A taper that has no room leaves out the rest of that end, and one after a gap starts two samples early.
-            if start > 0:
-                part = slice(*np.searchsorted(centre, [start - length, start]))
-                weights[part] *= rising_edge(start - 1 - centre[part], length) * (start >= length)
-            if stop < timeline.n_sample:
-                room = stop + length - 2 < timeline.n_sample
-                part = slice(*np.searchsorted(centre, [stop, stop + length]))
-                weights[part] *= rising_edge(centre[part] - stop + 2, length) * room
-        return weights * end_window(timeline, self.edge_samples) if self.edge_samples else weights
-
-    def factors(self, timeline: Timeline) -> tuple[Modes, Modes]:
-        position = self._position(timeline)
-        bins = np.clip(position, 0, self.bins - 1).astype(int)
-        weights = self._weights(timeline) * (np.abs(position - self.bins / 2) <= self.bins / 2 + 1e-9)
-        totals = np.bincount(bins, weights, self.bins)
+    def _factors(self, timeline: Timeline) -> tuple[Modes, Modes]:
+        """The lines between the bins that have weight, and what takes those bins' means."""
+        bins = self.own_bins(timeline)
+        labels, weights = self.binning(timeline, bins)
+        totals = np.bincount(labels, weights, bins.count)
         filled = np.flatnonzero(totals)
         if len(filled) < 2:
             timeline.refuse(f"az: {timeline.detector!r} has weight in under 2 bins of the filter azss; check range_deg")
-        right = np.clip(np.searchsorted(filled + 0.5, position), 1, len(filled) - 1)
-        places = np.column_stack([filled[right - 1], filled[right]])
-        share = (position - 0.5 - places[:, 0]) / (places[:, 1] - places[:, 0])
-        modes = np.column_stack([1 - share, share]) * self._treated(timeline)[:, None]
-        return Modes.of(places, modes, self.bins), Modes.of(bins, ratio(weights, totals[bins]), self.bins)
+        knots, shares = joined_by_lines(bins.position(timeline), filled + 0.5)
+        modes = Modes.of(filled[knots], shares * self.treated(timeline)[:, None], bins.count)
+        return modes, Modes.of(labels, ratio(weights, totals[labels]), bins.count)
+
+    def factors(self, timeline: Timeline) -> tuple[Modes, Modes]:
+        return timeline.remembered(self, lambda: self._factors(timeline))
 
     def apply(self, data: Array, timeline: Timeline) -> Array:
-        modes, measures = self._factors(timeline)
-        copy = data.copy()
-        for step in PREFILTER * self.prefilter:
-            copy = step.apply(copy, timeline)
-        return modes.spread(-measures.collect(copy), data)
+        modes, measures = self.factors(timeline)
+        means = measures.collect(self.before_binning.apply(data.copy(), timeline))
+        return modes.spread(-means, data)
 
     def transpose(self, data: Array, timeline: Timeline) -> Array:
-        modes, measures = self._factors(timeline)
+        modes, measures = self.factors(timeline)
         change = measures.spread(-modes.collect(data), np.zeros_like(data))
-        for step in PREFILTER[::-1] * self.prefilter:
-            change = step.transpose(change, timeline)
-        data += change
+        data += self.before_binning.transpose(change, timeline)
         return data

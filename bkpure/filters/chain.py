@@ -9,37 +9,10 @@ from ..arrays import Array
 from ..scans.samples import HalfscanSamples
 from ..scans.scanset import Reach
 from ..scans.timeline import Timeline
-from ..settings import register
 from .basis import FilterBasis
-from .fits import NO_BREAKS, Ground, Polynomial
+from .fits import Ground, Polynomial
 from .gaps import GapFill
 from .step import FilterStep
-
-
-@register
-@dataclass(frozen=True)
-class CommonMode(FilterStep):
-    """Removes, at each time, the mean over a scanset's unflagged detectors.
-
-    On one detector's own timestream it does nothing. The mean is mapped apart, by `observation.common_mode`.
-    """
-
-    kind = "common-mode"
-
-    @property
-    def reach(self) -> Reach:
-        return Reach.UNFLAGGED
-
-    def apply(self, data: Array, timeline: Timeline) -> Array:
-        return data
-
-    transpose = apply
-
-    def breaks(self, timeline: Timeline) -> Array:
-        return NO_BREAKS
-
-    def signature(self, timeline: Timeline) -> None:
-        return None
 
 
 @dataclass(frozen=True)
@@ -65,17 +38,17 @@ class Chain:
     @cached_property
     def reach(self) -> Reach:
         """After a gap fill, flagged samples hold only what came from the others."""
-        reach, most = Reach.GOOD, Reach.ALL
+        reach = Reach.GOOD
+        most = Reach.ALL
         for step in self.steps:
             reach = max(reach, min(step.reach, most))
-            most = Reach.UNFLAGGED if isinstance(step, GapFill) else most
+            if isinstance(step, GapFill):
+                most = Reach.UNFLAGGED
         return reach
 
-    @cached_property
-    def around_common_mode(self) -> tuple["Chain", "Chain"] | None:
-        """The steps before and after the common mode, if there is one."""
-        at = next((index for index, step in enumerate(self.steps) if isinstance(step, CommonMode)), None)
-        return None if at is None else (Chain(self.steps[:at]), Chain(self.steps[at + 1 :]))
+    @property
+    def around_common_mode(self) -> bool:
+        return any(hasattr(step, "sharing") for step in self.steps)
 
     def signature(self, timeline: Timeline) -> object:
         """Equal for two streams of one detector if they are filtered alike."""
@@ -91,3 +64,6 @@ class Chain:
         for step in reversed(self.steps):
             data = np.ascontiguousarray(step.transpose(data, timeline), data.dtype)
         return data
+
+
+NO_STEPS = Chain(())

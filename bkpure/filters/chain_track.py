@@ -18,15 +18,20 @@ import numpy as np
 from ..arrays import Array, relabel
 from ..grids.grid import Grid
 from ..scans.scanset import Scanset
-from ..scans.timeline import STOKES, Stream, Timeline
+from ..scans.timeline import Stream, Timeline
 from .chain import Chain
+from .coupled import CommonMode, CoupledChain
 from .fourier import FourierStep
+from .reading import Statistics, azimuth_statistics, read_whole
 from .settings import Filters
 from .track import FitTrack, Track
 
 FEWEST_IN_BLOCK = 6
 """Samples. Thinning by less would save nothing."""
+FEWEST_BLOCKS = 64
 STILL_ACTING = 0.05
+"""How far from 1 a Fourier filter's response may be at the blocks' Nyquist frequency."""
+REMEMBERED_SCANSETS = 64
 MAX_TURN = 0.04
 """Radians, of the response to Q and U within a block."""
 
@@ -50,21 +55,29 @@ class ChainTrack(Track):
     @property
     def lengths(self) -> Array:
         timeline = self.timeline
-        return np.bincount(timeline.halfscan + 1, timeline.count * timeline.good, len(timeline.halfscans) + 1)[
-            1:
-        ].astype(int)
+        counts = np.bincount(timeline.halfscan + 1, timeline.count * timeline.good, len(timeline.halfscans) + 1)
+        return counts[1:].astype(int)
 
     @property
     def cells(self) -> Array:
         """Each sample's cell in the timeline."""
         return self.samples.index
 
+    @property
+    def precision(self) -> type[np.floating]:
+        """In which R's rows go through the filters."""
+        return np.float64
+
     def cell_means(self, data: Array) -> Array:
         """From timestreams on the samples to the same on the cells."""
         return data
 
     def timeline_of(self, stream: Stream) -> Timeline:
-        return replace(self.timeline, stream=STOKES[stream])
+        return self.timeline.of(stream)
+
+    def coupled(self, stream: Stream, filters: Filters | None = None) -> CoupledChain:
+        """A stream's chain with its shared amounts: the track's own, or that of other filters."""
+        return CoupledChain((filters or self.filters).chains[stream], self.timeline_of(stream))
 
     def through(self, chain: Chain, data: Array, stream: Stream) -> Array:
         return chain.apply(data, self.timeline_of(stream))
@@ -76,42 +89,61 @@ class ChainTrack(Track):
         samples = replace(self.samples, weights=dict(self.weights))
         return replace(self, samples=samples, pixels=self.pixels[used], rows=rows), slice(None)
 
+    def _acts_between_blocks(self) -> bool:
+        """Whether some Fourier filter still acts at the Nyquist frequency of the longest blocks."""
+        nyquist = np.array([0.5 / self.block_samples])
+        for stream in self.streams:
+            timeline = self.timeline_of(stream)
+            for step in self.filters.chains[stream].steps:
+                if not isinstance(step, FourierStep):
+                    continue
+                if abs(step.response(nyquist * timeline.rate_hz, timeline)[0] - 1) > STILL_ACTING:
+                    return True
+        return False
+
     def _blocks(self) -> Array:
         """Their edges. The Fourier filters' period is a whole number of them, which is quick to transform.
 
-        They are halved for a filter that still acts at their Nyquist frequency, unless detectors must share them.
+        They are halved for a filter that acts between them, unless a common mode has all detectors share them.
         """
         periods = (step.period(self.timeline) for step in self.filters.steps if isinstance(step, FourierStep))
         period = next(periods, len(self.timeline))
         width = self.block_samples
-        for stream in self.streams:
-            timeline, steps = self.timeline_of(stream), self.filters.chains[stream].steps
-            for step in (step for step in steps if isinstance(step, FourierStep)):
-                nyquist = np.array([timeline.rate_hz / (2 * self.block_samples)])
-                if abs(step.response(nyquist, timeline)[0] - 1) > STILL_ACTING and not self.filters.couples_detectors:
-                    width = self.block_samples / 2
+        shared = any(isinstance(step, CommonMode) for step in self.filters.steps)
+        if not shared and self._acts_between_blocks():
+            width /= 2
         count = ducc0.fft.good_size(int(np.ceil(period / width)), True)
         return np.round(np.linspace(0, period, count + 1)).astype(np.int64)
 
     def thinned(self) -> "ChainTrack":
         if self.block_samples < FEWEST_IN_BLOCK:
             return self
-        timeline, n = self.timeline, len(self.timeline)
+        timeline = self.timeline
+        n = len(timeline)
         breaks = [step.breaks(timeline) for step in self.filters.steps]
         if any(own is None for own in breaks):
             return self
-        blocks, starts = self._blocks(), np.zeros(n + 1, bool)
+        blocks = self._blocks()
+        starts = np.zeros(n + 1, bool)
         starts[1:n] = (timeline.flagged[1:] != timeline.flagged[:-1]) | (self.rows[1:] != self.rows[:-1])
         for own in (*breaks, np.minimum(blocks, n), timeline.halfscans, timeline.sweeps):
             starts[own] = True
         edges = np.flatnonzero(starts)
+
+        # A cell's Gauss points are one standard deviation of its sample numbers from its centre.
         sizes = np.diff(edges)
         inset = np.round((sizes - 1) / 2 - np.sqrt((sizes**2 - 1) / 12)).astype(np.int64)
         points = np.column_stack([edges[:-1] + inset, edges[1:] - 1 - inset]).ravel()
         return ThinTrack(
-            self.scanset, self.pair, self.samples.taken(points, weights=dict(self.weights)), self.filters, self.pixels,
-            self.rows[points], timeline.thinned(edges, blocks), 0,
-        )  # fmt: skip
+            scanset=self.scanset,
+            pair=self.pair,
+            samples=self.samples.taken(points, weights=dict(self.weights)),
+            filters=self.filters,
+            pixels=self.pixels,
+            rows=self.rows[points],
+            timeline=timeline.thinned(edges, blocks),
+            block_samples=0,
+        )
 
 
 @dataclass(frozen=True)
@@ -130,6 +162,11 @@ class ThinTrack(ChainTrack):
     def good(self) -> Array:
         return np.repeat(self.timeline.good, 2)
 
+    @property
+    def precision(self) -> type[np.floating]:
+        """The thinning's own error is far larger than that of single precision."""
+        return np.float32
+
     def cell_means(self, data: Array) -> Array:
         return (data[::2] + data[1::2]) / 2
 
@@ -146,29 +183,58 @@ def thinning_error(track: Track, thin: Track) -> tuple[float, float]:
     The comparison is with blocks a third as long, whose own error is several times less.
     """
     assert isinstance(track, ChainTrack)
-    finer = replace(
-        track, block_samples=track.block_samples / 3, samples=replace(track.samples, weights=dict(track.weights))
-    ).thinned()
-    theta, phi = track.samples.theta, track.samples.phi
-    steps = np.hypot(np.diff(theta), np.sin(theta[1:]) * 2 * np.sin(np.diff(phi) / 2))
-    ell = 2 * np.pi / (10 * track.block_samples * np.quantile(steps[:: 1 + len(steps) // 4096], 0.9) + 1e-9)
-    wave, errors = np.cos(ell * np.r_[0, np.cumsum(steps)])[:, None], []
+    samples = replace(track.samples, weights=dict(track.weights))
+    finer = replace(track, block_samples=track.block_samples / 3, samples=samples).thinned()
+    steps = np.hypot(np.diff(samples.theta), np.sin(samples.theta[1:]) * 2 * np.sin(np.diff(samples.phi) / 2))
+    block_radians = track.block_samples * np.quantile(steps[:: 1 + len(steps) // 4096], 0.9)
+    ell = 2 * np.pi / (10 * block_radians + 1e-9)
+    wave = np.cos(ell * np.r_[0, np.cumsum(steps)])[:, None]
+
+    def mapped(each: Track, stream: Stream) -> Array:
+        return each.binned(each.filtered(wave[each.samples.index], stream), stream)
+
+    errors = []
     for stream in track.streams:
-        fine, coarse = (each.binned(each.filtered(wave[each.samples.index], stream), stream) for each in (finer, thin))
-        errors.append(np.linalg.norm(coarse - fine) / np.linalg.norm(thin.binned(wave[thin.samples.index], stream)))
+        unfiltered = thin.binned(wave[thin.samples.index], stream)
+        errors.append(np.linalg.norm(mapped(thin, stream) - mapped(finer, stream)) / np.linalg.norm(unfiltered))
     return ell, float(max(errors))
 
 
+class TrackReader:
+    """Reads a survey's tracks for some filters and a grid. A thinned cell may be `thin` radians long."""
+
+    def __init__(self, filters: Filters, grid: Grid, thin: float) -> None:
+        self.filters = filters
+        self.grid = grid
+        self.thin = thin
+        self._statistics: dict[int, Statistics] = {}
+
+    def _azimuth_statistics(self, scanset: Scanset, index: int) -> Statistics:
+        """To measure them takes all of a scanset's timestreams, so they are kept for the later passes."""
+        if index not in self._statistics:
+            if len(self._statistics) == REMEMBERED_SCANSETS:
+                self._statistics.popitem()
+            self._statistics[index] = azimuth_statistics(scanset, self.filters)
+        return self._statistics[index]
+
+    def _block_samples(self, scanset: Scanset, n_sample: int) -> float:
+        if not self.thin:
+            return 0.0
+        arc, turn = scanset.speeds
+        return min(self.thin / max(arc, 1e-12), MAX_TURN / max(turn, 1e-12), n_sample / FEWEST_BLOCKS)
+
+    def read(self, scanset: Scanset, index: int, row: int, data: bool) -> Track:
+        """Row `row` of scanset number `index`. `data` reads the timestreams."""
+        whole = None
+        if not all(self.filters.chains[stream].low_rank for stream in scanset.streams):
+            whole = read_whole(scanset, row, self.filters, self._azimuth_statistics(scanset, index), data)
+        if whole is None:
+            return FitTrack.of(index, scanset.pairs[row], scanset.samples(row, data), self.filters, self.grid)
+        samples, timeline = whole
+        pixels, rows = relabel(np.where(timeline.good, self.grid.pixels(samples.theta, samples.phi), -1))
+        block = self._block_samples(scanset, len(timeline))
+        return ChainTrack(index, scanset.pairs[row], samples, self.filters, pixels, rows, timeline, block)
+
+
 def read_track(scanset: Scanset, index: int, row: int, filters: Filters, grid: Grid, thin: float, data: bool) -> Track:
-    """Row `row` of scanset number `index`. A thinned cell may be `thin` radians long; `data` reads the timestreams."""
-    chains = [filters.chains[stream] for stream in scanset.streams]
-    whole = None
-    if not all(chain.low_rank for chain in chains):
-        whole = scanset.whole(row, max(chain.reach for chain in chains), data)
-    if whole is None:
-        return FitTrack.of(index, scanset.pairs[row], scanset.samples(row, data), filters, grid)
-    samples, timeline = whole
-    pixels, rows = relabel(np.where(timeline.good, grid.pixels(samples.theta, samples.phi), -1))
-    arc, turn = scanset.speeds if thin else (np.inf, np.inf)
-    block = min(thin / max(arc, 1e-12), MAX_TURN / max(turn, 1e-12), len(timeline) / 64)
-    return ChainTrack(index, scanset.pairs[row], samples, filters, pixels, rows, timeline, block)
+    return TrackReader(filters, grid, thin).read(scanset, index, row, data)

@@ -1,24 +1,18 @@
 """Filter steps that multiply a scanset's Fourier transform by a response. Conventions are sotodlib's."""
 
-import re
 from abc import abstractmethod
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
-from pathlib import Path
+from functools import lru_cache
 
 import ducc0
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError
-from ..io.text import read_table
 from ..scans.timeline import Timeline
 from ..settings import register, unkeyed
 from .fits import NO_BREAKS
 from .sparse import Modes
 from .step import FilterStep
-
-_HERTZ = {"": 1.0, "hz": 1.0, "mhz": 1e-3, "khz": 1e3}
 
 
 @lru_cache
@@ -149,41 +143,3 @@ class LowPass(HighPass):
 
     def response(self, frequency: Array, timeline: Timeline) -> Array:
         return 1 - super().response(frequency, timeline)
-
-
-@register
-@dataclass(frozen=True)
-class Transfer(FourierStep):
-    """A table of frequency, response and optionally its imaginary part: interpolated, and held beyond its ends."""
-
-    kind = "transfer"
-    file: Path
-
-    def __post_init__(self) -> None:
-        frequency, _ = self._table
-        if len(frequency) < 2 or frequency[0] < 0 or (np.diff(frequency) <= 0).any():
-            raise InputError(f"{self.file}: needs two or more frequencies, each listed once and none below 0")
-
-    @cached_property
-    def _table(self) -> tuple[Array, Array]:
-        table = read_table(self.file)
-        names = table.names or []
-        if names and re.fullmatch(r"[-+.\de]*\d", names[-1]):
-            raise InputError(f"{self.file}: the row above line {min(table.rows)} is neither a header nor all numbers")
-        found = [i for i, name in enumerate(names) if name.startswith(("freq", "nu", "hz")) or name in ("f", "f_hz")]
-        first = found[0] if found else 0
-        others = [i for i in range(table.width) if i != first]
-        imaginary = [i for i in others if names and names[i].startswith("im")] or others[1:] * (not names)
-        real = [i for i in others if i not in imaginary]
-        real = [i for i in real if names and names[i].startswith(("re", "gain", "transfer"))] or real
-        if len(real) != 1 or len(imaginary) > 1:
-            raise InputError(f"{self.file}: needs the columns frequency and response, and at most a third, imag")
-        unit = table.units[first].strip("-").lower()
-        if unit not in _HERTZ or table.units[real[0]].lower() in ("db", "%"):
-            raise InputError(f"{self.file}: the frequency must be in Hz, mHz or kHz, and the response a plain factor")
-        response = table.numbers(real[0]) + (1j * table.numbers(imaginary[0]) if imaginary else 0)
-        order = np.argsort(table.numbers(first))
-        return _HERTZ[unit] * table.numbers(first)[order], response[order]
-
-    def response(self, frequency: Array, timeline: Timeline) -> Array:
-        return np.interp(frequency, *self._table)

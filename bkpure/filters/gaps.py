@@ -41,7 +41,7 @@ class Taper(FilterStep):
         return Reach.GOOD
 
     def _length(self, timeline: Timeline) -> int:
-        length = self.samples or round(self.length_s * timeline.rate_hz * (1 - 1 / timeline.n_sample))
+        length = self.samples or timeline.samples_in(self.length_s, 0)
         if 2 * length > timeline.n_sample:
             timeline.refuse(f"has {timeline.n_sample} samples, too few for a taper of {length} at each end")
         return length

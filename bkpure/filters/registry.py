@@ -4,7 +4,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..settings import registered
-from . import azss, chain, fits, fourier, gaps, user  # noqa: F401
+from . import azss, coupled, fits, fourier, gaps, leakage, shared_template, transfer, user  # noqa: F401
 from .step import FilterStep
 
 

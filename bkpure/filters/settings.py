@@ -7,8 +7,10 @@ from ..errors import InputError
 from ..scans.timeline import STOKES, Stream
 from ..settings import added
 from ..sky.templates import MODES
-from .chain import Chain, CommonMode
+from .chain import Chain
+from .coupled import CommonMode, CoupledStep
 from .fits import Ground, Polynomial
+from .shared_template import SharedTemplate
 from .step import FilterStep
 
 
@@ -51,11 +53,20 @@ class Filters:
         object.__setattr__(self, "deproject", tuple(mode for mode in MODES if mode in self.deproject))
         if not 0 <= (self.thin_arcmin or 0) <= 600:
             raise InputError(f"filters.thin_arcmin: {self.thin_arcmin} must be from 0 to the limit of 600")
-        for chain in self.chains.values():
-            if sum(isinstance(step, CommonMode) for step in chain.steps) > 1:
-                raise InputError("filters.chain: common-mode: a stream can have only one such step")
-        if self.deproject and self.chains["diff"].around_common_mode:
-            raise InputError('filters.chain: common-mode: with filters.deproject, give it streams = ["T"]')
+        for stream in self.chains:
+            self._check_coupling(stream)
+
+    def _check_coupling(self, stream: Stream) -> None:
+        coupled = [step for step in self.chains[stream].steps if isinstance(step, CoupledStep)]
+        if len(coupled) > 1 and any(isinstance(step, CommonMode) for step in coupled):
+            raise InputError(
+                "filters.chain: common-mode: a stream with it can have no other step that couples detectors"
+            )
+        directions = [step.direction for step in coupled if isinstance(step, SharedTemplate)]
+        if len(set(directions)) < len(directions):
+            raise InputError("filters.chain: azss-template: a stream can have only one such step for each direction")
+        if coupled and self.deproject and stream == "diff":
+            coupled[0].refuse('with filters.deproject, give it streams = ["T"]')
 
     def check_for(self, demodulated: bool) -> None:
         """Refuse what does not apply to this kind of scanset."""
@@ -69,16 +80,24 @@ class Filters:
     def low_rank(self) -> bool:
         return all(chain.low_rank for chain in self.chains.values())
 
+    def couples(self, stream: Stream) -> bool:
+        """Whether some step mixes this stream of different detectors."""
+        return any(isinstance(step, CoupledStep) for step in self.chains[stream].steps)
+
     @property
     def couples_detectors(self) -> bool:
-        return any(chain.around_common_mode for chain in self.chains.values())
+        return any(self.couples(stream) for stream in self.chains)
 
     @cached_property
     def steps(self) -> tuple[FilterStep, ...]:
         if self.chain is not None:
             return self.chain
-        polynomial = () if self.poly_order is None else (Polynomial(self.poly_order),)
-        return (*polynomial, Ground(self.ground_bin_deg)) if self.ground else polynomial
+        steps: list[FilterStep] = []
+        if self.poly_order is not None:
+            steps.append(Polynomial(self.poly_order))
+        if self.ground:
+            steps.append(Ground(self.ground_bin_deg))
+        return tuple(steps)
 
     @cached_property
     def chains(self) -> dict[Stream, Chain]:

@@ -3,7 +3,7 @@
 SciPy's products would allocate a result as large as the stack, and need another pass to add it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -53,6 +53,10 @@ class Modes:
     def of_matrix(cls, matrix: Any) -> "Modes":
         csr = scipy.sparse.csr_matrix(matrix)
         return cls(csr.indptr.astype(np.int64), csr.indices.astype(np.int32), csr.data.astype(float), csr.shape[1])
+
+    def scaled(self, factors: Array) -> "Modes":
+        """With each column multiplied by its factor."""
+        return replace(self, values=self.values * factors[self.places])
 
     def collect(self, data: Array) -> Array:
         """M^T data."""

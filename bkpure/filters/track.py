@@ -73,13 +73,18 @@ class Track(ABC):
 
     def _weight(self, stream: Stream) -> float:
         """As given; else the inverse variance of the filtered timestream, 0 if nothing is left of it; else 1."""
-        given, values = self.samples.weights[stream], self.samples.values[stream]
+        given = self.samples.weights[stream]
+        values = self.samples.values[stream]
         if not len(self.rows):
             return 0.0
-        if given is not None or values is None:
-            return 1.0 if given is None else given
+        if given is not None:
+            return given
+        if values is None:
+            return self.samples.weight_factor
         variance = self.filtered(values[:, None].copy(), stream)[self.good].var()
-        return float(1 / variance) if variance > 1e-24 * np.mean(values**2) else 0.0
+        if variance <= 1e-24 * np.mean(values**2):
+            return 0.0
+        return float(self.samples.weight_factor / variance)
 
     @cached_property
     def weights(self) -> dict[Stream, float]:

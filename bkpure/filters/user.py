@@ -1,9 +1,6 @@
 """A filter step that is a plain function of the user's."""
 
-import importlib
-import importlib.util
 import inspect
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,20 +10,12 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError
+from ..errors import InputError, raise_if_exhausted
+from ..runner.user_code import import_user_module, sources
 from ..scans.timeline import Timeline
 from ..settings import register, unkeyed
 from .fits import NO_BREAKS
 from .step import FilterStep
-
-
-def import_file(path: Path) -> Any:
-    name = f"bkpure_plugin_{path.stem}"
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None and spec.loader is not None
-    sys.modules[name] = module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
 
 
 @register
@@ -35,7 +24,8 @@ class PythonFunction(FilterStep):
     """`function(data)` or `function(data, timeline)`, named as "module:name". The module may be a file in `folder`.
 
     Its transpose is the function `adjoint`; or the same one, with `transpose=True` if it takes that argument.
-    With `thin` it must work on a thinned timeline. `sources` puts the modules' text in the products' keys.
+    With `thin` it must work on a thinned timeline. The products' keys cover all of the user's code that it imports,
+    and any further files that it reads, which the user lists in `sources`.
     """
 
     kind = "python"
@@ -46,8 +36,8 @@ class PythonFunction(FilterStep):
     sources: tuple[Path, ...] = field(default=(), compare=False)
 
     def __post_init__(self) -> None:
-        files = (getattr(module, "__file__", None) for module, _ in self._loaded.values())
-        object.__setattr__(self, "sources", tuple(Path(file) for file in files if file))
+        code = sources(*(module for module, _ in self._loaded.values()))
+        object.__setattr__(self, "sources", code + tuple(file for file in self.sources if file not in code))
 
     @cached_property
     def _loaded(self) -> dict[str, tuple[Any, Callable[..., Array]]]:
@@ -58,9 +48,10 @@ class PythonFunction(FilterStep):
                 self.refuse(f'{text!r} should be "module:name"')
             path = self.folder / f"{module_name.removesuffix('.py').replace('.', '/')}.py"
             try:
-                module = import_file(path) if path.is_file() else importlib.import_module(module_name)
+                module = import_user_module(path if path.is_file() else module_name)
                 loaded[text] = module, getattr(module, name)
             except Exception as error:
+                raise_if_exhausted(error)
                 self.refuse(f"{text}: cannot be imported ({type(error).__name__}: {error})")
         return loaded
 
@@ -75,6 +66,7 @@ class PythonFunction(FilterStep):
         except InputError:
             raise
         except Exception as error:
+            raise_if_exhausted(error)
             self.refuse(f"{text}: failed on timestreams of shape {data.shape} ({type(error).__name__}: {error})")
 
     def apply(self, data: Array, timeline: Timeline) -> Array:

@@ -1,19 +1,21 @@
-"""The common mode of a scanset: the one term of the filters that couples its detectors.
+"""The unit of work in which a scanset's detectors are coupled, by a common mode or by a template that they share.
 
-With H1 and H2 the steps before and after it, detector d's timestream becomes H2 (H1 x_d - m), where m is the mean of
-H1 x over the unflagged detectors. H2 H1 x_d is mapped with that detector. The rest is a unit of work of its own.
+Each detector's own part of such a step is mapped with that detector. What is left is -S m, where the shared amounts m
+are measured from all of them (`filters.coupled`).
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
 from ..arrays import Array, ratio
-from ..filters.chain import Chain
 from ..filters.chain_track import ChainTrack
-from ..filters.sparse import Modes
-from ..scans.timeline import Stream, Timeline
+from ..filters.settings import Filters
+from ..scans.timeline import Stream
 from .observation import Observation
+
+HELD_CELLS = 1_000_000
+"""A scanset with more is read again for each pass over it, so that memory does not grow with its detectors."""
 
 
 def scanset_tracks(observation: Observation, scanset: int, data: bool = False) -> Iterator[ChainTrack]:
@@ -24,36 +26,75 @@ def scanset_tracks(observation: Observation, scanset: int, data: bool = False) -
             yield track if data else track.thinned()
 
 
-def shared_times(timeline: Timeline) -> tuple[Modes, Modes]:
-    """Two matrices (cell, shared time): one takes means back to the cells, and one sums their unflagged samples."""
-    unflagged = timeline.count * ~timeline.flagged
-    if timeline.blocks is None:
-        times = np.arange(len(timeline))
-        return Modes.of(times, np.ones(1), len(times)), Modes.of(times, unflagged, len(times))
-    (block, x, square), count = timeline.in_blocks(), len(timeline.blocks) - 1
-    # A parabola through three blocks' means, except beside flags and ends, where a mean may be missing.
-    whole = np.pad(np.bincount(block, unflagged, count) == np.diff(timeline.blocks), 1)
-    smooth, bend = whole[block] & whole[block + 1] & whole[block + 2], square - 1 / 12
-    parabola = smooth[:, None] * np.column_stack([bend - x, -2 * bend, bend + x]) / 2 + [0, 1, 0]
-    return Modes.of(block[:, None] + [-1, 0, 1], parabola, count), Modes.of(block, unflagged, count)
+class ScansetTracks:
+    """The same for several passes."""
+
+    def __init__(self, observation: Observation, scanset: int, data: bool = False) -> None:
+        self.observation = observation
+        self.scanset = scanset
+        self.data = data
+        self._held: list[ChainTrack] | None = None
+
+    def __iter__(self) -> Iterator[ChainTrack]:
+        if self._held is not None:
+            yield from self._held
+            return
+        held = []
+        cells = 0
+        for track in scanset_tracks(self.observation, self.scanset, self.data):
+            cells += len(track.timeline)
+            held.append(track)
+            if cells > HELD_CELLS:
+                held.clear()
+            yield track
+        if cells <= HELD_CELLS:
+            self._held = held
+
+    def of(self, stream: Stream) -> Iterator[ChainTrack]:
+        """Those in which a stream has weight."""
+        return (track for track in self if stream in track.streams)
 
 
-class CommonTimestream:
-    """The common mode of one stream, for a stack of realisations. Add every track, and then take each one's share."""
+class SharedAmounts:
+    """Those of one stream, for a stack of realisations. Add every track, `solve_amounts`, then take each `change`."""
 
-    def __init__(self, before: Chain, after: Chain, stream: Stream) -> None:
-        self.before, self.after, self.stream = before, after, stream
-        self.sums: Array | float = 0.0
-        self.counts: Array | float = 0.0
+    def __init__(self, filters: Filters, stream: Stream) -> None:
+        self.filters = filters
+        self.stream = stream
+        self.spans: list[slice] = []
+        self.sums = np.zeros(())
+        self.weights = np.zeros(())
+        self.amounts = np.zeros(())
 
     def add(self, track: ChainTrack, data: Array) -> None:
-        timeline = track.timeline_of(self.stream)
-        total = shared_times(timeline)[1]
-        self.sums += total.collect(self.before.apply(track.cell_means(data), timeline))
-        self.counts += total.collect(np.ones((len(timeline), 1)))
+        chain = track.coupled(self.stream, self.filters)
+        self.spans = chain.spans
+        self.sums = self.sums + chain.measure(track.cell_means(data))
+        self.weights = self.weights + chain.weights
 
-    def share(self, track: ChainTrack) -> Array:
-        """-H2 m on a track's samples."""
-        timeline, mean = track.timeline_of(self.stream), ratio(self.sums, self.counts)
-        cells = shared_times(timeline)[0].spread(-mean, np.zeros((len(timeline), mean.shape[1])))
-        return self.after.apply(cells, timeline)[track.cells]
+    def settle(self, step: int) -> None:
+        """Find the amounts of the coupled steps up to this one, from the sums so far."""
+        self.amounts = ratio(self.sums, self.weights[:, None])
+        self.amounts[self.spans[step].stop :] = 0
+
+    def feed_back(self, track: ChainTrack, step: int) -> None:
+        """Take from a step's sums what the models of the earlier steps had added to them."""
+        span = self.spans[step]
+        self.sums[span] += track.coupled(self.stream, self.filters).respond(self.amounts)[1][span]
+
+    def change(self, track: ChainTrack) -> Array:
+        """-S m on a track's samples."""
+        return track.coupled(self.stream, self.filters).respond(self.amounts)[0][track.cells]
+
+
+def solve_amounts(every: Collection[SharedAmounts], tracks: ScansetTracks) -> None:
+    """Solve (W + K) m = G x by forward substitution, with a pass over the tracks for each step after the first."""
+    for step in range(max((len(amounts.spans) for amounts in every), default=0)):
+        unsettled = [amounts for amounts in every if step < len(amounts.spans)]
+        if step:
+            for track in tracks:
+                for amounts in unsettled:
+                    if amounts.stream in track.streams:
+                        amounts.feed_back(track, step)
+        for amounts in unsettled:
+            amounts.settle(step)

@@ -18,7 +18,7 @@ from ..parallel.comm import Comm, combine, private, together
 from ..parallel.progress import Control, Progress
 from ..scans.timeline import STOKES, Stream
 from ..sky.templates import LeakageTemplates
-from .common_mode import CommonTimestream, scanset_tracks
+from .common_mode import ScansetTracks, SharedAmounts, solve_amounts
 from .footprint import Footprint, deal_units, find_footprints
 from .inspection import Inspector
 from .observation import Observation, Selection
@@ -98,16 +98,19 @@ class _Mapper:
         self.sums[np.searchsorted(self.pixels, track.pixels), stokes, self.columns[index]] += binned
 
     def add_common_mode(self, scanset: int) -> None:
-        modes: dict[tuple[int, Stream], CommonTimestream] = {}
-        for track in scanset_tracks(self.observation, scanset, self.data):
+        """Add what the steps that couple a scanset's detectors take from them all."""
+        tracks = ScansetTracks(self.observation, scanset, self.data)
+        shared: dict[tuple[int, Stream], SharedAmounts] = {}
+        for track in tracks:
             for (index, feed), stream in itertools.product(enumerate(self.feeds), track.streams):
-                steps = (feed.filters or track.filters).chains[stream].around_common_mode
-                if steps and (timestreams := feed.timestreams(track, stream)) is not None:
-                    modes.setdefault((index, stream), CommonTimestream(*steps, stream)).add(track, timestreams)
-        for track in scanset_tracks(self.observation, scanset, self.data):
-            for (index, stream), mode in modes.items():
+                filters = feed.filters or track.filters
+                if filters.couples(stream) and (timestreams := feed.timestreams(track, stream)) is not None:
+                    shared.setdefault((index, stream), SharedAmounts(filters, stream)).add(track, timestreams)
+        solve_amounts(shared.values(), tracks)
+        for track in tracks:
+            for (index, stream), amounts in shared.items():
                 if stream in track.streams and (part := self.feeds[index].selection.apply(track)):
-                    self._add(index, part, stream, mode.share(track))
+                    self._add(index, part, stream, amounts.change(track))
 
     def add_unit(self, unit: int) -> None:
         fits: dict[FitKey, Regression] = {}

@@ -50,8 +50,9 @@ def sampling_matrix(
     return matrix
 
 
-def stack_width(timeline: Timeline) -> int:
-    return int(np.clip(ENTRIES_AT_ONCE // len(timeline), 8, ROWS_AT_ONCE))
+def stack_width(length: int) -> int:
+    """How many timestreams of this length go through the filters together."""
+    return int(np.clip(ENTRIES_AT_ONCE // length, 8, ROWS_AT_ONCE))
 
 
 def _change(chain: Chain, timeline: Timeline, rows: Any, dtype: Any) -> Array:
@@ -164,7 +165,7 @@ def chain_patches(
     """A track's patches, given its sampling of the sky: on its pixels, or on the nodes of a `row_map`."""
     distinct, columns = relabel(sky_pixels.ravel())
     blocks = _Blocks(track, columns.reshape(sky_pixels.shape), len(distinct), weights, row_map)
-    rows, width = row_map.nodes if row_map else track.pixels, stack_width(track.timeline)
+    rows, width = row_map.nodes if row_map else track.pixels, stack_width(len(track.timeline))
     for start in range(0, len(rows), width):
         part = slice(start, min(start + width, len(rows)))
         for c, values in blocks.rows(part).items():

@@ -441,7 +441,7 @@ class Scanset:
             "sweeps": sweeps,
             "directions": directions,
             "falling": _falling(self.az, halfscans),
-            "clock": Clock(self.name, self.time),
+            "clock": Clock(self.name, self.time, self.az),
         }
 
     @cached_property

@@ -1,5 +1,6 @@
 """One detector's whole scanset in time order, as the filters see it."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,16 +14,21 @@ from ..errors import InputError
 Stream = Literal["sum", "diff", "t", "q", "u"]
 STOKES: dict[Stream, str] = {"sum": "T", "diff": "QU", "t": "T", "q": "Q", "u": "U"}
 """What a configuration calls each stream: a pair's sum and difference, or a demodulated detector's three."""
-MAX_JITTER, MAX_DRIFT = 0.1, 2.0
-"""For even sampling: how far a step in time may be from the mean, and a sample from its place, in steps."""
+MAX_JITTER = 0.1
+"""For even sampling: how far a step in time may be from the mean, in steps."""
+MAX_DRIFT = 2.0
+"""The same for a sample and its place."""
+SCAN_FREQUENCY = "scan_hz"
+_MULTIPLE = re.compile(r"\s*(\d*\.?\d+(?:[eE][-+]?\d+)?)\s*\*\s*(\S+)\s*")
 
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """A scanset's sample times (n_t,) in seconds, or None. `name` is what messages call the scanset."""
+    """A scanset's sample times (n_t,) in seconds, or None, and its azimuths. `name` is what messages call it."""
 
     name: str
     time: Array | None
+    az: Array | None = None
 
     @cached_property
     def rate_hz(self) -> float:
@@ -34,6 +40,17 @@ class Clock:
         if not self.time[-1] > self.time[0]:
             raise InputError(f"{self.name}: time: must rise, and runs from {self.time[0]:g} to {self.time[-1]:g}")
         return len(self.time) / float(self.time[-1] - self.time[0])
+
+    @cached_property
+    def scan_hz(self) -> float:
+        """How often the telescope would sweep there and back at its median speed, as in sotodlib's get_scan_freq."""
+        assert self.rate_hz and self.time is not None and self.az is not None
+        known = np.isfinite(self.az)
+        az = np.unwrap(self.az[known], period=360)
+        speed = np.median(np.abs(np.diff(az)) / np.diff(self.time[known]))
+        if not speed > 0:
+            raise InputError(f"{self.name}: az: stands still most of the time, so there is no {SCAN_FREQUENCY}")
+        return float(speed / (2 * np.ptp(az)))
 
     @cached_property
     def unevenness(self) -> str | None:
@@ -100,6 +117,10 @@ class Timeline:
     directions : ndarray, shape (n_sweep,), optional
         1 for each sweep of rising azimuth, -1 for one of falling azimuth, and 0 for a partial one at an end, to which
         sotodlib gives no direction. By default a sweep has the direction of its halfscan.
+    azimuth_stats
+        What templates that detectors share are linearised about, by names such as "q_rising".
+    row
+        The detector's row in those.
     """
 
     edges: Array
@@ -115,10 +136,16 @@ class Timeline:
     stream: str = "T"
     blocks: Array | None = None
     directions: Array | None = None
+    azimuth_stats: Mapping[str, AzimuthStats] = field(default_factory=dict)
+    row: int = 0
     _memo: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
         return len(self.edges) - 1
+
+    def of(self, stream: Stream) -> "Timeline":
+        """The same for one of the detector's streams."""
+        return replace(self, stream=STOKES[stream])
 
     def remembered(self, key: Any, make: Any) -> Any:
         """What `make()` gives, worked out once for this detector and scanset. The streams share it."""
@@ -151,6 +178,39 @@ class Timeline:
         """Of the samples, whatever the thinning."""
         return self.clock.rate_hz
 
+    def samples_in(self, seconds: float | None, otherwise: int) -> int:
+        """A length that a step gives in `seconds` if it does, and `otherwise` in samples."""
+        if seconds is None:
+            return otherwise
+        # `rate_hz` counts one sample more than there are steps.
+        return round(seconds * self.rate_hz * (1 - 1 / self.n_sample))
+
+    @property
+    def unwrapped_az(self) -> Array:
+        """(n,): the azimuth within `az_range`, and the middle of that where it is not known."""
+        middle = sum(self.az_range) / 2
+        az = np.where(np.isfinite(self.az), self.az, middle)
+        if np.abs(az - middle).max() > 180:
+            return np.unwrap(az, period=360)
+        return az
+
+    @property
+    def direction(self) -> Array:
+        """(n,): 1 in the sweeps of rising azimuth, -1 in those of falling azimuth, and 0 elsewhere."""
+
+        def make() -> Array:
+            sweep = span_numbers(self.sweeps, len(self))
+            signs = np.zeros(len(self.sweeps) + 1, np.int8)
+            if self.directions is None:
+                signs[sweep[self.halfscans[:, 0]]] = np.where(self.falling, -1, 1)
+            else:
+                signs[:-1] = self.directions
+            # The last entry serves the cells of no sweep.
+            signs[-1] = 0
+            return signs[sweep]
+
+        return self.remembered("direction", make)
+
     @property
     def halfscan(self) -> Array:
         """(n,): each cell's halfscan, or -1."""
@@ -175,11 +235,16 @@ class Timeline:
     def parameter(self, value: float | str) -> float:
         """A step's setting: a number as it is, or this detector's entry in the dataset that it names.
 
-        "{stream}" in the name stands for t, q or u.
+        "{stream}" in the name stands for t, q or u, and a factor may come first, as in "0.1 * scan_hz". That name is
+        the scan frequency, which is worked out from the azimuth unless the scanset gives it.
         """
         if not isinstance(value, str):
             return value
+        if multiple := _MULTIPLE.fullmatch(value):
+            return float(multiple[1]) * self.parameter(multiple[2])
         name = value.replace("{stream}", self.stream.lower())
+        if name == SCAN_FREQUENCY and name not in self.parameters:
+            return self.clock.scan_hz
         if name not in self.parameters:
             known = ", ".join(sorted(self.parameters)) or "none"
             self.refuse(f"{name}: this per-detector dataset is missing, and filters.chain names it; it has {known}")
@@ -189,7 +254,8 @@ class Timeline:
 
     def thinned(self, edges: Array, blocks: Array) -> "Timeline":
         """The same on longer cells, whose `edges` include those of the flags, the halfscans, sweeps and `blocks`."""
-        first, last = self.az[edges[:-1]], self.az[edges[1:] - 1]
+        first = self.az[edges[:-1]]
+        last = self.az[edges[1:] - 1]
         return replace(
             self,
             edges=edges,

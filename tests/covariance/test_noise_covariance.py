@@ -22,6 +22,8 @@ from support import GRID, close
 FITS = (filter_step("poly"), filter_step("ground"))
 FOURIER = (STEPS[0], STEPS[5], STEPS[6], STEPS[8])
 COMMON = (STEPS[5], filter_step("common-mode"), STEPS[6])
+TEMPLATE = filter_step("azss-template", bins=3, edge_samples=0, flag_samples=0, direction="rising")
+TEMPLATES = (STEPS[1], TEMPLATE, replace(TEMPLATE, direction="both"), STEPS[6])
 WHITE, RED = NoiseSpectrum(sample_rate_hz=RATE), NoiseSpectrum(0.0, 0.3, 1.5, RATE)
 
 
@@ -74,6 +76,7 @@ def square_roots(seen, spectrum):
         (FOURIER, True, (), RED, 7.0),
         (COMMON, True, (), RED, None),
         (COMMON, False, (), WHITE, 7.0),
+        (TEMPLATES, True, (), RED, 7.0),
     ],
 )
 def test_n_is_the_sum_of_l_f_nt_ft_lt(comm, chain, demodulated, deproject, spectrum, spacing):

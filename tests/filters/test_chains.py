@@ -144,9 +144,31 @@ def test_gaps_in_a_line_are_filled_with_it_and_a_transfer_table_can_delay(tmp_pa
     step = filter_step("transfer", file=tmp_path / "delay.txt", pad=False)
     close(step.apply(line.copy(), timeline), np.roll(line, 1))
     check_step(step, timeline)
-    (tmp_path / "bad.csv").write_text("f,response\nn/a,0.0\n0.1,0.5\n1,1\n")
-    with pytest.raises(bkpure.InputError, match="neither a header nor all numbers"):
-        filter_step("transfer", file=tmp_path / "bad.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "wanted"),
+    [
+        ("0 0\n0.05 0.5\n1 1\n", 0.5),
+        ("# freq_mHz response\n0 0\n50 0.5\n500 1\n", 0.5),
+        ("gain [%],gain_err,nu (kHz)\n100,1,1\n50,1,5e-5\n0,1,0\n", 0.5),
+        ("# The frequencies are in mHz.\n0 0 0\n50 0.5 0.1\n", 0.5 + 0.1j),
+        ("f amplitude phase_deg\n0 0 0\n0.05 0.5 -90\n", -0.5j),
+        ("f power\n0 0\n0.05 0.25\n", 0.5),
+        ("f amplitude phase\n0 0 0\n0.05 0.5 -1.5\n", "phase: has no unit"),
+        ("f gain_dB\n0 -40\n0.05 -3\n", "not in dB"),
+        ("f,response\nn/a,0.0\n0.1,0.5\n1,1\n", "line 2: 'n/a' is not a finite number"),
+        ("0 0\n1 0.5\n1 1\n", "each listed once"),
+    ],
+)
+def test_a_transfer_table_gives_its_response_at_50_millihertz_or_is_refused(tmp_path, text, wanted):
+    path = tmp_path / "response.txt"
+    path.write_text(text)
+    if isinstance(wanted, str):
+        with pytest.raises(bkpure.InputError, match=wanted):
+            filter_step("transfer", file=path)
+    else:
+        assert filter_step("transfer", file=path).response(0.05, None) == pytest.approx(wanted)
 
 
 SCHEDULE = """site telescope -23 -68 5200
