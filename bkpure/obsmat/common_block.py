@@ -87,10 +87,14 @@ def _measured_sky(tracks: ScansetTracks, stream: Stream, columns: Array, c: int,
 
 
 def common_updates(observation: Observation, scanset: int, stream: Stream, selection: Selection) -> Iterator[Update]:
+    return coupled_updates(ScansetTracks(observation, scanset), stream, selection)
+
+
+def coupled_updates(tracks: ScansetTracks, stream: Stream, selection: Selection) -> Iterator[Update]:
     """A stream's term. The amounts come from all the detectors, and only the selected ones are mapped."""
+    observation = tracks.observation
     if not observation.filters.couples(stream):
         return
-    tracks = ScansetTracks(observation, scanset)
     pixels = union(chosen.pixels for chosen in map(selection.apply, tracks.of(stream)) if chosen)
     if not len(pixels):
         return

@@ -24,8 +24,6 @@ from .chain_block import binning_matrix, stack_width
 from .common_block import AMOUNTS_AT_ONCE, mapped_amounts, places_among, union, unit_amounts
 from .row_map import UNMIXED, RowMap, on_both_sides
 
-on_both_nodes = on_both_sides
-
 
 def _binning(track: Track, stream: Stream, row_map: RowMap) -> Any:
     """L as CSR, without the stream's weight: from the track's samples or, for a chain, its cells, to R's rows."""
@@ -100,15 +98,18 @@ def symmetric_update(labels: Array, first: Array, second: Array) -> Update:
 def common_noise(
     observation: Observation, scanset: int, stream: Stream, spectrum: NoiseSpectrum, rows: MapRows
 ) -> Iterator[Update]:
+    return coupled_noise(ScansetTracks(observation, scanset), stream, spectrum, rows)
+
+
+def coupled_noise(tracks: ScansetTracks, stream: Stream, spectrum: NoiseSpectrum, rows: MapRows) -> Iterator[Update]:
     """What the steps that couple a scanset's detectors add: -M Y^T and its transpose.
 
     In the symbols of `common_block`, a detector's noise n reaches the map as (L H - M G) n. So
 
         Y = sum of L H N_t G^T - M (sum of G N_t G^T) / 2.
     """
-    if STOKES[stream] == "T" or not observation.filters.couples(stream):
+    if STOKES[stream] == "T" or not tracks.observation.filters.couples(stream):
         return
-    tracks = ScansetTracks(observation, scanset)
     pixels = union(track.pixels for track in tracks.of(stream))
     if not len(pixels):
         return
