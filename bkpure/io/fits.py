@@ -8,7 +8,7 @@ from pathlib import Path
 
 from astropy.io import fits
 
-from ..errors import InputError
+from ..errors import InputError, raise_if_exhausted
 
 
 def is_fits(path: str | Path) -> bool:
@@ -33,4 +33,6 @@ def open_fits(path: str | Path, what: str = "map") -> Iterator[fits.HDUList]:
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
     except (OSError, EOFError, TypeError, ValueError, KeyError, IndexError) as error:
-        raise InputError(f"{path}: truncated or not a FITS {what} ({str(error).strip().splitlines()[0]})") from None
+        raise_if_exhausted(error)
+        cause = str(error).strip().partition("\n")[0]
+        raise InputError(f"{path}: truncated or not a FITS {what} ({cause})") from None

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, raise_if_exhausted
 from .columns import Column, Table
 from .fits import is_fits, open_fits
 from .text import read_text
@@ -43,6 +43,7 @@ def _astropy_table(path: str | Path, text: str, form: str) -> Table:
             table = astropy.table.Table.read(source, format=form)
             columns = [_astropy_column(path, column) for column in table.itercols() if hasattr(column, "description")]
     except Exception as error:  # Its parsers raise errors of many kinds.
+        raise_if_exhausted(error)
         kind = form.removeprefix("ascii.").upper()
         raise InputError(f"{path}: begins as a table in {kind} does, and is not one ({error})") from None
     return Table(path, columns, "\n".join(table.meta.get("comments", [])), table.meta)

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError
+from ..errors import InputError, raise_if_exhausted
 
 MAX_TEXT_BYTES = 64 << 20
 _GZIP_MARK = b"\x1f\x8b"
@@ -42,6 +42,7 @@ def read_text(path: str | Path, legacy: bool = False) -> str:
             with gzip.open(path) as zipped:
                 data = zipped.read(MAX_TEXT_BYTES + 1)
     except (OSError, EOFError, zlib.error) as error:
+        raise_if_exhausted(error)
         raise InputError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
     if len(data) > MAX_TEXT_BYTES:
         raise InputError(f"{path}: larger than the limit of {MAX_TEXT_BYTES >> 20} MB for a text file")

@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..settings import added
 from ..sky.realise import random_stream
-from .focal_plane import read_focal_plane
+from .focal_plane import FocalPlane, read_focal_plane, tiled_plane
 from .horizon import equatorial
 from .pointing import horizon_to_sky
 from .scanset import MAX_HALFSCANS, MAX_PAIRS, MAX_SAMPLES, Scanset
@@ -44,7 +44,7 @@ class ScanStrategy:
     tile_side, field_of_view
         Four square tiles of this many pairs a side, and their diagonal.
     focal_plane
-        In their place, a table with the columns name, x, y and angle.
+        In their place, a table with the columns name, x, y and angle, and perhaps wafer.
     weight_scatter, cut_fraction
         The log-normal width of the weights, and the share of pair-scansets with none.
     seed
@@ -90,20 +90,42 @@ class ScanStrategy:
     scan_speed: float = added(1.0)
     turnaround_s: float = added(2.0)
     _schedule: Schedule | None = field(init=False, repr=False, compare=False)
-    _plane: tuple[list[str], Array] = field(init=False, repr=False, compare=False)
+    _plane: FocalPlane = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        limits = {
-            "scansets": MAX_SCANSETS, "scansets_per_phase": MAX_SCANSETS, "elevation_steps": MAX_SCANSETS,
-            "ra_steps": self.scansets, "halfscans": MAX_HALFSCANS, "samples": MAX_SAMPLES // max(self.halfscans, 1),
+        self._check_ranges()
+        schedule = read_schedule(self.schedule, self.patch) if self.schedule else None
+        object.__setattr__(self, "_schedule", schedule)
+        if schedule:
+            object.__setattr__(self, "scansets", min(self.scansets, len(schedule.scans)))
+            if max(map(self.n_samples, range(self.scansets))) > MAX_SAMPLES:
+                raise InputError(f"scans.simulate.sample_rate_hz: a scan would pass the limit of {MAX_SAMPLES} samples")
+        else:
+            # This refuses a field that the site cannot see.
+            self._aim(0)
+        if self.focal_plane:
+            plane = read_focal_plane(self.focal_plane)
+        else:
+            plane = tiled_plane(self.tile_side, self.field_of_view)
+        object.__setattr__(self, "_plane", plane)
+
+    def _check_ranges(self) -> None:
+        counts = {
+            "scansets": MAX_SCANSETS,
+            "scansets_per_phase": MAX_SCANSETS,
+            "elevation_steps": MAX_SCANSETS,
+            "ra_steps": self.scansets,
+            "halfscans": MAX_HALFSCANS,
+            "samples": MAX_SAMPLES // max(self.halfscans, 1),
             "tile_side": int(np.sqrt(MAX_PAIRS / 4)),
-        }  # fmt: skip
-        for name, largest in limits.items():
+        }
+        for name, largest in counts.items():
             if not 1 <= getattr(self, name) <= largest:
                 raise InputError(
                     f"scans.simulate.{name}: {getattr(self, name)} must be from 1 to the limit of {largest}"
                 )
-        for name, low, high in (("latitude", -90, 90), ("cut_fraction", 0, 1), ("throw", 0, 360), ("seed", 0, np.inf)):
+        ranges = {"latitude": (-90, 90), "cut_fraction": (0, 1), "throw": (0, 360), "seed": (0, np.inf)}
+        for name, (low, high) in ranges.items():
             if not low <= getattr(self, name) <= high:
                 raise InputError(f"scans.simulate.{name}: {getattr(self, name)} must be from {low} to {high}")
         if not self.decks:
@@ -112,31 +134,10 @@ class ScanStrategy:
             raise InputError(
                 "scans.simulate: sample_rate_hz and scan_speed must be above 0, and turnaround_s at least 0"
             )
-        schedule = read_schedule(self.schedule, self.patch) if self.schedule else None
-        object.__setattr__(self, "_schedule", schedule)
-        if schedule:
-            object.__setattr__(self, "scansets", min(self.scansets, len(schedule.scans)))
-        if max(map(self.n_samples, range(self.scansets if schedule else 0)), default=0) > MAX_SAMPLES:
-            raise InputError(f"scans.simulate.sample_rate_hz: a scan would pass the limit of {MAX_SAMPLES} samples")
-        if not schedule:
-            self._aim(0)
-        plane = read_focal_plane(self.focal_plane) if self.focal_plane else self._tiles()
-        object.__setattr__(self, "_plane", plane)
-
-    def _tiles(self) -> tuple[list[str], Array]:
-        """Four square tiles of pairs with half a pitch between tiles; the field of view is the diagonal."""
-        side = self.tile_side
-        pitch = self.field_of_view / np.sqrt(2) / (2 * side + 0.5)
-        along = pitch * (np.arange(side) + 0.75)
-        names, rows = [], []
-        for tile, (sx, sy) in enumerate([(1, 1), (-1, 1), (-1, -1), (1, -1)]):
-            names += [f"t{tile + 1}r{r:02d}c{c:02d}" for r in range(side) for c in range(side)]
-            rows += [(sx * x, sy * y, 0.0) for y in along for x in along]
-        return names, np.array(rows)
 
     @property
     def pairs(self) -> list[str]:
-        return self._plane[0]
+        return self._plane.names
 
     def n_samples(self, index: int) -> int:
         if self._schedule:
@@ -146,16 +147,16 @@ class ScanStrategy:
     @property
     def period(self) -> int:
         """The scansets after which the coverage repeats."""
-        return (
-            self.scansets
-            if self._schedule or self.ra_steps > 1
-            else min(self.scansets, 2 * self.elevation_steps * len(self.decks))
-        )
+        if self._schedule or self.ra_steps > 1:
+            return self.scansets
+        return min(self.scansets, 2 * self.elevation_steps * len(self.decks))
 
     def phase(self, index: int) -> tuple[str, float]:
         """The name and deck angle of a scanset's phase. The deck turns once the elevation steps are all done."""
-        deck = self.decks[index // self.elevation_steps % len(self.decks)]
-        deck = self._schedule.scans[index].rotation if self._schedule else deck
+        if self._schedule:
+            deck = self._schedule.scans[index].rotation
+        else:
+            deck = self.decks[index // self.elevation_steps % len(self.decks)]
         return f"phase{index // self.scansets_per_phase:05d}", deck
 
     def _aim(self, index: int) -> tuple[float, float, float]:
@@ -167,6 +168,7 @@ class ScanStrategy:
         offset = self.elevation_step * (index % self.elevation_steps - (self.elevation_steps - 1) / 2)
         latitude, dec, elevation = np.radians([self.latitude, self.centre[1] + offset, self.elevation])
         if abs(self.latitude) >= POLAR_LATITUDE:
+            # Steps of the golden angle spread any number of scansets evenly over the day.
             hour = 2 * np.pi * (0.381966 * index % 1)
         else:
             cosine = (np.sin(elevation) - np.sin(latitude) * np.sin(dec)) / (np.cos(latitude) * np.cos(dec))
@@ -175,7 +177,12 @@ class ScanStrategy:
                     f"scans.simulate.elevation: Dec {np.degrees(dec):.2f} never crosses {self.elevation} degrees "
                     f"at latitude {self.latitude}"
                 )
-            hour = np.arccos(cosine) * (1 if sum(divmod(index, self.elevation_steps)) % 2 else -1)
+            # Each step is seen rising in one round of the steps, and setting in the next.
+            round_, step = divmod(index, self.elevation_steps)
+            is_rising = (round_ + step) % 2 == 0
+            hour = np.arccos(cosine)
+            if is_rising:
+                hour = -hour
         up = np.sin(latitude) * np.sin(dec) + np.cos(latitude) * np.cos(dec) * np.cos(hour)
         north = np.cos(latitude) * np.sin(dec) - np.sin(latitude) * np.cos(dec) * np.cos(hour)
         if up <= 0:
@@ -195,30 +202,52 @@ class ScanStrategy:
     def boresight(self, index: int) -> tuple[Array, Array]:
         """A scanset's azimuth (n_t,) and its boresight RA, Dec and angle (3, n_t), in degrees."""
         if self._schedule:
-            scan, time = self._schedule.scans[index], self._time(index)
+            scan = self._schedule.scans[index]
+            time = self._time(index)
             az = scan.azimuths(time - scan.start, self.scan_speed, self.turnaround_s)[0]
             return az % 360, equatorial(time, az, scan.elevation, scan.rotation, self._schedule.site)
         middle, elevation, hour = self._aim(index)
         sweep = np.radians(self.throw) * ((np.arange(self.samples) + 0.5) / self.samples - 0.5)
-        az = middle + np.concatenate([sweep[:: 1 - 2 * (half % 2)] for half in range(self.halfscans)])
+        there_and_back = np.concatenate([sweep, sweep[::-1]])
+        az = middle + np.resize(there_and_back, self.n_samples(index))
+        # No two scansets start at quite the same sidereal time.
         late = random_stream(self.seed, "start", index).uniform(-0.02, 0.02)
         ra = self.centre[0] + self.ra_step * (index * self.ra_steps // self.scansets - (self.ra_steps - 1) / 2)
         sidereal = hour + np.radians(ra + self.drift * (np.linspace(-0.5, 0.5, len(az)) + late))
         ra, dec, angle = np.degrees(horizon_to_sky(az, elevation, np.radians(self.latitude), sidereal))
         return np.degrees(az) % 360, np.array([ra % 360, dec, angle + self.phase(index)[1]])
 
-    def scanset(self, index: int) -> Scanset:
-        """One scanset, without timestreams. Weights vary with the pair and the weather; a cut pair has weight 0."""
-        az, boresight = self.boresight(index)
-        count, (phase, deck) = len(self.pairs), self.phase(index)
+    def weights(self, index: int) -> Array:
+        """(2, n_pair): a scanset's weights in T and in polarization. They vary with the pair and the weather.
+
+        A pair that is cut has weight 0.
+        """
+        count = len(self.pairs)
         rng = random_stream(self.seed, "weights", index)
         own = random_stream(self.seed, "pairs").standard_normal(count)
         scatter = (own + rng.standard_normal((2, 1)) + rng.standard_normal((2, count))) / np.sqrt(3)
-        weights = np.exp(self.weight_scatter * scatter) * (rng.random(count) >= self.cut_fraction)
-        by_stream = {"weight_sum": weights[0], "weight_diff": weights[1]}
+        return np.exp(self.weight_scatter * scatter) * (rng.random(count) >= self.cut_fraction)
+
+    def scanset(self, index: int) -> Scanset:
+        """One scanset, without timestreams."""
+        az, boresight = self.boresight(index)
+        phase, deck = self.phase(index)
+        t, polarized = self.weights(index)
         if self.hwp:
-            by_stream = {"weight_t": weights[0], "weight_q": weights[1], "weight_u": weights[1]}
+            weights = {"weight_t": t, "weight_q": polarized, "weight_u": polarized}
+        else:
+            weights = {"weight_sum": t, "weight_diff": polarized}
         return Scanset(
-            phase, az, self._halfscans(index), self.pairs, boresight=boresight, focal_plane=self._plane[1], deck=deck,
-            name=f"simulated scanset {index}", time=self._time(index), demodulated=self.hwp, **by_stream,
-        )  # fmt: skip
+            phase,
+            az,
+            self._halfscans(index),
+            self.pairs,
+            boresight=boresight,
+            focal_plane=self._plane.places,
+            deck=deck,
+            name=f"simulated scanset {index}",
+            time=self._time(index),
+            demodulated=self.hwp,
+            labels=self._plane.labels,
+            **weights,
+        )

@@ -27,11 +27,23 @@ class Region:
 
     def include(self, theta: Array, phi: Array) -> None:
         if len(theta):
-            self.low, self.high = min(self.low, theta.min()), max(self.high, theta.max())
+            self.low = min(self.low, theta.min())
+            self.high = max(self.high, theta.max())
             _mark_sectors(self.sectors, phi)
 
     def __or__(self, other: "Region") -> "Region":
         return Region(min(self.low, other.low), max(self.high, other.high), self.sectors | other.sectors)
+
+    def grown(self, radius: float) -> "Region":
+        """A region that holds everything within `radius` radians of this one."""
+        narrowest = max(min(np.sin(self.low), np.sin(self.high)), 1e-9)
+        reach = np.sin(radius) / narrowest
+        if reach < 1:
+            count = int(np.degrees(np.arcsin(reach))) + 1
+        else:
+            count = SECTORS // 2
+        sectors = np.any([np.roll(self.sectors, shift) for shift in range(-count, count + 1)], axis=0)
+        return Region(max(self.low - radius, 0), min(self.high + radius, np.pi), sectors)
 
     def arc(self) -> tuple[float, float]:
         """Start and length, in radians, of the shortest range of longitude that holds every sector."""
@@ -57,6 +69,7 @@ class FineGrid:
         lmax = max(lmax, 64)
         n_theta = int(np.ceil(np.pi * lmax / STEP_TIMES_LMAX))
         self.dtheta = np.pi / n_theta
+        # The stencil needs three rows, and a margin of two on either side.
         first = min(max(0, int(region.low / self.dtheta) - 2), n_theta - 3)
         last = max(min(n_theta, int(region.high / self.dtheta) + 3), first + 3)
         self.theta = (np.arange(first, last) + 0.5) * self.dtheta
@@ -69,7 +82,8 @@ class FineGrid:
 
     def synthesis(self, alm: Array, spin: int) -> Array:
         """The field of a_lm (n_component, n_lm), as (n_theta, n_phi, n_component)."""
-        lmax, count = alm_lmax(alm), len(self.theta)
+        lmax = alm_lmax(alm)
+        count = len(self.theta)
         maps = ducc0.sht.synthesis(
             alm=alm,
             theta=self.theta,
@@ -80,17 +94,22 @@ class FineGrid:
             phi0=np.zeros(count),
             ringstart=np.arange(count, dtype=np.uint64) * np.uint64(self.n_phi),
         )
-        return np.moveaxis(maps.reshape(len(alm), count, self.n_phi).take(self.columns % self.n_phi, axis=2), 0, -1)
+        rings = maps.reshape(len(alm), count, self.n_phi)
+        return np.moveaxis(rings.take(self.columns % self.n_phi, axis=2), 0, -1)
 
     def sample(self, values: Array, theta: Array, phi: Array, gains: Array | None = None) -> Array:
         """Interpolate values (n_theta, n_phi, n_component, k) to n directions; return float64 (n, k).
 
         The components are summed with `gains` (n, n_component); without gains there must be just one.
         """
-        gains = np.ones((len(theta), 1)) if gains is None else gains
-        rows, columns = (theta - self.theta[0]) / self.dtheta, (phi - self.columns[0] * self.dphi) / self.dphi
-        out = np.empty((len(theta), count := values.shape[-1]))
-        _taylor(values, rows, columns, self.n_phi, gains, out, (0,) * count if count <= FEW_FIELDS else ())
+        if gains is None:
+            gains = np.ones((len(theta), 1))
+        rows = (theta - self.theta[0]) / self.dtheta
+        columns = (phi - self.columns[0] * self.dphi) / self.dphi
+        count = values.shape[-1]
+        few = (0,) * count if count <= FEW_FIELDS else ()
+        out = np.empty((len(theta), count))
+        _taylor(values, rows, columns, self.n_phi, gains, out, few)
         return out
 
 
@@ -103,15 +122,22 @@ def _taylor(
     The length of `few`, unless it is empty, is the number of fields, which the compiler then knows and unrolls.
     """
     n_row, n_column, n_component, _ = values.shape
-    count, real = len(few) if len(few) else values.shape[3], values.dtype.type
+    count = len(few) if len(few) else values.shape[3]
+    real = values.dtype.type
     for t in range(len(rows)):
         x = columns[t]
-        x += period if x < 1 else (-period if x >= period + 1 else 0)
+        if x < 1:
+            x += period
+        elif x >= period + 1:
+            x -= period
         i = min(max(int(rows[t] + 0.5), 1), n_row - 2)
         j = min(max(int(x + 0.5), 1), n_column - 2)
-        dy, dx = rows[t] - i, x - j
+        dy = rows[t] - i
+        dx = x - j
+        # Unsigned indices spare Numba its test for negative ones.
         i0, i1, i2 = np.uint64(i - 1), np.uint64(i), np.uint64(i + 1)
         j0, j1, j2 = np.uint64(j - 1), np.uint64(j), np.uint64(j + 1)
+        # The parabola through three nodes, along each axis.
         x0, x1, x2 = 0.5 * dx * (dx - 1), 1 - dx * dx, 0.5 * dx * (dx + 1)
         for k in range(count):
             out[t, k] = 0

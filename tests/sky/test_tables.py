@@ -237,8 +237,8 @@ def test_a_parked_telescope_makes_no_scan(tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
 def test_a_focal_plane_keeps_a_first_row_with_an_odd_name(tmp_path, name, encoding):
     (tmp_path / "plane.csv").write_bytes(f"name,x,y,angle\n{name},-4,1,0\nb,4,2,45\n".encode(encoding))
-    names, values = read_focal_plane(tmp_path / "plane.csv")
-    assert (names, values.tolist()) == ([name, "b"], [[-4, 1, 0], [4, 2, 45]])
+    plane = read_focal_plane(tmp_path / "plane.csv")
+    assert (plane.names, plane.places.tolist()) == ([name, "b"], [[-4, 1, 0], [4, 2, 45]])
 
 
 @pytest.mark.parametrize("text", ["output = " + "[" * 100_000 + "]" * 100_000, "output = " + "9" * 5000], ids=len)
@@ -274,8 +274,16 @@ def test_forms_of_a_beam_table(tmp_path, text):
 )
 def test_forms_of_a_focal_plane_table(tmp_path, text):
     (tmp_path / "plane.txt").write_text(text)
-    names, values = read_focal_plane(tmp_path / "plane.txt")
-    assert (names, values.tolist()) == (["a", "7"], [[1, -2, 0], [3.5, 4, 45]])
+    plane = read_focal_plane(tmp_path / "plane.txt")
+    assert (plane.names, plane.places.tolist()) == (["a", "7"], [[1, -2, 0], [3.5, 4, 45]])
+
+
+def test_simulated_pairs_know_their_wafer(tmp_path):
+    tiled = bkpure.ScanStrategy(tile_side=2, halfscans=2, samples=4).scanset(0)
+    assert tiled.labels["wafer"].tolist() == [pair[:2] for pair in tiled.pairs]
+    (tmp_path / "plane.txt").write_text("wafer id x y angle\n07 a 1 2 0\n12 b 3 4 45\n")
+    plane = read_focal_plane(tmp_path / "plane.txt")
+    assert (plane.names, plane.labels["wafer"].tolist()) == (["a", "b"], ["07", "12"])
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
