@@ -35,6 +35,8 @@ def kernel(function: Function) -> Function:
 
     Numba keeps the compiled code beside the source or in the home folder. If it can write to neither, the code goes
     to a temporary folder, or else is compiled in every run.
+
+    Write plain loops. Sorting, or assigning an array to a slice, adds seconds to a user's first run.
     """
     compiler = partial(numba.njit, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
     with suppress(RuntimeError):
@@ -73,8 +75,11 @@ def batches(count: int, size: int) -> Iterator[slice]:
 
 def runs(labels: Array) -> Iterator[tuple[int, slice]]:
     """Each run of equal labels: the label, and where the run is."""
-    bounds = [0, *(np.flatnonzero(np.diff(labels)) + 1).tolist(), len(labels)] if len(labels) else []
-    return ((int(labels[start]), slice(start, stop)) for start, stop in itertools.pairwise(bounds))
+    if not len(labels):
+        return
+    changes = np.flatnonzero(np.diff(labels)) + 1
+    for start, stop in itertools.pairwise([0, *changes.tolist(), len(labels)]):
+        yield int(labels[start]), slice(start, stop)
 
 
 def offsets(sizes: Any) -> Array:
@@ -89,29 +94,46 @@ def ratio(top: Any, bottom: Any) -> Array:
 
 
 @kernel
-def relabel(labels: Array) -> tuple[Array, Array]:
-    """The sorted distinct non-negative int64 labels, and each entry's index in them (-1 if negative).
-
-    Linear in the number of labels plus their span, where np.unique would sort; so it sorts only if they are sparse.
-    """
-    low, high = np.iinfo(np.int64).max, -1
+def _span(labels: Array) -> tuple[int, int]:
+    """The lowest and the highest of the labels that are not negative; (0, -1) if there is none."""
+    low = np.iinfo(np.int64).max
+    high = -1
     for label in labels:
         if label >= 0:
-            low, high = min(low, label), max(high, label)
-    index = np.full(len(labels), -1, np.int64)
-    if high < 0:
-        return np.empty(0, np.int64), index
-    if high - low > 64 * len(labels):
-        distinct = np.unique(labels[labels >= 0])
-        return distinct, np.where(labels >= 0, np.searchsorted(distinct, labels), -1)
-    table = np.zeros(high - low + 1, np.int32)
+            low = min(low, label)
+            high = max(high, label)
+    return min(low, high + 1), high
+
+
+@kernel
+def _relabel_by_table(labels: Array, low: int, table: Array, distinct: Array, index: Array) -> int:
+    """Fill in `distinct` and `index`, given a `table` of zeros for the labels from `low` up; return their number."""
     for label in labels:
         if label >= 0:
             table[label - low] = 1
-    distinct = np.flatnonzero(table)
-    for i in range(len(distinct)):
-        table[distinct[i]] = i
+    count = 0
+    for place in range(len(table)):
+        if table[place]:
+            table[place] = count
+            distinct[count] = place + low
+            count += 1
     for i in range(len(labels)):
-        if labels[i] >= 0:
-            index[i] = table[labels[i] - low]
-    return distinct + low, index
+        index[i] = table[labels[i] - low] if labels[i] >= 0 else -1
+    return count
+
+
+def relabel(labels: Array) -> tuple[Array, Array]:
+    """The sorted distinct non-negative int64 labels, and each entry's index in them (-1 if negative).
+
+    A table takes time linear in the number of labels plus their span, so this sorts only if they are sparse. NumPy does
+    the sorting and the allocations, which Numba takes many seconds to compile.
+    """
+    low, high = _span(labels)
+    if high - low > 64 * len(labels):
+        distinct = np.unique(labels[labels >= 0]).astype(np.int64)
+        return distinct, np.where(labels >= 0, np.searchsorted(distinct, labels), -1)
+    table = np.zeros(high - low + 1, np.int32)
+    distinct = np.empty(min(len(table), len(labels)), np.int64)
+    index = np.empty(len(labels), np.int64)
+    count = _relabel_by_table(labels, low, table, distinct, index)
+    return distinct[:count].copy(), index

@@ -1,7 +1,9 @@
 """The `bkpure` command: its arguments, and the one guard that ends a failed job on every rank."""
 
 import argparse
+import atexit
 import errno
+import gc
 import logging
 import os
 import re
@@ -9,7 +11,7 @@ import signal
 import sys
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -206,7 +208,8 @@ def _require_one_job(comm: Any) -> None:
 @contextmanager
 def _job_context(speak: bool, stop: Callable[[], None]) -> Iterator[None]:
     """Log with the time to standard output, and turn the scheduler's signals into a request to stop."""
-    handler, log = logging.StreamHandler(sys.stdout) if speak else logging.NullHandler(), logging.getLogger("bkpure")
+    log = logging.getLogger("bkpure")
+    handler = logging.StreamHandler(sys.stdout) if speak else logging.NullHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
     log.addHandler(handler)
     log.setLevel(logging.INFO)
@@ -219,19 +222,74 @@ def _job_context(speak: bool, stop: Callable[[], None]) -> Iterator[None]:
             signal.signal(number, action)
 
 
+def _import_commands_quickly() -> None:
+    """For a process that is bkpure's own. Every rank of every job pays for these imports."""
+    if "matplotlib" not in sys.modules:
+        # healpy would load all of pyplot for its viewers, which we never use. It does without if it cannot.
+        sys.modules["matplotlib"] = None  # type: ignore[assignment]
+        try:
+            import healpy  # noqa: F401
+        finally:
+            del sys.modules["matplotlib"]
+    from . import commands  # noqa: F401
+
+    # What is loaded by now stays to the end, so the garbage collector need never look through it again.
+    gc.freeze()
+    gc.enable()
+
+
+def _execute(options: argparse.Namespace, comm: Any, control: Any, own_process: bool) -> None:
+    """`init` and `info` are answered here, without loading the analysis."""
+    from .parallel.comm import on_root, private
+
+    if options.command == "init":
+        on_root(private(comm), lambda: _write_preset(options.preset, options.dir))
+    elif options.command == "info":
+        from .pipeline.info import describe_file
+
+        text = describe_file(options.file, private(comm))
+        on_root(private(comm), lambda: print(text))
+    else:
+        _require_one_job(comm)
+        if own_process:
+            _import_commands_quickly()
+        from .commands import execute
+
+        execute(options, comm, control)
+
+
+def _write_preset(preset: str, folder: Path) -> None:
+    from .io.atomic import write_text
+
+    text = (PRESETS / f"{preset}.toml").read_text()
+    path = folder / f"{preset}.toml"
+    if path.exists() and path.read_bytes() != text.encode():
+        raise InputError(f"{path}: exists and differs from the preset; move it away, or choose another folder")
+    write_text(path, text)
+    print(f"Wrote {path}. Next: mpirun -n 2 bkpure run {path}")
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status. Without `arguments` it takes the process's own, and the process."""
+    own_process = arguments is None
+    if own_process:
+        gc.disable()  # Until the imports are done, which make no garbage and would set off many searches for it.
+        atexit.register(gc.freeze)  # Nor is there any use in a search on the way out.
+    words = sys.argv[1:] if arguments is None else list(arguments)
+    if not {"-h", "--help", "--version"}.isdisjoint(words):
+        # The parser answers these and exits, so MPI need not start. A mistake is reported below, by one rank.
+        with suppress(InputError):
+            _parse(words)
+
     from .parallel.mpi import MPI
     from .parallel.progress import Control
 
-    comm, guard, control = MPI.COMM_WORLD, MPI.COMM_WORLD.Dup(), Control()
+    comm = MPI.COMM_WORLD
+    guard = comm.Dup()
+    control = Control()
     with _job_context(comm.rank == 0, lambda: setattr(control, "stop", True)):
         try:
-            options = _parse(sys.argv[1:] if arguments is None else list(arguments))
-            if options.command not in ("init", "info"):
-                _require_one_job(comm)
-            from .commands import execute
-
-            execute(options, comm, control)
+            _execute(_parse(words), comm, control, own_process)
         except KeyboardInterrupt:
             return _fail(BkpureError("interrupted"), guard)
         except Exception as error:

@@ -7,6 +7,7 @@ import resource
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +17,20 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from .comm import Comm
 from .mpi import MPI
 
+GARBAGE_BYTES = 5e7
+"""Memory may grow by this much before it is worth looking for garbage."""
+
 
 def _cores() -> set[int]:
-    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+def _count(variable: str) -> int:
+    """The whole number in an environment variable; 0 if it holds none."""
+    text = os.environ.get(variable, "")
+    return int(text) if text.isdigit() else 0
 
 
 def neighbours(comm: Comm) -> list[set[int]]:
@@ -33,8 +45,7 @@ def limit_threads(comm: Comm) -> int:
     """Collective: give every loaded BLAS this rank's share of its cores, or OMP_NUM_THREADS; return the count."""
     mine = _cores()
     sharing = sum(1 for cores in neighbours(comm) if cores & mine)
-    asked = os.environ.get("OMP_NUM_THREADS", "")
-    threads = int(asked) if asked.isdigit() and int(asked) else max(1, len(mine) // sharing)
+    threads = _count("OMP_NUM_THREADS") or max(1, len(mine) // sharing)
     threadpool_limits(threads)
     return threads
 
@@ -56,7 +67,8 @@ def borrowed_cores(ranks: list[set[int]]) -> Iterator[None]:
     if len(ranks) == 1:
         yield
         return
-    mine, threads = _cores(), blas_threads()
+    mine = _cores()
+    threads = blas_threads()
     _bind(set().union(*ranks))
     try:
         with threadpool_limits(min(len(_cores()), threads * len(ranks))):
@@ -73,11 +85,33 @@ def _status_bytes(file: str, field: str) -> int | None:
     return None
 
 
+@dataclass
+class _Collection:
+    """The last collection of Python's garbage: when it ended, how long it took, and the memory in use after it."""
+
+    ended: float = 0.0
+    seconds: float = 0.0
+    resident: int = 0
+
+
+_LAST = _Collection()
+
+
 def release_memory() -> None:
-    """Hand freed tiles back to the system, so that one stage's memory is not charged to the next."""
-    gc.collect()
+    """Hand freed tiles back to the system, so that one stage's memory is not charged to the next.
+
+    Looking for garbage takes longer than a small run's stages do. It is skipped if little has happened since last time.
+    """
+    start = time.monotonic()
+    overdue = start - _LAST.ended > 50 * _LAST.seconds or resident_bytes() - _LAST.resident > GARBAGE_BYTES
+    if overdue:
+        gc.collect()
+        _LAST.ended = time.monotonic()
+        _LAST.seconds = _LAST.ended - start
     with suppress(OSError, AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
+    if overdue:
+        _LAST.resident = resident_bytes()
 
 
 def resident_bytes() -> int:
@@ -101,23 +135,24 @@ def _cgroup_limits(root: Path) -> Iterator[int]:
     except OSError:
         return
     for _, controllers, group in (line.split(":", 2) for line in lines):
-        if controllers and "memory" not in controllers.split(","):
+        if not controllers:  # Version 2 of cgroups has one tree for all.
+            tree = root / "sys/fs/cgroup"
+            name = "memory.max"
+        elif "memory" in controllers.split(","):
+            tree = root / "sys/fs/cgroup/memory"
+            name = "memory.limit_in_bytes"
+        else:
             continue
-        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
         for folder in (Path(group), *Path(group).parents):
             with suppress(OSError, ValueError):
-                yield int((root / "sys/fs/cgroup" / mount / str(folder).lstrip("/") / name).read_text())
+                yield int((tree / str(folder).lstrip("/") / name).read_text())
 
 
 def memory_limit(root: Path = Path("/")) -> tuple[int, str]:
     """The bytes that this job may use on this node, and what sets them: the hardware, a cgroup or Slurm."""
     limits = [(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), "the node's memory")]
     limits += [(limit, "the cgroup limit") for limit in _cgroup_limits(root)]
-    per_node, per_cpu, cpus = (
-        int(value) if (value := os.environ.get(f"SLURM_{name}", "")).isdigit() else 0
-        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
-    )
-    if megabytes := per_node or per_cpu * cpus:
+    if megabytes := _count("SLURM_MEM_PER_NODE") or _count("SLURM_MEM_PER_CPU") * _count("SLURM_CPUS_ON_NODE"):
         limits.append((megabytes << 20, "Slurm's memory limit"))
     return min(limits)
 
