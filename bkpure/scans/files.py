@@ -3,17 +3,19 @@
 import glob
 import os
 from collections.abc import Sequence
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError
-from ..parallel.comm import Comm, collect, my_slice, on_root, private, together
+from ..parallel.comm import Comm, on_root, private
+from .cuts import Cuts
 from .file_layout import FORMAT, NUMERIC
 from .file_reader import Unit, linked_files, read_scanset
 from .file_writer import write_scanset
 from .scanset import Scanset
-from .survey import MAX_SCANSETS, Header, Survey
+from .survey import MAX_SCANSETS, Survey, read_headers
 
 __all__ = ["FORMAT", "NUMERIC", "Unit", "find_files", "linked_files", "open_survey", "read_scanset", "write_scanset"]
 
@@ -37,7 +39,7 @@ def find_files(patterns: str | Path | Sequence[str | Path], key: str = "scans.fi
 
 def open_survey(
     patterns: str | Path | Sequence[str | Path], comm: Comm, unit: Unit | None = None, check: bool = True,
-    sample_rate_hz: float | None = None,
+    sample_rate_hz: float | None = None, cuts: str | Path | None = None,
 ) -> Survey:  # fmt: skip
     """Collective: the survey in a set of scanset files.
 
@@ -53,6 +55,8 @@ def open_survey(
         Whether to refuse scans that cannot be what they say, here and in each pass over them (docs/inputs.md).
     sample_rate_hz
         For files that have no `time`.
+    cuts
+        A table of the scansets and detectors to leave out (docs/season.md). A file that is cut whole is not opened.
 
     Returns
     -------
@@ -60,7 +64,13 @@ def open_survey(
         It opens each file when a rank needs it.
     """
     comm = private(comm)
-    paths = on_root(comm, lambda: find_files(patterns))
+    found = on_root(comm, lambda: find_files(patterns))
+    table = on_root(comm, lambda: Cuts.read(cuts)) if cuts else Cuts()
+    is_dropped = table.drops(found)
+    dropped = list(compress(found, is_dropped))
+    paths = [path for path, drop in zip(found, is_dropped, strict=True) if not drop]
+    if not paths:
+        raise InputError(f"{cuts}: scans.cuts: leaves out every file")
 
     def read(path: str, check: bool) -> Scanset:
         scanset = read_scanset(path, unit, check)
@@ -68,8 +78,7 @@ def open_survey(
             scanset.time = np.arange(len(scanset.az)) / sample_rate_hz
         return scanset
 
-    with together(comm):
-        headers = [Header.of(read(path, check)) for path in paths[my_slice(comm, len(paths))]]
-    headers = [header for part in collect(comm, headers) for header in part]
+    headers = read_headers(lambda path: read(path, check), paths, comm)
     name = paths[0] if len(paths) == 1 else f"{paths[0]} and {len(paths) - 1} more"
-    return Survey(headers, lambda index: read(paths[index], False), name, check, unit is not None)
+    survey = Survey(headers, lambda index: read(paths[index], False), name, check, unit is not None)
+    return table.apply(survey, dropped)

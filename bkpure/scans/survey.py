@@ -1,5 +1,6 @@
 """A set of scansets that are opened on demand, views of it with fewer tracks, and its division into units of work."""
 
+import hashlib
 from collections import ChainMap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -39,7 +40,8 @@ class Header:
     """What every rank knows of a scanset without opening it.
 
     `streams` are the timestreams that it holds, and `lacks` those that it does not hold and yet gives a weight.
-    `weights` (n_pair,) are those of `track_weights`, or None if the tracks are all alike.
+    `weights` (n_pair,) are those of `track_weights`, or None if the tracks are all alike. `edits` is a digest of what
+    views have changed of the scanset, and is empty if it is as its file or its maker gives it.
     """
 
     name: str
@@ -52,6 +54,7 @@ class Header:
     demodulated: bool = False
     rate_hz: float | None = None
     weights: Array | None = field(default=None, compare=False)
+    edits: str = ""
 
     @classmethod
     def of(cls, scanset: Scanset) -> "Header":
@@ -96,7 +99,11 @@ class Kept:
             weights = weights * self.factors
         lacks = header.lacks if weights.any() else ()
         pairs = tuple(map(header.pairs.__getitem__, self.rows.tolist()))
-        return replace(header, pairs=pairs, weights=weights, lacks=lacks)
+        edits = hashlib.sha256(header.edits.encode() + self.rows.astype(np.int64).tobytes())
+        for values in (self.factors, *self.parameters.values()):
+            # Rounded, so that a key does not hang on the last bits of a sum.
+            edits.update(b"" if values is None else values.astype(np.float32).tobytes())
+        return replace(header, pairs=pairs, weights=weights, lacks=lacks, edits=edits.hexdigest())
 
     def of_scanset(self, scanset: Scanset) -> Scanset:
         selected = scanset.select(self.rows, self.factors)
@@ -285,6 +292,12 @@ class Survey:
     @property
     def n_pair_scansets(self) -> int:
         return sum(len(header.pairs) for header in self.headers)
+
+    @property
+    def edits(self) -> list[str]:
+        """For a product's key: what cuts or a sample have changed of each scanset. It is empty if they changed none."""
+        edits = [header.edits for header in self.headers]
+        return edits if any(edits) else []
 
     @cached_property
     def pairs(self) -> list[str]:
