@@ -66,7 +66,7 @@ def _uniform(keys: Array, salt: int) -> Array:
 
 @dataclass(frozen=True)
 class _Lots:
-    """A stratum's live tracks, each with its `scanset`, its `row` there and its `lot`; and each lot's key and weight."""
+    """A stratum's live tracks, each with its `scanset`, `row` and `lot`; and each lot's key and weight."""
 
     scanset: Array
     row: Array
