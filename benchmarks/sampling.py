@@ -68,7 +68,9 @@ def leaks(observation: Any, truth: Array, tracks: int, seed: int, regularization
     def pure_bb(maps: Array) -> Array:
         return estimators.powers(estimators.analyse(maps))["matrix"][:, BB].mean(axis=0)
 
-    first, second = (coverage.compact(half.coverage.expand(through_matrix(half, MODEL, "scalar", SKIES))) for half in halves)
+    first, second = (
+        coverage.compact(half.coverage.expand(through_matrix(half, MODEL, "scalar", SKIES))) for half in halves
+    )
     factor = half_difference(*(half.coverage.on_pixels(coverage.pixels) for half in halves))
     predicted = sample.leak_factor * pure_bb(coverage.apodize(factor * (first - second)))
     expected = pure_bb(through_matrix(matrix, MODEL, "scalar", SKIES))
