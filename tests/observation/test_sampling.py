@@ -36,7 +36,7 @@ def headers_only(n_scanset, n_pair, scatter=0.7):
     for index in range(n_scanset):
         weights = np.exp(scatter * (rng.standard_normal() + rng.standard_normal(n_pair))) * (rng.random(n_pair) > 0.1)
         headers.append(Header(f"/data/s{index}.h5", f"phase {index // 3}", pairs, 100, weights=weights))
-    return bkpure.Survey(headers, None)
+    return bkpure.Survey(headers, pytest.fail)
 
 
 def weights_of(survey):
@@ -174,12 +174,13 @@ def test_the_halves_predict_the_leak_over_a_factor_of_ten_in_the_sample(comm):
         estimators = bkpure.Estimators(coverage, [10, 45], comm, bkpure.resolvent_purifier(coverage, e, b, 1e-3))
         factor = half_difference(*(half.coverage.on_pixels(coverage.pixels) for half in halves))
         difference = factor * (maps_on(coverage, halves[0]) - maps_on(coverage, halves[1]))
-        predicted, true, expected = (
+        tensors = through_matrix(matrix, model, "tensor", range(16))
+        predicted, true, expected, r_of_1 = (
             estimators.powers(estimators.analyse(coverage.apodize(maps)))["matrix"][:, BB].mean()
-            for maps in (difference, maps_on(coverage, true_matrix), maps_on(coverage, matrix))
+            for maps in (difference, maps_on(coverage, true_matrix), maps_on(coverage, matrix), tensors)
         )
-        measured[count] = true - expected
-        assert 0.5 < sample.leak_factor * predicted / measured[count] < 2
+        measured[count] = (true - expected) / r_of_1
+        assert 0.5 < sample.leak_factor * predicted / (true - expected) < 2
     # The small sample's leak tells how many tracks bring it down to the large one's.
     one_track = leak_of_one_track(measured[50], 50, sample.of)
     assert tracks_needed(10 * measured[500], one_track, sample.of) == pytest.approx(500, rel=0.4)

@@ -17,6 +17,7 @@ TABLES = {
     "commented": "# cuts of Monday\n# detector scanset\n* s1\na s[2-3].h5  # noisy\nd s*\n",
     "spreadsheet": "\ufeffScanset,Detector,Reason\r\ns1,,bad weather\r\ns2,a,\r\ns3,a,jumps\r\n,d,dead\r\n,,\r\n",
 }
+MISSPELT = "|scanset|detektor|\n|char   |char    |\n s1      a\n"
 
 
 def mapped(survey, comm):
@@ -69,7 +70,7 @@ def test_a_cut_that_matches_nothing_is_named_and_changes_no_key(comm, folder, sc
 
 @pytest.mark.parametrize(
     ("table", "message"),
-    [("* *", "leaves out every file"), ("* [a-d]", "leaves nothing"), ("scanset,bolo\ns1,a", "scanset and detector")],
+    [("* *", "leaves out every file"), ("* [a-d]", "leaves nothing"), (MISSPELT, "scanset and detector")],
 )
 def test_bad_cuts_are_refused(comm, folder, scansets, table, message):
     with pytest.raises(bkpure.InputError, match=message):
