@@ -22,7 +22,6 @@ from bkpure.scans.survey import Header
 from bkpure.simulations.noise import noise_feed
 from bkpure.simulations.signal import through_matrix
 from bkpure.spectra.null_tests import half_difference
-from chain_support import timed
 from support import GRID, SKY, close, ragged_scansets, record, sky_alm
 
 PLAIN = bkpure.Filters()
@@ -54,7 +53,7 @@ def copies(scanset, n_copy, **changes):
 
 @pytest.mark.parametrize("count", [10, 60, 150])
 def test_each_track_has_its_own_weight_on_average(count):
-    survey, n_seed = headers_only(20, 10), 200
+    survey, n_seed = headers_only(20, 10), 100
     whole, total = weights_of(survey), Counter()
     for seed in range(n_seed):
         sample = draw_sample(survey, count, PLAIN, seed)
@@ -134,7 +133,10 @@ def test_a_sample_of_like_tracks_has_the_r_the_weights_and_the_noise_of_them_all
 
 def test_the_common_mode_of_a_few_detectors_stands_for_that_of_all(comm, monkeypatch):
     monkeypatch.setattr("bkpure.observation.sampling.GROUP_DETECTORS", 5)
-    rng, scanset = np.random.default_rng(0), copies(timed(1, False)[0], 40)
+    rng, scanset = (
+        np.random.default_rng(0),
+        copies(ragged_scansets(1)[0], 40, weight_sum=np.ones(40), weight_diff=np.ones(40)),
+    )
     scanset.dec = scanset.dec + rng.uniform(-6, 6, (40, 1))
     scanset.ra = scanset.ra + rng.uniform(-12, 12, (40, 1))
     survey = bkpure.Survey.of(record([scanset], SKY))

@@ -48,7 +48,9 @@ def test_cuts_in_any_form_give_the_map_of_zero_weights_and_one_key(comm, folder,
     silenced = []
     for index, scanset in enumerate(scansets):
         stays = np.array([index != 1 and pair != "d" and (pair != "a" or index < 2) for pair in scanset.pairs])
-        silenced.append(replace(scanset, weight_sum=stays * scanset.weight_sum, weight_diff=stays * scanset.weight_diff))
+        silenced.append(
+            replace(scanset, weight_sum=stays * scanset.weight_sum, weight_diff=stays * scanset.weight_diff)
+        )
     if comm.rank == 0:
         (folder / "scans/s1.h5").write_bytes(b"a damaged file that is cut is never opened")
     with caplog.at_level(logging.WARNING, "bkpure"):
