@@ -1,13 +1,12 @@
 """How far in l the splines of each degree carry a purified band, on a small field scanned as the preset `wide` is.
 
-python benchmarks/splines.py        (2 minutes on one core)
+python benchmarks/splines.py        (4 minutes on one core)
 
-R is built once on the map's pixels, and then taken to each basis. For each band it gives the centre of the matrix
-estimator's BB window, its sum, and the E-mode power that leaks into it in timestream simulations, as a value of r.
+For each basis and band it gives the centre of the matrix estimator's BB window, the window's sum, and the E-mode power
+that leaks into the band in timestream simulations, as a value of r.
 """
 
 import time
-from dataclasses import dataclass, replace
 from typing import Any
 
 import healpy as hp
@@ -18,8 +17,8 @@ from bkpure.arrays import Array
 from bkpure.observation.footprint import find_footprints
 from bkpure.observation.mapper import map_timestreams
 from bkpure.observation.row_choice import RowChoice
+from bkpure.observation.rows import MapRows
 from bkpure.obsmat.build import build_matrices
-from bkpure.obsmat.on_basis import matrix_on_basis, tiling_on_nodes
 from bkpure.purification.resolvent import Resolvent
 from bkpure.simulations.signal import sky_feed
 from common import COMM, machine, report
@@ -29,7 +28,8 @@ LMAX = 383
 BEAM = bkpure.gaussian_beam(30.0, 700)
 PROBES = 6
 SKIES = 4
-CASES = (RowChoice(0.85, 3), RowChoice(0.85, 5), RowChoice(0.75, 3), RowChoice(0.75, 5))
+REGULARIZATIONS = (3e-6, 3e-5)
+CASES = [RowChoice(spacing, degree) for spacing in (0.85, 0.8, 0.75) for degree in (3, 5, 7)]
 SCANS = bkpure.ScanStrategy(
     hwp=True, latitude=-22.96, centre=(20.0, -40.0), scansets=8, scansets_per_phase=1, elevation_steps=2,
     elevation_step=1.5, decks=(0.0, 22.5, 45.0, 67.5), halfscans=60, samples=160, throw=16.0, sample_rate_hz=10.0,
@@ -38,24 +38,27 @@ SCANS = bkpure.ScanStrategy(
 CHAIN = (bkpure.filter_step("poly", order=1, variable="time"),)
 
 
-@dataclass(frozen=True)
-class Field:
-    """The apodized R on pixels, and the apodized maps of E-only skies from timestreams."""
-
-    matrix: bkpure.ObservationMatrix
-    scalar_maps: Array
-
-
-def observed_field(nside: int) -> Field:
+def observation(nside: int, choice: RowChoice) -> bkpure.Observation:
     grid = bkpure.CarGrid.fejer(10.0, (-70.0, -10.0))
-    filters = bkpure.Filters(chain=CHAIN)
-    observation = bkpure.Observation(bkpure.simulate_survey(SCANS), grid, filters, nside, "bilinear", temperature=False)
-    (footprint,) = find_footprints(observation, COMM)
-    (matrix,) = build_matrices(observation, [footprint], COMM)
-    matrix = matrix.apodized("inverse-variance", smoothing_deg=1.5)
+    filters = bkpure.Filters(chain=CHAIN, thin_arcmin=19.0)
+    survey = bkpure.simulate_survey(SCANS)
+    return bkpure.Observation(survey, grid, filters, nside, "bilinear", lattice=choice.lattice, temperature=False)
+
+
+def scalar_maps() -> Array:
+    """Unapodized, of E-only skies, from timestreams."""
+    seen = observation(128, RowChoice())
+    (footprint,) = find_footprints(seen, COMM)
     feed = sky_feed(bkpure.SkyModel(BEAM), "scalar", range(SKIES), footprint.region, COMM)
-    maps = map_timestreams(observation, footprint, {"scalar": feed}, COMM)["scalar"]
-    return Field(matrix, matrix.coverage.apodize(maps))
+    return map_timestreams(seen, footprint, {"scalar": feed}, COMM)["scalar"]
+
+
+def built(choice: RowChoice, nside: int) -> tuple[bkpure.ObservationMatrix, MapRows]:
+    seen = observation(nside, choice)
+    (footprint,) = find_footprints(seen, COMM)
+    rows = choice.on(footprint.coverage.apodized("inverse-variance", smoothing_deg=1.5))
+    (matrix,) = build_matrices(seen, [footprint], COMM, rows=[rows])
+    return matrix, rows
 
 
 def bb_windows(matrix: bkpure.ObservationMatrix, estimators: bkpure.Estimators) -> Array:
@@ -73,32 +76,21 @@ def bb_windows(matrix: bkpure.ObservationMatrix, estimators: bkpure.Estimators) 
     return windows * BEAM[ell] ** 2 * 2 * np.pi / np.maximum(ell * (ell + 1), 1)
 
 
-def measured(field: Field, choice: RowChoice, regularizations: tuple[float, ...] = (3e-6,)) -> list[dict[str, Any]]:
-    pixels = field.matrix
-    rows = choice.on(pixels.coverage)
-    assert choice.lattice is not None
-    tiling = tiling_on_nodes(pixels.coverage, pixels.tiling, choice.lattice)
-    spare = replace(pixels, tiles={block: dict(tiles) for block, tiles in pixels.tiles.items()})
-    matrix = matrix_on_basis(spare, rows, tiling)
-    start = time.process_time()
+def measured(matrix: bkpure.ObservationMatrix, rows: MapRows, maps: Array) -> list[dict[str, Any]]:
+    """For each regularization."""
     e, b = (bkpure.observed_covariance(matrix, spectra) for spectra in bkpure.red_spectra(BEAM[: LMAX + 1]))
-    covariance_s = time.process_time() - start
     ell = np.arange(LMAX + 1)
     tensor = bkpure.fiducial_spectra("tensor").bb[ell] * ell * (ell + 1) / (2 * np.pi)
     results = []
-    for regularization in regularizations:
+    for regularization in REGULARIZATIONS:
         purifier = bkpure.Purifier.of(Resolvent(regularization), rows, e, b)
         estimators = bkpure.Estimators(rows, BINS, COMM, purifier, only="matrix", temperature=False)
         windows = bb_windows(matrix, estimators)
-        leaked = estimators.band_sums(estimators.analyse(field.scalar_maps)["pure B"] ** 2).mean(axis=1)
+        amplitudes = estimators.analyse(rows.coverage.apodize(maps))["pure B"]
+        leaked = estimators.band_sums(amplitudes**2).mean(axis=1)
         results.append(
             {
-                "basis_deg": choice.spacing_deg,
-                "spline_degree": choice.degree,
                 "regularization": regularization,
-                "order": rows.order,
-                "entries": int(tiling.entries.sum()),
-                "covariance_cpu_s": round(covariance_s, 1),
                 "centres": np.round(windows @ ell / windows.sum(axis=1), 1).tolist(),
                 "suppression": np.round(windows.sum(axis=1), 3).tolist(),
                 "leaked_r": [float(f"{r:.2g}") for r in leaked / (windows @ tensor)],
@@ -110,8 +102,14 @@ def measured(field: Field, choice: RowChoice, regularizations: tuple[float, ...]
 def main() -> None:
     if COMM.size > 1:
         raise SystemExit("run this on one rank")
-    field = observed_field(128)
-    report("splines", machine() | {"bins": BINS, "cases": [row for each in CASES for row in measured(field, each)]})
+    maps = scalar_maps()
+    cases = []
+    for choice in CASES:
+        start = time.process_time()
+        matrix, rows = built(choice, 128)
+        case = rows.stored() | {"order": rows.order, "obsmat_cpu_s": round(time.process_time() - start, 1)}
+        cases.append(case | {"bands": measured(matrix, rows, maps)})
+    report("splines", machine() | {"bins": BINS, "cases": cases})
 
 
 if __name__ == "__main__":

@@ -195,7 +195,7 @@ class _Tally:
         for track in scanset_tracks(observation, observation.common_scanset(unit)):
             self.region.include(track.samples.theta, track.samples.phi)
             chosen = self.selection.apply(track)
-            coupled = [stream for stream in track.streams if observation.filters.chains[stream].around_common_mode]
+            coupled = [stream for stream in track.streams if observation.filters.couples(stream)]
             for block in set(map(block_of, coupled)):
                 sampled, _ = observation.sampling(track)
                 sky_pixels[block] = np.union1d(sky_pixels[block], sampled)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..filters.chain_track import cell_arcmin, read_track
+from ..filters.chain_track import TrackReader, cell_arcmin
 from ..filters.settings import Filters
 from ..filters.track import Track
 from ..grids.grid import Grid, HealpixGrid, check_nside
@@ -103,12 +103,16 @@ class Observation:
 
     def sampling(self, track: Track) -> tuple[Array, Array]:
         """The matrix A: for each sample its sky pixels and their weights, each (n, 1) or (n, 4)."""
-        theta, phi = track.samples.theta, track.samples.phi
-        if self.interpolation == "nearest":
-            same = isinstance(self.grid, HealpixGrid) and self.grid.nside == self.nside and track.rows.min() >= 0
-            nearest = track.pixels[track.rows] if same else nearest_pixels(self.nside, theta, phi)
-            return nearest[:, None], np.ones((len(theta), 1))
-        return bilinear_pixels(self.nside, theta, phi)
+        theta = track.samples.theta
+        phi = track.samples.phi
+        if self.interpolation == "bilinear":
+            return bilinear_pixels(self.nside, theta, phi)
+        if isinstance(self.grid, HealpixGrid) and self.grid.nside == self.nside and track.rows.min() >= 0:
+            # The map's pixels are the sky's, and the track has found them already.
+            nearest = track.pixels[track.rows]
+        else:
+            nearest = nearest_pixels(self.nside, theta, phi)
+        return nearest[:, None], np.ones((len(theta), 1))
 
     @cached_property
     def costs(self) -> Array:
@@ -122,7 +126,10 @@ class Observation:
 
     def phase(self, unit: int) -> str:
         scanset = self.common_scanset(unit)
-        return self.survey.units[unit][0] if scanset < 0 else self.survey.headers[scanset].phase
+        if scanset >= 0:
+            return self.survey.headers[scanset].phase
+        phase, _ = self.survey.units[unit]
+        return phase
 
     def adds_up(self, bundles: Sequence[Sequence[int]]) -> bool:
         """Whether R's sum S is that of these bundles of scansets, each observed apart (method.md, equation 2.6).
@@ -136,10 +143,16 @@ class Observation:
         whole_phases = sum(map(len, phases)) == len(set().union(*phases))
         return whole_phases or not self.filters.deproject
 
+    @cached_property
+    def _reader(self) -> TrackReader:
+        arcmin = self.filters.thin_arcmin
+        if arcmin is None:
+            arcmin = cell_arcmin(3 * self.nside)
+        return TrackReader(self.filters, self.grid, np.radians(arcmin / 60))
+
     def track(self, scanset: int, row: int, data: bool = False) -> Track:
-        arcmin = cell_arcmin(3 * self.nside) if self.filters.thin_arcmin is None else self.filters.thin_arcmin
-        opened = self.survey.open(scanset)
-        return read_track(opened, scanset, row, self.filters, self.grid, np.radians(arcmin / 60), data)
+        """One detector or pair of a scanset, by their indices. `data` reads its timestreams too."""
+        return self._reader.read(self.survey.open(scanset), scanset, row, data)
 
     def read(self, unit: int, data: bool = False) -> Iterator[Track]:
         """The tracks of one of the survey's units, dead ones too."""
@@ -150,8 +163,11 @@ class UnitTracks:
     """A unit's thinned tracks, for several passes and selections."""
 
     def __init__(self, observation: Observation, unit: int) -> None:
-        self.observation, self.unit = observation, unit
-        self._held = list(self._read()) if observation.survey.costs[unit] <= HELD_SAMPLES else None
+        self.observation = observation
+        self.unit = unit
+        self._held: list[Track] | None = None
+        if observation.survey.costs[unit] <= HELD_SAMPLES:
+            self._held = list(self._read())
 
     def _read(self) -> Iterator[Track]:
         return (track.thinned() for track in self.observation.read(self.unit))

@@ -13,7 +13,7 @@ from .coverage import Coverage
 from .rows import MapRows, PixelRows
 
 Interpolation = Literal["nearest", "bilinear"]
-CARRIED = {3: 0.95, 5: 0.95}
+CARRIED = {3: 0.95, 5: 0.95, 7: 0.95}
 """By degree, the share of the lattice's Nyquist multipole up to which bands may go."""
 REACH = 1.5
 """Beyond this many times their Nyquist multipole, splines take in next to nothing of the sky."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..filters.deprojection import Regression
 from ..io.checkpoint import Checkpoint
+from ..observation.common_mode import ScansetTracks
 from ..observation.footprint import Footprint, deal_units, find_footprints
 from ..observation.observation import Observation, Selection, UnitTracks
 from ..observation.rows import MapRows, PixelRows
@@ -40,8 +41,9 @@ def _add_unit(
 ) -> None:
     scanset = observation.common_scanset(unit)
     if scanset >= 0:
+        coupled = ScansetTracks(observation, scanset)
         for target in targets:
-            target.add_common_mode(observation, scanset)
+            target.add_common_mode(coupled)
         return
     tracks = UnitTracks(observation, unit)
     # R and N of one selection share their fit.

@@ -1,32 +1,16 @@
 """A whole matrix, taken from the map's pixels to the splines: for one that was read, and not built from scans."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from ..arrays import Array
 from ..grids.lattice import Lattice
-from ..observation.basis import Basis, node_coverage, touched_nodes
+from ..observation.basis import node_coverage, touched_nodes
 from ..observation.coverage import Block, Coverage
 from ..observation.rows import MapRows
 from ..observation.tiling import SkyPixels, Tiling, union_of
-from .block import UNMIXED, Patch, Piece
+from .block import UNMIXED, Patch
 from .matrix import ObservationMatrix
 from .reduction import Reducer
-from .row_map import SplineRowMap
-
-
-class RowMap(SplineRowMap):
-    @property
-    def nodes(self) -> Array:
-        return self.labels
-
-    def applied(self, c: int, values: Array, mix: Array) -> Array:
-        return self._apply(c, values, mix)
-
-
-def on_nodes(basis: Basis, piece: Piece) -> Iterator[Piece]:
-    return RowMap(basis, piece.pixels).on_rows(piece)
+from .row_map import RowMap  # noqa: F401
 
 
 def tiling_on_nodes(coverage: Coverage, tiling: Tiling, lattice: Lattice) -> Tiling:

@@ -11,6 +11,7 @@ from ..filters.chain_track import ChainTrack
 from ..filters.deprojection import merge
 from ..filters.track import FitTrack, Track
 from ..io.checkpoint import Checkpoint
+from ..observation.common_mode import ScansetTracks
 from ..observation.coverage import Block
 from ..observation.footprint import Footprint, block_of
 from ..observation.observation import Observation, UnitTracks
@@ -21,12 +22,11 @@ from ..scans.instrument import NoiseSpectrum
 from ..sky.harmonics import SkyPatch
 from .block import Patch, Update, regressed, track_patches
 from .chain_block import chain_patches
-from .common_block import common_updates
+from .common_block import coupled_updates
 from .matrix import ObservationMatrix
-from .noise_block import common_noise, noise_patches, symmetric_update
-from .on_basis import RowMap
+from .noise_block import coupled_noise, noise_patches, symmetric_update
 from .reduction import Reducer
-from .row_map import on_both_sides
+from .row_map import RowMap, on_both_sides
 
 ROOMY_NSIDE = 8192
 """It has a pixel number for every pixel of any grid."""
@@ -70,7 +70,6 @@ class Target(ABC):
             self.matrix = ObservationMatrix.zeros(rows.stored_coverage, tiling, comm)
             self.done = np.isnan(footprint.centres)
         self.reducer = Reducer(self.matrix, rows, lower)
-        self.basis = None if rows.orthonormal else rows
 
     def save(self) -> None:
         """Collective: write the checkpoint."""
@@ -83,8 +82,8 @@ class Target(ABC):
         """Add one pair's or detector's share over a phase."""
 
     @abstractmethod
-    def add_common_mode(self, observation: Observation, scanset: int) -> None:
-        """Add that of a scanset's common mode."""
+    def add_common_mode(self, tracks: ScansetTracks) -> None:
+        """Add that of the steps that couple a scanset's detectors, such as a common mode."""
 
 
 def _polarized_part(track: Track) -> Track:
@@ -107,10 +106,10 @@ class MatrixTarget(Target):
     def __init__(self, footprint: Footprint, rows: MapRows, checkpoint: Checkpoint | None, comm: Comm) -> None:
         super().__init__(footprint, rows, footprint.tiling, checkpoint, comm)
 
-    def add_common_mode(self, observation: Observation, scanset: int) -> None:
-        for stream in observation.survey.streams:
+    def add_common_mode(self, tracks: ScansetTracks) -> None:
+        for stream in tracks.observation.survey.streams:
             if block_of(stream) in self.matrix.tiling.blocks:
-                for update in common_updates(observation, scanset, stream, self.footprint.selection):
+                for update in coupled_updates(tracks, stream, self.footprint.selection):
                     self.reducer.add_on_pixels(update)
 
     def _tracks(self, tracks: UnitTracks) -> Iterable[Track]:
@@ -126,7 +125,7 @@ class MatrixTarget(Target):
         for track in self._tracks(tracks):
             if isinstance(track, ChainTrack) and fit is None and not self.rows.orthonormal:
                 # Here the cost follows the rows, so they go to the splines before the filters and not after.
-                for patch in chain_patches(track, *observation.sampling(track), RowMap(self.rows, track.pixels)):
+                for patch in chain_patches(track, *observation.sampling(track), RowMap.of(self.rows, track.pixels)):
                     self.reducer.add(patch)
                 continue
             for patch in _patches_on_pixels(observation, track):
@@ -159,9 +158,9 @@ class NoiseTarget(Target):
         super().__init__(footprint, rows, tiling, checkpoint, comm, lower=True)
         self.spectrum = spectrum
 
-    def add_common_mode(self, observation: Observation, scanset: int) -> None:
-        for stream in observation.survey.streams:
-            for update in common_noise(observation, scanset, stream, self.spectrum, self.basis):
+    def add_common_mode(self, tracks: ScansetTracks) -> None:
+        for stream in tracks.observation.survey.streams:
+            for update in coupled_noise(tracks, stream, self.spectrum, self.rows):
                 self.reducer.add(update)
 
     def add_unit(self, tracks: UnitTracks, fit: Fit | None) -> None:
@@ -170,7 +169,7 @@ class NoiseTarget(Target):
             self._add_deprojected(selected, fit)
             return
         for track in selected:
-            for piece in noise_patches(track, self.spectrum, self.basis):
+            for piece in noise_patches(track, self.spectrum, self.rows):
                 self.reducer.add(piece)
 
     def _add_deprojected(self, tracks: Iterable[Track], fit: Fit) -> None:
@@ -178,7 +177,7 @@ class NoiseTarget(Target):
         fitted = [(fit.pixels, np.zeros(fit.left.shape))]
         for track in tracks:
             # The fit is on pixels, so the patches must be too.
-            for patch in noise_patches(track, self.spectrum, None):
+            for patch in noise_patches(track, self.spectrum, PixelRows(self.footprint.coverage)):
                 assert isinstance(patch, Patch)
                 self.reducer.add(on_both_sides(self.rows, patch))
                 fitted.append(fit.through(patch))
