@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..inference.likelihood import REstimate
+from ..inference.estimate import REstimate
 from ..spectra.band_powers import BandPowers
 from .r_plots import plot_likelihood
 from .spectrum_plots import label
@@ -70,6 +70,10 @@ def likelihood_items(estimate: REstimate | None, summary: dict[str, Any]) -> Ite
             "By the approximation of Hamimeche and Lewis. The shaded range is the 68% interval.",
             lambda: plot_likelihood(estimate),
         )
+    yield forecast_item(summary)
+
+
+def forecast_item(summary: dict[str, Any]) -> Item:
     rows = [[f"{label(name)} estimator", number(value)] for name, value in summary["sigma_r"].items()]
     caption = "The error on r if r = 0, with noise and lensing."
     if summary["sigma_r_bound"] is not None:
@@ -77,7 +81,7 @@ def likelihood_items(estimate: REstimate | None, summary: dict[str, Any]) -> Ite
         caption += f" The noise covariance is {summary['optimal']['noise_covariance']}."
     elif "r_limit" in summary:
         caption += " Set spectra.optimal for the optimal estimator and the bound."
-    yield Item(f"Forecast {SIGMA}(r)", caption, rows=[["", f"{SIGMA}(r)"], *rows])
+    return Item(f"Forecast {SIGMA}(r)", caption, rows=[["", f"{SIGMA}(r)"], *rows])
 
 
 def _settings(table: dict[str, Any], prefix: str = "") -> Iterator[list[str]]:
@@ -88,6 +92,10 @@ def _settings(table: dict[str, Any], prefix: str = "") -> Iterator[list[str]]:
             yield from _settings(dict(enumerate(value, 1)), f"{prefix}{key}.")  # type: ignore[arg-type]
         elif value not in (None, [], ""):
             yield [f"{prefix}{key}", str(value)]
+
+
+def configuration_item(config: dict[str, Any]) -> Item:
+    return Item("Configuration", "With its defaults filled in.", rows=[["key", "value"], *_settings(config)])
 
 
 def run_items(summary: dict[str, Any], config: dict[str, Any]) -> Iterator[Item]:
@@ -101,4 +109,4 @@ def run_items(summary: dict[str, Any], config: dict[str, Any]) -> Iterator[Item]
             *([stage, *(f"{cost[key]:.4g}" for key in keys)] for stage, cost in costs.items()),
         ],
     )
-    yield Item("Configuration", "With its defaults filled in.", rows=[["key", "value"], *_settings(config)])
+    yield configuration_item(config)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..inference.likelihood import REstimate
+from ..inference.estimate import REstimate
 from ..sky.spectra import Spectra
 from ..spectra.band_powers import BandPowers
 from .items import SQUARED, Item, Page, likelihood_items, number, opening, run_items

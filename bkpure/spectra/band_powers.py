@@ -187,7 +187,7 @@ class BandPowers:
 
         Parameters
         ----------
-        cl : ndarray, shape (lmax + 1,)
+        cl : ndarray, shape (lmax + 1,) or (n_spectrum, lmax + 1)
             C_l in uK^2, without the beam.
 
         Returns
@@ -195,7 +195,8 @@ class BandPowers:
         ndarray, shape (n_spectrum, n_band)
         """
         ell = np.arange(self.windows.shape[2])
-        return self.windows @ (padded(cl, ell[-1]) * to_dl(ell))
+        dl = np.array([padded(row, ell[-1]) for row in np.atleast_2d(cl)]) * to_dl(ell)
+        return (self.windows @ dl[:, :, None])[:, :, 0]
 
     def with_tensors(self, r: float, tensor: Spectra) -> "BandPowers":
         """The same measurement, with the `fiducial` BB and the `covariance` of a sky that has tensors too.
@@ -257,3 +258,10 @@ class BandPowers:
 def all_spectra(n_channel: int) -> list[Spectrum]:
     pairs = [(i, j) for i in range(n_channel) for j in range(i, n_channel)]
     return [(i, j, kind) for i, j in pairs for kind in KINDS if i < j or kind != "BE"]
+
+
+def ordered_spectrum(i: int, j: int, kind: str) -> Spectrum:
+    """The spectrum between channels i and j, in either order, as `BandPowers.spectra` lists it."""
+    if i > j or (i == j and kind == "BE"):
+        return j, i, kind[::-1]
+    return i, j, kind

@@ -1,0 +1,103 @@
+"""Warnings that an estimate of r cannot be trusted, each with its likely cause."""
+
+import numpy as np
+import scipy.stats
+
+from ..arrays import Array
+from ..errors import InputError, warn
+from ..spectra.band_powers import KINDS, BandPowers, Theory
+from .angles import eb_covariance, fit_angles
+from .likelihood import whitener
+
+UNLIKELY = 1e-3
+"""The chance that clean Gaussian band powers fail one of the five tests of the data. Few modes raise it somewhat."""
+PUBLISHED_LIMIT = 0.036
+"""At 95%, by BICEP/Keck (2021, arXiv:2110.00483)."""
+FAR_ABOVE = 2.0
+"""An r is suspect only if it is this many times that limit."""
+
+
+def warn_of_windows(powers: BandPowers, first_band: int) -> None:
+    """Mention the first BB band that has over half of its window on one side of it. `first_band` is counted from 1."""
+    if powers.edges is None:
+        return
+    for (i, j, kind), windows in zip(powers.spectra, powers.windows, strict=True):
+        if i != j or kind != "BB":
+            continue
+        summed = np.cumsum(windows, axis=1)
+        medians = np.argmax(summed >= summed[:, -1:] / 2, axis=1)
+        for band, median in enumerate(medians):
+            low, high = powers.edges[band : band + 2]
+            if not np.floor(low) <= median <= np.ceil(high):
+                warn(
+                    "band-outside",
+                    f"r: band {first_band + band} of {powers.channels[i].name}, from l = {low:g} to {high:g}, measures "
+                    f"the sky around l = {median}; the filters, the beam or the map's resolution leave little of its "
+                    "own multipoles, so leave it out with fit.bands, or change spectra.bins",
+                )
+                return
+
+
+def _eb_complaint(powers: BandPowers, theory: Theory, least: float) -> str | None:
+    """What is wrong with the EB of one channel, if a test of it has a probability below `least`."""
+    name = powers.channels[0].name
+    angles = fit_angles(powers, theory, [0])
+    angle, error = np.degrees([angles.values[0], angles.errors[0]])
+    if 2 * scipy.stats.norm.sf(abs(angle / error)) < least:
+        return (
+            f"EB: that of {name} is as if its polarization angles were off by {angle:.2g} +- {error:.1g} degrees, which "
+            'turns E into B and raises r; check the angles and the sign of U, or set calibration.angle_deg = "fit"'
+        )
+    rows = [powers.spectra.index((0, 0, "EB"))]
+    deviations = whitener(eb_covariance(powers, rows)) @ powers.values[rows].ravel()
+    chi2 = deviations @ deviations
+    if scipy.stats.chi2.sf(chi2, len(deviations)) < least:
+        return (
+            f"EB: that of {name} is not zero, with a chi-square of {chi2:.0f} for {len(deviations)} bands, and no angle "
+            "explains it; look for a bright source, for leakage from T, or for errors that are too small"
+        )
+    return None
+
+
+def warn_of_eb(powers: BandPowers, theory: Theory) -> None:
+    """Mention the first channel whose EB is significant."""
+    names = [channel.name for channel in powers.channels if not channel.is_template]
+    for name in names:
+        try:
+            complaint = _eb_complaint(powers.select(KINDS, channels=[name]), theory, UNLIKELY / len(names))
+        except InputError:
+            # Many published files have no EE or EB, and there is then nothing to test.
+            continue
+        if complaint:
+            warn("significant-eb", complaint)
+            return
+
+
+def warn_of_poor_fit(chi2: float, dof: int) -> None:
+    if dof > 0 and scipy.stats.chi2.sf(chi2, dof) < UNLIKELY:
+        warn(
+            "poor-fit",
+            f"r: the model fits badly, with a chi-square of {chi2:.0f} for {dof} degrees of freedom, so do not trust the "
+            "estimate; check the noise, the units, the beam and the foregrounds, and look for a bright source",
+        )
+
+
+def warn_of_r(value: float, r: Array, rise: Array, theory: Theory, fits_dust: bool) -> None:
+    """Mention an r that no sky can have. `rise` is the chi-square above its least, at each `r`."""
+    excluded = scipy.stats.norm.isf(UNLIKELY) ** 2
+    rise = np.minimum(rise, 100 * excluded)
+    limit = PUBLISHED_LIMIT + theory.simulated_r
+    if value > FAR_ABOVE * limit and np.interp(limit, r, rise) > excluded:
+        foreground = "foregrounds unlike the model's" if fits_dust else "dust, which this fit counts as r"
+        warn(
+            "r-too-high",
+            f"r: {value:.2g} is far above the published limit of {PUBLISHED_LIMIT}, so the B modes are probably not "
+            f"primordial; look for {foreground}, for a bright source, for noise that was not subtracted, and for a "
+            "map that was filtered otherwise than R",
+        )
+    if value < 0 and np.interp(0, r, rise) > excluded:
+        warn(
+            "r-below-zero",
+            f"r: {value:.2g} is far below zero, so the model has more BB than the data; check that the noise is not "
+            "overestimated, that the beam and the units are right, and the lensing amplitude of a delensed map",
+        )
