@@ -25,7 +25,7 @@ BRIGHTER = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Angles:
-    """Those of the channels with these `names`, in radians, with their `covariance`, which is zero if they were given."""
+    """Those of the channels with these `names`, in radians. Their `covariance` is zero if they were given."""
 
     names: Sequence[str]
     values: Array
@@ -133,7 +133,7 @@ def eb_covariance(powers: BandPowers, rows: Sequence[int]) -> Array:
 
 
 def fit_angles(powers: BandPowers, theory: Theory, turned: Sequence[int]) -> Angles:
-    """The angles of the channels with the numbers `turned` that leave the least EB and BE between all maps of the sky."""
+    """The angles of the channels with the numbers `turned` that leave the least EB between maps of the sky."""
     turning = _Turning(powers, theory, turned)
     is_odd = powers.of_sky & [kind in ("EB", "BE") for _, _, kind in powers.spectra]
     rows = np.flatnonzero(is_odd).tolist()

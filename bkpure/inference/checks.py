@@ -45,16 +45,16 @@ def _eb_complaint(powers: BandPowers, theory: Theory, least: float) -> str | Non
     angle, error = np.degrees([angles.values[0], angles.errors[0]])
     if 2 * scipy.stats.norm.sf(abs(angle / error)) < least:
         return (
-            f"EB: that of {name} is as if its polarization angles were off by {angle:.2g} +- {error:.1g} degrees, which "
-            'turns E into B and raises r; check the angles and the sign of U, or set calibration.angle_deg = "fit"'
+            f"EB: that of {name} is as if its polarization angles were off by {angle:.2g} +- {error:.1g} degrees, "
+            'which turns E into B and raises r; check the angles, or set calibration.angle_deg = "fit"'
         )
     rows = [powers.spectra.index((0, 0, "EB"))]
     deviations = whitener(eb_covariance(powers, rows)) @ powers.values[rows].ravel()
     chi2 = deviations @ deviations
     if scipy.stats.chi2.sf(chi2, len(deviations)) < least:
         return (
-            f"EB: that of {name} is not zero, with a chi-square of {chi2:.0f} for {len(deviations)} bands, and no angle "
-            "explains it; look for a bright source, for leakage from T, or for errors that are too small"
+            f"EB: that of {name} is not zero, with a chi-square of {chi2:.0f} for {len(deviations)} bands, and no "
+            "angle explains it; look for a bright source, for leakage from T, or for errors that are too small"
         )
     return None
 
@@ -77,8 +77,8 @@ def warn_of_poor_fit(chi2: float, dof: int) -> None:
     if dof > 0 and scipy.stats.chi2.sf(chi2, dof) < UNLIKELY:
         warn(
             "poor-fit",
-            f"r: the model fits badly, with a chi-square of {chi2:.0f} for {dof} degrees of freedom, so do not trust the "
-            "estimate; check the noise, the units, the beam and the foregrounds, and look for a bright source",
+            f"r: the model fits badly, with a chi-square of {chi2:.0f} for {dof} degrees of freedom, so do not trust "
+            "the estimate; check the noise, the units, the beam and the foregrounds, and look for a bright source",
         )
 
 

@@ -117,7 +117,7 @@ class HamimecheLewis:
         return matrices
 
     def _transformed(self, data: Array, model: Array) -> Array:
-        """L^-1 X (method.md, equations 8.5 and 8.6), from matrices with noise. It is NaN where a model is not positive."""
+        """L^-1 X (method.md, equations 8.5 and 8.6), from matrices with noise; NaN where a model is not positive."""
         values, vectors = np.linalg.eigh(model)
         positive = values > 0
         inverse_root = _rebuilt(np.where(positive, values, 1) ** -0.5, vectors)
