@@ -26,6 +26,7 @@ _MODULES = {
     "scans.simulate": ["simulate_survey"],
     "filters.settings": ["Filters"],
     "observation.observation": ["Observation"],
+    "observation.sampling": ["Sample", "draw_sample"],
     "observation.mapper": ["make_map"],
     "obsmat.matrix": ["ObservationMatrix"],
     "obsmat.build": ["build_matrix"],

@@ -15,7 +15,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .errors import BkpureError, InputError
+from .errors import BkpureError, InputError, Interrupted
 from .pipeline import PRESETS
 from .version import __version__
 
@@ -37,6 +37,10 @@ _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
 _LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 
 
+Command = Callable[..., argparse.ArgumentParser]
+"""Adds a command, given its name and its line of help. It takes a configuration, unless `config` is False."""
+
+
 class _Parser(argparse.ArgumentParser):
     """Every rank parses the same arguments, so only the first speaks."""
 
@@ -48,23 +52,7 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}; see {self.prog} --help")
 
 
-def parser() -> argparse.ArgumentParser:
-    top = _Parser(
-        prog="bkpure",
-        description="Matrix-based E/B purification. Each command runs alone, under mpirun or under srun, and first "
-        "builds whatever it needs that is missing or out of date. PETSc options, such as -eps_view, may come last.",
-    )
-    top.add_argument("--version", action="version", version=f"bkpure {__version__}")
-    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def command(name: str, text: str, config: bool = True) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=text, description=text)
-        if name == "purify":
-            sub.add_argument("config", type=Path, help="the TOML configuration, or a run's folder or its purifier.h5")
-        elif config:
-            sub.add_argument("config", type=Path, help="the TOML configuration")
-        return sub
-
+def _add_preparation(command: Command) -> None:
     init = command("init", "write a commented configuration, DIR/PRESET.toml", config=False)
     init.add_argument("preset", choices=sorted(path.stem for path in PRESETS.glob("*.toml")))
     init.add_argument("dir", type=Path, nargs="?", default=Path())
@@ -72,11 +60,13 @@ def parser() -> argparse.ArgumentParser:
     plan.add_argument("-n", "--ranks", type=int, help="plan for this many ranks (default: this job's)")
     plan.add_argument("--ranks-per-node", type=int, help="default: all on one node")
     plan.add_argument("--memory-gb", type=float, help="memory of a node (default: this node's limit)")
-    for name, text in STAGE_COMMANDS.items():
-        command(name, text)
+
+
+def _add_maps(command: Command) -> None:
     observe = command("observe", "pass a T, Q, U sky, on HEALPix or CAR pixels, through R")
     mapper = command("map", "map the timestreams in the scansets, through the same filters")
-    purify = command("purify", "pass an observed map through the purifier; T is unchanged")
+    purify = command("purify", "pass an observed map through the purifier; T is unchanged", config=False)
+    purify.add_argument("config", type=Path, help="the TOML configuration, or a run's folder or its purifier.h5")
     purify.add_argument("--mode", choices=["B", "E"], type=str.upper, default="B")
     state = purify.add_mutually_exclusive_group()
     state.add_argument("--apodized", action="store_true", help="the input is apodized already")
@@ -94,6 +84,9 @@ def parser() -> argparse.ArgumentParser:
         sub.add_argument("-o", "--output", type=Path, required=True, help="the FITS file to write")
     for sub in (observe, mapper):
         sub.add_argument("--unapodized", action="store_true", help="leave out the apodization")
+
+
+def _add_export(command: Command) -> None:
     export = command("export", "write products in other programs' formats")
     export.add_argument("--obsmat", type=Path, metavar="OUT.npz", help="R as TOAST writes it (HEALPix grids)")
     export.add_argument("--petsc", type=Path, metavar="OUT.dat", help="R in PETSc's binary format")
@@ -101,6 +94,9 @@ def parser() -> argparse.ArgumentParser:
     export.add_argument("--unapodized", action="store_true", help="leave the apodization out of R")
     export.add_argument("--cmblikes", type=Path, metavar="OUT.dataset", help="band powers for Cobaya and CosmoMC")
     export.add_argument("--sacc", type=Path, metavar="OUT.fits", help="band powers in SACC's format, as for BBPower")
+
+
+def _add_convert(command: Command) -> None:
     convert = command("convert", "turn TOAST's or sotodlib's HDF5 observations into scanset files", config=False)
     convert.add_argument("observations", type=Path, nargs="+")
     convert.add_argument("-o", "--output", type=Path, required=True, help="the folder to write to")
@@ -143,10 +139,37 @@ def parser() -> argparse.ArgumentParser:
     )
     convert.add_argument("--no-refraction", action="store_true", help="as sotodlib's weather = 'vacuum'")
     convert.add_argument("--rate", type=float, dest="rate_hz", metavar="HZ", help="low-pass, and downsample to this")
+
+
+def _add_fit(command: Command) -> None:
     fit = command("fit", "fit r to anyone's band powers; write summary.json and report.html", config=False)
     fit.add_argument("file", type=Path, metavar="FILE", help="a CMBlikes .dataset, or a SACC file")
     fit.add_argument("--config", type=Path, metavar="FIT.toml", help="with [fit], [foregrounds] and [calibration]")
     fit.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder to write to")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="bkpure",
+        description="Matrix-based E/B purification. Each command runs alone, under mpirun or under srun, and first "
+        "builds whatever it needs that is missing or out of date. PETSc options, such as -eps_view, may come last.",
+    )
+    top.add_argument("--version", action="version", version=f"bkpure {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, config: bool = True) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=text, description=text)
+        if config:
+            sub.add_argument("config", type=Path, help="the TOML configuration")
+        return sub
+
+    _add_preparation(command)
+    for name, text in STAGE_COMMANDS.items():
+        command(name, text)
+    _add_maps(command)
+    _add_export(command)
+    _add_convert(command)
+    _add_fit(command)
     command("info", "show what a file holds and what it was made from", config=False).add_argument("file", type=Path)
     return top
 
@@ -184,7 +207,8 @@ def _fail(error: BaseException, guard: Any) -> int:
     everyone = wait(guard.Ibarrier(), AGREEMENT_SECONDS * (1 + guard.rank / guard.size))
     if guard.rank == 0 or not everyone:
         where = "" if everyone else f" on rank {guard.rank}"
-        print(f"bkpure: {'error' if status != 75 else 'note'}{where}: {message}", file=sys.stderr, flush=True)
+        word = "note" if status == Interrupted.status else "error"
+        print(f"bkpure: {word}{where}: {message}", file=sys.stderr, flush=True)
     if not everyone:
         guard.Abort(status)
     guard.Barrier()

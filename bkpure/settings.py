@@ -24,7 +24,9 @@ def keyed_fields(record: Any) -> list[str]:
     """The names of a dataclass's fields that count in a product's key."""
     names = []
     for field in dataclasses.fields(record):
-        keyed = field.metadata.get("keyed", "always") if field.init else "never"
+        if not field.init:
+            continue
+        keyed = field.metadata.get("keyed", "always")
         if keyed == "always" or (keyed == "if set" and getattr(record, field.name) != field.default):
             names.append(field.name)
     return names

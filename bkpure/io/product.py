@@ -31,6 +31,8 @@ from .hdf5 import text_attribute
 from .stream import Stream
 
 VERSION = 1
+_ENTRY = np.dtype("<f8")
+_CHECKSUM = np.dtype("<u8")
 _WRITTEN = 1 << 32
 """Set in every checksum, so that 0 stands for a block that is not written yet."""
 _BEFORE_STORING: ContextVar[Callable[[Comm], None] | None] = ContextVar("before storing", default=None)
@@ -97,15 +99,17 @@ class Product:
                 raise ValueError(f"{name} fails its checksum")
         self.shapes = {name: self.arrays[f"{name}/shapes"] for name in self.header["families"]}
         self.checksums = {name: self._array(file, f"{name}/checksums") for name in self.shapes}
-        self.table_at = {name: file[f"{name}/checksums"].id.get_offset() for name in self.shapes}
-        self.block_at = {
-            name: (file[f"{name}/data"].id.get_offset() or 0) + 8 * offsets(shapes.prod(axis=1))
-            for name, shapes in self.shapes.items()
-        }
+        # Where in the file each family's checksums start, and each of its blocks. An empty dataset has no place.
+        self.table_at = {}
+        self.block_at = {}
+        for name, shapes in self.shapes.items():
+            self.table_at[name] = file[f"{name}/checksums"].id.get_offset()
+            data_at = file[f"{name}/data"].id.get_offset() or 0
+            self.block_at[name] = data_at + _ENTRY.itemsize * offsets(shapes.prod(axis=1))
 
     def block(self, family: str, index: int) -> Array:
         """One block, checked against its checksum."""
-        block = np.empty(self.shapes[family][index], "<f8")
+        block = np.empty(self.shapes[family][index], _ENTRY)
         if not self._stream.read(_bytes(block), int(self.block_at[family][index])):
             raise DamagedProduct(f"{self.path}: {family}: the file ends inside block {index}")
         if _checksum(block) != self.checksums[family][index]:
@@ -140,26 +144,38 @@ def open_product(path: str | Path, kind: str | None, comm: Comm) -> Product:
 
 
 def _lay_out(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Array]) -> None:
+    """Write all but the blocks, and set aside their place."""
     entries = {name: int(arrays[f"{name}/shapes"].prod(axis=1).sum()) for name in header["families"]}
     path.parent.mkdir(parents=True, exist_ok=True)
     path.unlink(missing_ok=True)
-    require_space(path, 8 * sum(entries.values()) + sum(a.nbytes + 4096 for a in arrays.values()) + (1 << 17))
+    data_bytes = _ENTRY.itemsize * sum(entries.values()) + sum(array.nbytes for array in arrays.values())
+    structure_bytes = 4096 * (len(arrays) + 32)  # More than HDF5 takes for its own records.
+    require_space(path, data_bytes + structure_bytes)
     text = json.dumps(header | {"arrays": {name: _checksum(array) for name, array in arrays.items()}})
     with new_hdf5(path) as file:
         file.attrs.update(format=f"bkpure-{kind}", version=VERSION, header=text, header_crc32=zlib.crc32(text.encode()))
         for name, array in arrays.items():
             file[name] = array
         for name, count in entries.items():
-            file[f"{name}/checksums"] = np.zeros(len(arrays[f"{name}/shapes"]), "<u8")
+            file[f"{name}/checksums"] = np.zeros(len(arrays[f"{name}/shapes"]), _CHECKSUM)
+            # Placed at once, so that its offset is known; and not filled, which would write the whole file twice.
             plist = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             plist.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             plist.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
             h5py.h5d.create(file[name].id, b"data", h5py.h5t.IEEE_F64LE, h5py.h5s.create_simple((count,)), plist)
 
 
+def _as_shapes(shapes: Any) -> Array:
+    """(n_block, n_axis), also for a family with no blocks."""
+    shapes = np.asarray(shapes, np.int64)
+    return shapes if shapes.size else shapes.reshape(0, 1)
+
+
 def shared_page_bytes(comm: Comm) -> int:
     """Collective: the largest page of the nodes' caches; or 1 on a single node, whose ranks share one cache."""
-    return 1 if len(node.neighbours(comm)) == comm.size else max(comm.allgather(mmap.PAGESIZE))
+    if len(node.neighbours(comm)) == comm.size:
+        return 1
+    return max(comm.allgather(mmap.PAGESIZE))
 
 
 class ProductWriter:
@@ -179,10 +195,10 @@ class ProductWriter:
         families: Mapping[str, Any] | None = None,
         resume: bool = False,
     ) -> None:
-        self.path, self.comm = Path(path), comm
+        self.path = Path(path)
+        self.comm = comm
         self.partial = self.path.with_name(self.path.name + ".partial")
-        shapes = {name: np.asarray(value, np.int64) for name, value in (families or {}).items()}
-        shapes = {name: value if value.size else value.reshape(0, 1) for name, value in shapes.items()}
+        shapes = {name: _as_shapes(value) for name, value in (families or {}).items()}
         stored = {name: np.asarray(value) for name, value in (arrays or {}).items()}
         stored |= {f"{name}/shapes": value for name, value in shapes.items()}
         created = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
@@ -219,9 +235,10 @@ class ProductWriter:
         """Write one block. Not collective: call it inside `together`."""
         if block.shape != tuple(self._layout.shapes[family][index]):
             raise ValueError(f"block {index} of {family} has the wrong shape {block.shape}")
-        block = np.ascontiguousarray(block, "<f8")
+        block = np.ascontiguousarray(block, _ENTRY)
+        checksum = np.array([_checksum(block)], _CHECKSUM)
         self._write(_bytes(block), int(self._layout.block_at[family][index]))
-        self._write(_bytes(np.array([_checksum(block)], "<u8")), self._layout.table_at[family] + 8 * int(index))
+        self._write(_bytes(checksum), self._layout.table_at[family] + _CHECKSUM.itemsize * int(index))
 
     def sync(self) -> None:
         """Collective: make the blocks written so far survive the loss of a node."""
@@ -230,7 +247,7 @@ class ProductWriter:
             try:
                 check(comm)
             except InputError:
-                on_root(comm, self.partial.unlink)
+                on_root(comm, self.partial.unlink)  # Or a later job could resume from its blocks.
                 raise
         for rank in np.flatnonzero(comm.allgather(len(self._for_root))):
             ends = send_to_root(comm, self._for_root, int(rank))

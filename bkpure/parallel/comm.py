@@ -51,7 +51,8 @@ def chunks(array: Array) -> list[Array]:
     if not array.flags.c_contiguous:
         raise ValueError("MPI buffers must be C-contiguous")
     # h5py's arrays spell out their byte order, which mpi4py 3 does not accept.
-    flat, step = array.reshape(-1).view(array.dtype.char), max(1, MESSAGE_BYTES // array.itemsize)
+    flat = array.reshape(-1).view(array.dtype.char)
+    step = max(1, MESSAGE_BYTES // array.itemsize)
     return [flat[start : start + step] for start in range(0, flat.size, step)]
 
 
@@ -79,17 +80,21 @@ def share(comm: Comm, value: Any, root: int = 0) -> Any:
         comm.bcast(packed.size, root=int(root))
         broadcast(comm, packed, root)
         return value
-    return pickle.loads(broadcast(comm, np.empty(comm.bcast(None, root=int(root)), np.uint8), root).data)
+    size = comm.bcast(None, root=int(root))
+    packed = broadcast(comm, np.empty(size, np.uint8), root)
+    return pickle.loads(packed.data)
 
 
 def send_to_root(comm: Comm, value: Value, source: int) -> Value | None:
     """Collective: on rank 0, the `value` of rank `source`, of any size; None on the others."""
     from mpi4py.util import pkl5
 
-    if source and comm.rank == source:
+    if source == 0:
+        return value if comm.rank == 0 else None
+    if comm.rank == source:
         pkl5.Intracomm(comm).send(value, 0)
     if comm.rank == 0:
-        return pkl5.Intracomm(comm).recv(source=source) if source else value
+        return pkl5.Intracomm(comm).recv(source=source)
     return None
 
 
@@ -105,6 +110,7 @@ def wait(request: Any, timeout: float = np.inf) -> bool:
         waited = time.monotonic() - start
         if waited > timeout:
             return False
+        # A short wait spins. A long one sleeps, and so ends at most 2% late.
         if waited > 0.002:
             time.sleep(min(0.02, waited / 50))
     return True

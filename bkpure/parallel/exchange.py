@@ -1,5 +1,6 @@
 """Moving values between ranks through PETSc's star forest, PetscSF."""
 
+import itertools
 import pickle
 from collections.abc import Sequence
 from typing import Any
@@ -28,6 +29,24 @@ def _starts(lengths: Sequence[Sequence[int]]) -> tuple[Array, Array]:
     return parts, parts[offsets([len(message) for message in lengths])]
 
 
+def _packed(messages: Sequence[Sequence[Array]], part_starts: Array) -> Array:
+    """The leaves, as bytes: every part of every message at its start."""
+    leaves = np.empty(UNIT_BYTES * part_starts[-1], np.uint8)
+    for start, part in zip(UNIT_BYTES * part_starts[:-1], itertools.chain(*messages), strict=True):
+        leaves[start : start + len(part)] = part
+    return leaves
+
+
+def _unpacked(roots: Array, part_starts: Array, lengths: Sequence[Sequence[int]]) -> list[Any]:
+    """The value that each rank sent. Its arrays are views of the `roots`."""
+    values = []
+    starts = iter(UNIT_BYTES * part_starts)
+    for own in lengths:
+        parts = [roots[start : start + length] for length, start in zip(own, starts, strict=False)]
+        values.append(pickle.loads(parts[0].data, buffers=parts[1:]) if parts else None)
+    return values
+
+
 def exchange(comm: Comm, outgoing: Sequence[Any]) -> list[Any]:
     """Collective: send outgoing[r] to rank r, and return what each rank sent here. None costs nothing.
 
@@ -37,18 +56,20 @@ def exchange(comm: Comm, outgoing: Sequence[Any]) -> list[Any]:
         return list(outgoing)
     petsc = libraries(comm)[0]
     messages = [[] if value is None or rank == comm.rank else _pickled(value) for rank, value in enumerate(outgoing)]
+
+    # Tell each rank how much is coming, and learn from it where among its roots that is to go.
     sent = [[len(part) for part in message] for message in messages]
     received = comm.alltoall(sent)
     leaf_parts, leaf_bounds = _starts(sent)
     root_parts, root_bounds = _starts(received)
     first_roots = np.array(comm.alltoall(root_bounds[:-1].tolist()))
     with together(comm):
-        leaves = np.empty(UNIT_BYTES * leaf_bounds[-1], np.uint8)
+        leaves = _packed(messages, leaf_parts)
         roots = np.empty(UNIT_BYTES * root_bounds[-1], np.uint8)
-        for start, part in zip(UNIT_BYTES * leaf_parts, (part for each in messages for part in each), strict=False):
-            leaves[start : start + len(part)] = part
+        # Each leaf's root: its rank, and its place there.
         ranks = np.repeat(np.arange(comm.size), np.diff(leaf_bounds))
         places = np.arange(leaf_bounds[-1]) + (first_roots - leaf_bounds[:-1])[ranks]
+
     forest = petsc.SF().create(comm)
     unit = MPI.DOUBLE.Create_contiguous(UNIT_BYTES // 8).Commit()
     forest.setGraph(int(root_bounds[-1]), None, np.column_stack([ranks, places]).astype(petsc.IntType))
@@ -56,9 +77,7 @@ def exchange(comm: Comm, outgoing: Sequence[Any]) -> list[Any]:
     forest.reduceEnd(unit, leaves, roots, MPI.REPLACE)
     forest.destroy()
     unit.Free()
-    incoming, starts = [], iter(UNIT_BYTES * root_parts)
-    for lengths in received:
-        parts = [roots[start : start + length] for length, start in zip(lengths, starts, strict=False)]
-        incoming.append(pickle.loads(parts[0].data, buffers=parts[1:]) if parts else None)
+
+    incoming = _unpacked(roots, root_parts, received)
     incoming[comm.rank] = outgoing[comm.rank]
     return incoming

@@ -7,7 +7,8 @@ from typing import Any
 class _Alone:
     """The communicator of a single process. Every collective operation leaves its argument as it is."""
 
-    rank, size = 0, 1
+    rank = 0
+    size = 1
 
     def _itself(self, *_: Any, **__: Any) -> "_Alone":
         return self

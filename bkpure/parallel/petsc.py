@@ -38,8 +38,10 @@ def libraries(comm: Comm) -> tuple[Any, Any]:
     started = "petsc4py.PETSc" in sys.modules and sys.modules["petsc4py.PETSc"].Sys.isInitialized()
     count = comm.allreduce(int(started))
     world = None
-    if not started and (count or comm.size < MPI.COMM_WORLD.size):
-        world = MPI.COMM_SELF if count else comm.Dup()
+    if count and not started:
+        world = MPI.COMM_SELF
+    elif not count and comm.size < MPI.COMM_WORLD.size:
+        world = comm.Dup()
     with together(comm):
         modules = _LOADED or _load(world)
     return modules[0], modules[1]
@@ -79,7 +81,8 @@ def check_build(petsc_ranks: int, mpi_ranks: int, scalar: str) -> None:
 
 def sizes(comm: Comm, local: int) -> tuple[int, int]:
     """(local, global) length of a distributed axis, refused if PETSc's index type cannot hold it."""
-    total, largest = comm.allreduce(int(local)), np.iinfo(libraries(comm)[0].IntType).max
+    total = comm.allreduce(int(local))
+    largest = np.iinfo(libraries(comm)[0].IntType).max
     if total > largest:
         raise InputError(f"{total} rows or columns exceed PETSc's {largest}: build it --with-64-bit-indices")
     return int(local), total

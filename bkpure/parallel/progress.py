@@ -14,7 +14,8 @@ from ..errors import Interrupted
 from .comm import Comm, collect, combine, together
 
 log = logging.getLogger("bkpure")
-FIRST_ROUND_SECONDS, ROUND_SECONDS = 0.5, 4.0
+FIRST_ROUND_SECONDS = 0.5
+ROUND_SECONDS = 4.0
 WORTHWHILE_SECONDS = 0.1
 
 
@@ -39,7 +40,9 @@ def duration(seconds: float) -> str:
     """A time span in the unit that a person would use."""
     if seconds < 100:
         return f"{seconds:.0f} s"
-    return f"{seconds / 60:.1f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+    if seconds < 6000:
+        return f"{seconds / 60:.1f} min"
+    return f"{seconds / 3600:.1f} h"
 
 
 def even_out(comm: Comm, queue: deque[int], rate: float, horizon: float) -> None:
@@ -51,12 +54,15 @@ def even_out(comm: Comm, queue: deque[int], rate: float, horizon: float) -> None
     if not rates.any():
         return
     rates[rates == 0] = rates[rates > 0].mean()
-    seconds, fair = left / rates, left.sum() / rates.sum()
-    if seconds.min() > horizon or seconds.max() < fair + WORTHWHILE_SECONDS:
+    seconds = left / rates
+    fair_seconds = left.sum() / rates.sum()
+    if seconds.min() > horizon or seconds.max() < fair_seconds + WORTHWHILE_SECONDS:
         return
-    shares = np.diff(np.round(np.cumsum([0, *rates]) * fair)).astype(int)
+    # Rounding the running sum keeps the total exact.
+    shares = np.diff(np.round(np.cumsum([0, *rates]) * fair_seconds)).astype(int)
     spare = [queue.pop() for _ in range(len(queue) - shares[comm.rank])]
-    pool, ends = [item for part in collect(comm, spare) for item in part], offsets(np.maximum(shares - left, 0))
+    pool = [item for part in collect(comm, spare) for item in part]
+    ends = offsets(np.maximum(shares - left, 0))
     queue.extend(pool[ends[comm.rank] : ends[comm.rank + 1]])
 
 
@@ -64,7 +70,10 @@ class Progress:
     """One collective loop over `total` units of work, of which `done` were restored from a checkpoint."""
 
     def __init__(self, comm: Comm, label: str, total: float, control: Control | None = None, done: float = 0) -> None:
-        self.comm, self.label, self.total, self.control = comm, label, total, control or Control()
+        self.comm = comm
+        self.label = label
+        self.total = total
+        self.control = control or Control()
         self.restored = self.done = done
         self.started = self.logged = self.saved = time.monotonic()
         if done:
@@ -76,7 +85,8 @@ class Progress:
 
     def count(self, work: float) -> None:
         """Not collective: add all ranks' `work`, and log it now and then."""
-        self.done, now = self.done + work, time.monotonic()
+        self.done += work
+        now = time.monotonic()
         if now - self.logged >= self.control.progress_seconds and self.done > self.restored:
             taken = now - self.started
             left = taken * max(0, self.total - self.done) / (self.done - self.restored)
@@ -107,11 +117,16 @@ class Progress:
         All ranks yield equally often, so the caller may communicate. A round ends early once `full()`. Near the end,
         ranks that are behind hand items to the others, so any rank must be able to work on any item.
         """
-        queue, length, count, busy = deque(items), FIRST_ROUND_SECONDS, 0, 0.0
+        queue = deque(items)
+        length = FIRST_ROUND_SECONDS
+        # This rank's rate is the `count` of items that it has done over the seconds that it was `busy` with them.
+        count = 0
+        busy = 0.0
         while self.comm.allreduce(len(queue)):
             if self.comm.size > 1:
                 even_out(self.comm, queue, count / busy if busy else 0.0, length)
-            started, done = time.monotonic(), 0.0
+            started = time.monotonic()
+            done = 0.0
             deadline = started + min(length, self.control.checkpoint_seconds / 4)
             with together(self.comm):
                 while queue:
@@ -122,6 +137,7 @@ class Progress:
                 busy += time.monotonic() - started
             if length == FIRST_ROUND_SECONDS:
                 # That round also compiled and loaded code, and says little about speed.
-                count, busy = 0, 0.0
+                count = 0
+                busy = 0.0
             length = min(2 * length, ROUND_SECONDS)
             yield done

@@ -47,8 +47,11 @@ class Relay:
         comm = self.comm
 
         def shared(source: int, target: int) -> list[Array]:
-            start, stop = max(held[source, 0], needed[target, 0]), min(held[source, 1], needed[target, 1])
-            return chunks(array[start - first : stop - first]) if source != target and start < stop else []
+            start = max(held[source, 0], needed[target, 0])
+            stop = min(held[source, 1], needed[target, 1])
+            if source == target or start >= stop:
+                return []
+            return chunks(array[start - first : stop - first])
 
         for rank in range(comm.size):
             self._requests += [comm.Irecv(chunk, source=rank) for chunk in shared(rank, comm.rank)]
@@ -57,7 +60,9 @@ class Relay:
     def start(self, signal: bool = False) -> None:
         """Close this round's list of transfers. Their arrays must be left alone until `finish`."""
         comm = self.comm
-        self._status = np.array([0 if self._failure is None else comm.size - comm.rank, signal], float)
+        # Counted from the last rank, so that the maximum finds both the first rank that failed and any signal.
+        failed = 0 if self._failure is None else comm.size - comm.rank
+        self._status = np.array([failed, signal], float)
         self._requests.append(comm.Iallreduce(MPI.IN_PLACE, self._status, op=MPI.MAX))
         MPI.Request.Testall(self._requests)
 
@@ -66,8 +71,9 @@ class Relay:
         wait(self._requests[-1])
         MPI.Request.Waitall(self._requests)
         self._requests = []
-        raise_first(self.comm, self._failure, self.comm.size - int(self._status[0]))
-        return bool(self._status[1])
+        failed, signal = self._status
+        raise_first(self.comm, self._failure, self.comm.size - int(failed))
+        return bool(signal)
 
     def settle(self) -> None:
         """Between rounds: wait for all ranks, and raise any failure that has not been told yet."""

@@ -10,8 +10,12 @@ from .comm import Comm
 
 BANDWIDTH = 15e9
 """Bytes a second that one core streams from memory."""
-MARGIN, SLACK_BYTES = 1.12, 1.5e8
-"""Cost models count the large arrays. A rank is planned this many times as much, and this much more, for the
+DISK_BANDWIDTH = 1e9
+BLAS_EFFICIENCY = 0.75
+"""The share of a large square product's rate that our products reach."""
+MARGIN = 1.12
+SLACK_BYTES = 1.5e8
+"""Cost models count the large arrays. A rank is planned MARGIN times as much, and this much more, for the
 temporaries, the allocator's leftovers and the compiler, so that a plan errs upwards."""
 
 
@@ -38,7 +42,7 @@ class Cost:
 
     def seconds(self, rate: float) -> float:
         """The wall time on ranks whose DGEMM reaches `rate` operations a second."""
-        return self.flops / (0.75 * rate) + self.plain_seconds + self.disk / 1e9
+        return self.flops / (BLAS_EFFICIENCY * rate) + self.plain_seconds + self.disk / DISK_BANDWIDTH
 
 
 @dataclass(frozen=True)
@@ -58,9 +62,14 @@ class Machine:
     def of(cls, comm: Comm, memory_gb: float | None = None) -> "Machine":
         """Collective: that of this job now, taking the fullest and the smallest of its nodes."""
         node.release_memory()
-        limit = min(comm.allgather(node.memory_limit())) if memory_gb is None else (memory_gb * 1e9, "run.memory_gb")
+        if memory_gb is None:
+            memory, limit = min(comm.allgather(node.memory_limit()))
+        else:
+            memory = memory_gb * 1e9
+            limit = "run.memory_gb"
         per_node = max(comm.allgather(len(node.neighbours(comm))))
-        return cls(comm.size, per_node, limit[0], limit[1], max(comm.allgather(node.resident_bytes())))
+        base = max(comm.allgather(node.resident_bytes()))
+        return cls(comm.size, per_node, memory, limit, base)
 
     def rank_bytes(self, cost: Cost) -> Array:
         """What each rank needs in all."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import json
 import os
 import types
 from pathlib import Path
@@ -21,16 +22,22 @@ class _Mismatch(Exception):
 
 
 def _describe(kind: Any) -> str:
-    origin, arguments = get_origin(kind), get_args(kind)
+    """A type in words, to follow "should be"."""
+    origin = get_origin(kind)
+    arguments = get_args(kind)
     if origin is Literal:
-        return " or ".join(str(a).lower() if isinstance(a, bool) else f'"{a}"' for a in arguments)
+        return " or ".join(json.dumps(choice) for choice in arguments)
     if origin in (Union, types.UnionType):
-        return " or ".join(_describe(a) for a in arguments if a is not type(None))
+        return " or ".join(_describe(member) for member in arguments if member is not type(None))
+    if origin is tuple and arguments[-1] is ...:
+        return f"a list, each {_describe(arguments[0])}"
     if origin is tuple:
-        return f"a list{'' if arguments[-1] is ... else f' of {len(arguments)}'}, each {_describe(arguments[0])}"
+        return f"a list of {len(arguments)}, each {_describe(arguments[0])}"
     if _is_family(kind):
         return "a table whose kind is " + " or ".join(f'"{name}"' for name in registered(kind) or ["a plugin's"])
-    return _NAMES.get(kind) or ("a file name or a table" if _takes_file(kind) else "a table")
+    if _takes_file(kind):
+        return "a file name or a table"
+    return _NAMES.get(kind, "a table")
 
 
 def _is_family(kind: Any) -> bool:
@@ -40,7 +47,7 @@ def _is_family(kind: Any) -> bool:
 
 def part_class(family: Any, kind: Any, name: str) -> Any:
     known = registered(family)
-    chosen = next((part for key, part in known.items() if key.lower() == str(kind).strip().lower()), None)
+    chosen: Any = next((part for key, part in known.items() if key.lower() == str(kind).strip().lower()), None)
     if chosen is None:
         choices = "".join(f'"{key}" or ' for key in known)
         raise InputError(f"{name}: {kind!r} should be {choices}a kind that one of the plugins registers")
@@ -60,8 +67,34 @@ def _path(text: str, folder: Path) -> Path:
     return stamped(os.path.normpath(folder / os.path.expanduser(text)))
 
 
+def _part(family: Any, value: Any, name: str, folder: Path) -> Any:
+    """From a table with a `kind`, or from that word alone."""
+    if isinstance(value, str):
+        value = {"kind": value}
+    if not isinstance(value, dict) or "kind" not in value:
+        raise _Mismatch
+    keys = dict(value)
+    part = part_class(family, keys.pop("kind"), f"{name}.kind")
+    if "folder" in part.__dataclass_fields__:
+        keys.setdefault("folder", ".")  # A part with a field of this name is told where the configuration is.
+    return build(part, keys, folder, name + ".")
+
+
+def _section(kind: Any, value: Any, name: str, folder: Path) -> Any:
+    """From a table, or from a file's name alone if that is its first key."""
+    if isinstance(value, str) and _takes_file(kind):
+        value = {"file": value}
+    if not isinstance(value, dict):
+        raise _Mismatch
+    if hasattr(kind, "from_table"):
+        return kind.from_table(value, folder)
+    return build(kind, value, folder, name + ".")
+
+
 def _convert(kind: Any, value: Any, name: str, folder: Path) -> Any:
-    origin, arguments = get_origin(kind), get_args(kind)
+    """A TOML value as the type `kind`, or _Mismatch. `name` is its dotted key, for messages."""
+    origin = get_origin(kind)
+    arguments = get_args(kind)
     if origin in (Union, types.UnionType):
         for member in arguments:
             try:
@@ -76,20 +109,9 @@ def _convert(kind: Any, value: Any, name: str, folder: Path) -> Any:
         if arguments[-1] is ... or len(arguments) == len(value):
             return tuple(_convert(arguments[0], item, name, folder) for item in value)
     elif _is_family(kind):
-        table = {"kind": value} if isinstance(value, str) else value
-        if isinstance(table, dict) and "kind" in table:
-            keys = {key: item for key, item in table.items() if key != "kind"}
-            part = part_class(kind, table["kind"], f"{name}.kind")
-            # A part with a field of this name is told where the configuration is.
-            here = {"folder": "."} if "folder" in part.__dataclass_fields__ else {}
-            return build(part, here | keys, folder, name + ".")
+        return _part(kind, value, name, folder)
     elif dataclasses.is_dataclass(kind):
-        if isinstance(value, str) and _takes_file(kind):
-            value = {"file": value}
-        if isinstance(value, dict) and hasattr(kind, "from_table"):
-            return kind.from_table(value, folder)
-        if isinstance(value, dict):
-            return build(kind, value, folder, name + ".")  # type: ignore[arg-type]
+        return _section(kind, value, name, folder)
     elif kind is Path and isinstance(value, str):
         return _path(value, folder)
     elif kind in (int, float) and type(value) in (int, float) and abs(value) < 1e300:
@@ -122,11 +144,17 @@ def suggestion(error: UnknownKey, root: Any) -> str:
     """The message for an unknown key: the nearest name in its section, or the same name in another."""
     name, known = error.args
     prefix, _, key = name.rpartition(".")
-    close = [f"{prefix}.{match}".lstrip(".") for match in difflib.get_close_matches(key.lower(), known, 1, 0.7)]
-    close = close or [other for other in all_keys(root) if other.rpartition(".")[2] == key.lower()]
-    close = close or [f"{prefix}.{match}".lstrip(".") for match in known if key.lower() in match]
-    advice = f"did you mean {' or '.join(close[:3])}?" if close else f"the keys here are {', '.join(known)}"
-    return f"{name}: unknown key; {advice}"
+    key = key.lower()
+
+    def here(matches: list[str]) -> list[str]:
+        return [f"{prefix}.{match}".lstrip(".") for match in matches]
+
+    misspelt = here(difflib.get_close_matches(key, known, 1, 0.7))
+    elsewhere = [other for other in all_keys(root) if other.rpartition(".")[2] == key]
+    longer = here([match for match in known if key in match])
+    if close := misspelt or elsewhere or longer:
+        return f"{name}: unknown key; did you mean {' or '.join(close[:3])}?"
+    return f"{name}: unknown key; the keys here are {', '.join(known)}"
 
 
 def build(kind: type[Section], table: dict[str, Any], folder: Path, prefix: str = "") -> Section:
@@ -151,14 +179,22 @@ def plain(value: Any, folder: Path | None = None) -> Any:
     """A configuration, or part of one, as JSON's types, with the paths below `folder` relative to it."""
     if dataclasses.is_dataclass(value):
         fields = (field.name for field in dataclasses.fields(value) if field.init)
-        table: dict[str, Any] = {"kind": value.kind} if isinstance(value, Part) else {}
+        table: dict[str, Any] = {}
+        if isinstance(value, Part):
+            table["kind"] = value.kind
         for name in fields:
             item = plain(getattr(value, name), folder)
-            # A table's own part, as the purifier's method is, has its keys in that table.
-            table |= {name: item.pop("kind")} | item if isinstance(getattr(value, name), Part) else {name: item}
+            if isinstance(getattr(value, name), Part):
+                # A table's own part, as the purifier's method is, has its keys in that table.
+                table[name] = item.pop("kind")
+                table |= item
+            else:
+                table[name] = item
         return table
     if isinstance(value, tuple | list):
         return [plain(item, folder) for item in value]
     if isinstance(value, Path):
-        return str(value.relative_to(folder) if folder and value.is_relative_to(folder) else value)
+        if folder and value.is_relative_to(folder):
+            value = value.relative_to(folder)
+        return str(value)
     return value

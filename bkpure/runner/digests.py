@@ -109,13 +109,16 @@ class Digests:
         if new:
             mine = {}
             with together(self.comm):
-                for path in new[my_slice(self.comm, len(new))]:
-                    taken = mine[str(path)] = self._take(str(path), function, linked)
-                    when_named = getattr(path, "stamp", None)
-                    if when_named not in (None, taken.stamps[str(path)]):
-                        _refuse_changed(path)
-                    _require_unchanged(function, str(path), taken)
+                for name in map(str, new[my_slice(self.comm, len(new))]):
+                    mine[name] = self._take(name, function, linked)
+                    _require_unchanged(function, name, mine[name])
             fresh = {name: taken for part in collect(self.comm, mine) for name, taken in part.items()}
+            with together(self.comm):
+                # Each rank read the configuration at its own time.
+                for path in new:
+                    when_named = getattr(path, "stamp", None)
+                    if when_named not in (None, fresh[str(path)].stamps[str(path)]):
+                        _refuse_changed(path)
             self._taken.update({(function, name): taken for name, taken in fresh.items()})
             self._remember(function, fresh)
         return [self._taken[function, str(path)].digest for path in paths]

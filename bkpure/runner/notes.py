@@ -52,9 +52,11 @@ class Notes:
         return []
 
     def add(self, keys: Mapping[str, str], messages: list[str]) -> None:
+        """Add a note on the stages with these keys, and drop the notes on what they replace."""
         before = self._read()
         notes = [note for note in before if all(keys.get(name, key) == key for name, key in note["stages"].items())]
-        notes += [{"stages": dict(keys), "messages": messages}] if messages else []
+        if messages:
+            notes.append({"stages": dict(keys), "messages": messages})
         if notes != before:
             write_text(self.path, json.dumps({"version": VERSION, "notes": notes}, indent=1))
 

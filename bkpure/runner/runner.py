@@ -25,7 +25,10 @@ class Runner:
     """The products in one folder. `provenance` goes into the header of each. Methods are collective."""
 
     def __init__(self, folder: Path, comm: Comm, control: Control, provenance: dict[str, Any]) -> None:
-        self.folder, self.comm, self.control, self.provenance = folder, comm, control, provenance
+        self.folder = folder
+        self.comm = comm
+        self.control = control
+        self.provenance = provenance
         self.workspace = Workspace(folder, comm)
         self.digests = Digests(folder, comm, control.digests)
         self._settings: dict[str, dict[str, Any]] = {}
@@ -35,8 +38,6 @@ class Runner:
         self._said: list[str] = []
         self.pending: set[str] = set()
         """The stages that are being built, or soon will be."""
-        self.borrow: Callable[[Stage], Product | None] = lambda _: None
-        """Gives a stage's product from another folder, if one there has the same key. It is asked first."""
 
     def identity(self, value: Any) -> Any:
         """A setting as JSON's types, with the digest of each file's contents in place of its name."""
@@ -67,6 +68,7 @@ class Runner:
         return found
 
     def declared(self, reads: Reads) -> dict[str, Any]:
+        """The identity of each field that counts in a key, with those of nested `Reads` brought up to this level."""
         found: dict[str, Any] = {}
         for name in keyed_fields(reads):
             value = getattr(reads, name)
@@ -79,16 +81,18 @@ class Runner:
                 entries[name] = entries.pop("kind")
             else:
                 entries = {name: self.identity(value)}
-            for clash in (key for key in entries if found.get(key, entries[key]) != entries[key]):
-                raise TypeError(f"{type(reads).__name__} reads two different things called {clash}")
-            found |= entries
+            for key, entry in entries.items():
+                if found.setdefault(key, entry) != entry:
+                    raise TypeError(f"{type(reads).__name__} reads two different things called {key}")
         return found
 
     def settings(self, stage: Stage) -> dict[str, Any]:
         """Everything that a stage's result depends on, with files and earlier stages by their digests."""
         if stage.name not in self._settings:
-            version = {"algorithm": stage.version} if stage.version > 1 else {}
-            self._settings[stage.name] = self.declared(stage) | version
+            settings = self.declared(stage)
+            if stage.version > 1:
+                settings["algorithm"] = stage.version
+            self._settings[stage.name] = settings
         return self._settings[stage.name]
 
     def key(self, stage: Stage) -> str:
@@ -104,6 +108,7 @@ class Runner:
         return Job(self.folder / f"{stage.name}.h5", header, self.comm, self.control, product)
 
     def _examine(self, stage: Stage) -> Product | None:
+        """The stage's file, if it can be used. If not, the log says why."""
         path = self.folder / f"{stage.name}.h5"
         if not on_root(self.comm, path.exists):
             return None
@@ -113,7 +118,8 @@ class Runner:
                 product.verify(self.comm)
                 stage.verify(self.job(stage))
                 return product
-            before, now = product.header.get("settings", {}), self.settings(stage)
+            before = product.header.get("settings", {})
+            now = self.settings(stage)
             changed = [name for name in now | before if digest(before.get(name)) != digest(now.get(name))]
             log.info("%s: out of date, since this changed: %s", stage.name, ", ".join(changed))
         except DamagedProduct as error:
@@ -123,7 +129,7 @@ class Runner:
     def current(self, stage: Stage) -> Product | None:
         """A stage's product, if it is there, whole and made from the present settings and input."""
         if stage.name not in self._products:
-            self._products[stage.name] = self.borrow(stage) or self._examine(stage)
+            self._products[stage.name] = self._examine(stage)
         return self._products[stage.name]
 
     def closure(self, targets: Iterable[Stage], pending: bool = False) -> list[Stage]:
@@ -151,6 +157,7 @@ class Runner:
             # Another job may have finished a stage since it was examined.
             self._products = {name: product for name, product in self._products.items() if product}
         pending = self.closure(targets, pending=True)
+        # Every input file is digested now, so that a missing one is found before any heavy work.
         for stage in pending:
             self.key(stage)
         self.pending |= {stage.name for stage in pending}

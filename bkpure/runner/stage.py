@@ -20,7 +20,8 @@ class Given(Generic[Value]):
     """An input that is loaded only if a stage is built. What `identify` returns stands for it in the stage's key."""
 
     def __init__(self, load: Callable[[], Value], identify: Callable[[], Any] = lambda: None) -> None:
-        self._load, self._identify = load, identify
+        self._load = load
+        self._identify = identify
 
     @cached_property
     def value(self) -> Value:

@@ -12,17 +12,16 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..errors import InputError, Interrupted, raise_if_exhausted, warn
 from ..io.atomic import write_text
 from ..parallel import node
-from ..parallel.comm import Comm, combine, on_root
+from ..parallel.comm import Comm, on_root
 from ..parallel.progress import duration
 
 log = logging.getLogger("bkpure")
 VERSION = 1
 LOCK_SECONDS = 4.0
+LOCAL_LOCK_OPTIONS = ("localflock", "nolock", "local_lock=all", "local_lock=posix")
 
 
 def _try_lock(descriptor: int) -> None:
@@ -32,7 +31,9 @@ def _try_lock(descriptor: int) -> None:
     """
     try:
         if hasattr(fcntl, "F_OFD_SETLK"):
-            fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, struct.pack("hhqqi4x", fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0))
+            # C's struct flock: type, whence, start, length (0 is to the end) and process.
+            whole_file = struct.pack("hhqqi4x", fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0)
+            fcntl.fcntl(descriptor, fcntl.F_OFD_SETLK, whole_file)
         else:
             fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except PermissionError:
@@ -51,21 +52,25 @@ def _take_lock(descriptor: int) -> None:
 
 def local_lock_option(folder: Path, mounts: Path = Path("/proc/mounts")) -> str | None:
     """The option, if any, with which the folder's file system was mounted to keep locks within each node."""
-    options: list[str] = []
-    with suppress(OSError):
-        table = [line.split() for line in mounts.read_text().splitlines()]
-        above = [row for row in table if folder.resolve().is_relative_to(row[1].replace("\\040", " "))]
-        options = max(reversed(above), key=lambda row: len(row[1]))[3].split(",") if above else []
-    return next(
-        (name for name in options if name in ("localflock", "nolock", "local_lock=all", "local_lock=posix")), None
-    )
+    try:
+        lines = mounts.read_text().splitlines()
+    except OSError:
+        return None
+    options_at = {}
+    for line in lines:
+        _, place, _, options, *_ = line.split()
+        options_at[Path(place.replace("\\040", " "))] = options.split(",")  # A later mount hides an earlier one.
+    folder = folder.resolve()
+    nearest = next((options_at[place] for place in (folder, *folder.parents) if place in options_at), [])
+    return next((option for option in nearest if option in LOCAL_LOCK_OPTIONS), None)
 
 
 class Workspace:
     """Methods are collective."""
 
     def __init__(self, folder: Path, comm: Comm) -> None:
-        self.folder, self.comm = folder, comm
+        self.folder = folder
+        self.comm = comm
         self._lock: int | None = None
         self.locked = False
 
@@ -103,7 +108,8 @@ class Workspace:
     def unlock(self) -> None:
         if self._lock is not None:
             os.close(self._lock)
-        self._lock, self.locked = None, False
+        self._lock = None
+        self.locked = False
 
     def _read_costs(self) -> dict[str, Any]:
         with suppress(OSError, ValueError, KeyError, TypeError):
@@ -120,23 +126,33 @@ class Workspace:
         log.info("%s: starting", stage)
         node.release_memory()
         node.reset_peak()
-        wall, cpu, stopped = time.monotonic(), time.process_time(), None
+        wall_start = time.monotonic()
+        cpu_start = time.process_time()
+        stopped = None
         try:
             yield
         except Interrupted as interruption:
             stopped = interruption
-        cpu, peak = combine(self.comm, np.array([time.process_time() - cpu, node.peak_bytes() / 1e9]))
-        largest = max(self.comm.allgather(node.peak_bytes())) / 1e9
-        wall, costs = time.monotonic() - wall, self.costs()
+        cpu = sum(self.comm.allgather(time.process_time() - cpu_start))
+        peaks_gb = self.comm.allgather(node.peak_bytes() / 1e9)
+        wall = time.monotonic() - wall_start
+
+        costs = self.costs()
         earlier = costs.get(stage, {})
         if earlier.get("key") == key and earlier.get("unfinished"):
-            wall, cpu = wall + earlier["wall_s"], cpu + earlier["cpu_s"]
+            wall += earlier["wall_s"]
+            cpu += earlier["cpu_s"]
         costs[stage] = {
-            "key": key, "wall_s": round(wall, 3), "cpu_s": round(cpu, 3), "peak_rss_gb": round(peak, 4),
-            "rank_rss_gb": round(largest, 4), "ranks": self.comm.size, "unfinished": stopped is not None,
-        }  # fmt: skip
+            "key": key,
+            "wall_s": round(wall, 3),
+            "cpu_s": round(cpu, 3),
+            "peak_rss_gb": round(sum(peaks_gb), 4),
+            "rank_rss_gb": round(max(peaks_gb), 4),
+            "ranks": self.comm.size,
+            "unfinished": stopped is not None,
+        }
         text = json.dumps({"version": VERSION, "stages": costs}, indent=1)
         on_root(self.comm, lambda: write_text(self.folder / "stages.json", text))
         if stopped:
             raise stopped
-        log.info("%s: done in %s, with %.2f GB over all ranks", stage, duration(wall), peak)
+        log.info("%s: done in %s, with %.2f GB over all ranks", stage, duration(wall), sum(peaks_gb))

@@ -1,6 +1,7 @@
 """The collective tests again, on several ranks; and the ways a job of several ranks can fail."""
 
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -10,7 +11,10 @@ from support import mpirun, write_config
 
 @pytest.mark.parametrize("ranks", [int(each) for each in os.environ.get("RANK_COUNTS", "3").split()])
 def test_collective_tests(ranks):
-    arguments = ["-q", "-x", "-m", "mpi", "-p", "no:cacheprovider", "--tb=short", Path(__file__).parents[1]]
+    # Every rank imports all the files that it is given, so it gets only those with such tests.
+    files = [path for path in sorted(Path(__file__).parents[1].rglob("test_*.py")) if path.parent.name != "external"]
+    files = [path for path in files if re.search(r"mark\.mpi", path.read_text())]
+    arguments = ["-q", "-x", "-m", "mpi", "-p", "no:cacheprovider", "-p", "no:xdist", "--tb=short", *files]
     # Under `python -m mpi4py`, a rank whose test fails aborts the others.
     text = mpirun(ranks, "-m", "pytest", *arguments, module="mpi4py", timeout=800)
     assert text.count(" passed") == ranks

@@ -174,11 +174,14 @@ def test_a_damaged_product_is_detected_and_built_again(again, undisturbed, damag
     same(path, undisturbed / "obsmat.h5")
 
 
+IMPATIENT = "import bkpure.cli, bkpure.runner.workspace as w; w.LOCK_SECONDS = 0.2; exit(bkpure.cli.main())"
+
+
 def test_a_second_job_on_one_folder_is_refused_but_may_read(again, comm):
     (again.parent / "out/windows.h5").unlink()
     with bkpure.Pipeline(again, comm) as first:
         first.workspace.lock()
-        second = start(2, "windows", again)
+        second = start(2, "-c", IMPATIENT, "windows", again, module=None)
         assert "up to date" in call("purifier", again)
         with open(again.parent / "out/.lock", "a") as file, pytest.raises(BlockingIOError):
             fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
