@@ -5,7 +5,6 @@ pass what they read through these checks. The limits are wide, so that good data
 the key that overrules it. docs/inputs.md lists them.
 """
 
-import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,9 +14,8 @@ import healpy as hp
 import numpy as np
 
 from .arrays import Array
-from .errors import InputError
+from .errors import InputError, warn
 
-log = logging.getLogger("bkpure")
 Source = str | Path
 
 MICROKELVIN = {"K": 1e6, "mK": 1e3, "uK": 1.0}
@@ -50,17 +48,23 @@ def missing_values(values: Array, microkelvin: float | None, guess: bool = True)
     if not guess or not known.size:
         return missing
     for extreme in {known.min(), known.max()}:
-        marked = known == extreme
-        rest = np.abs(known[~marked]).max(initial=0)
-        usual = np.float32(extreme) in np.array(SENTINELS, np.float32) and (microkelvin is not None or extreme < 0)
-        far_out = microkelvin is not None and marked.sum() > 1 and abs(extreme) > 1e3 * rest
-        if (
-            rest
-            and abs(extreme) > rest
-            and (usual or (far_out and len(np.unique(known[:: 1 + known.size // 10**5])) > 20))
-        ):
+        if _is_mark(extreme, known, is_weight=microkelvin is None):
             missing |= values == extreme
     return missing
+
+
+def _is_mark(extreme: float, known: Array, is_weight: bool) -> bool:
+    """Whether the least or the greatest of a map's `known` values is a mark for missing pixels."""
+    marked = known == extreme
+    rest = np.abs(known[~marked]).max(initial=0)
+    if not 0 < rest < abs(extreme):
+        return False
+    if np.float32(extreme) in np.array(SENTINELS, np.float32):
+        return bool(extreme < 0 or not is_weight)
+    if is_weight or marked.sum() < 2 or abs(extreme) <= 1e3 * rest:
+        return False
+    # A map with few distinct values was made by hand, and means them all.
+    return len(np.unique(known[:: 1 + known.size // 10**5])) > 20
 
 
 def _spread(values: Array) -> float:
@@ -72,13 +76,22 @@ def _spread(values: Array) -> float:
 
 def check_map_unit(source: Source, card: str, tqu: Array, stated: bool) -> None:
     """Refuse T, Q, U (3, n) in uK that are far too faint or too bright for the CMB. `stated`: the header has a unit."""
-    name, spread, faintest, brightest = "T", _spread(tqu[0]), 0.003 if stated else 0.35, 1e7
-    if spread <= 1e-9 * np.nanmax(np.abs(tqu[0]), initial=0):
-        name, spread, faintest, brightest = "Q and U", _spread(tqu[1:]), 2e-5 if stated else 3e-3, 5e5
+    t_spread = _spread(tqu[0])
+    qu_spread = _spread(tqu[1:])
+    # A T that is constant, or only the rounding of a transform in single precision, says nothing of the unit.
+    if t_spread > max(1e-9 * np.nanmax(np.abs(tqu[0]), initial=0), 3e-6 * qu_spread):
+        name = "T"
+        spread = t_spread
+        faintest, brightest = (0.003 if stated else 0.35), 1e7
+    else:
+        name = "Q and U"
+        spread = qu_spread
+        faintest, brightest = (2e-5 if stated else 3e-3), 5e5
     if 0 < spread < faintest or spread > brightest:
         raise InputError(
             f"{source}: {card}: {'doubtful' if stated else 'missing'}, and a typical {name} of {spread:.2g} uK is too "
-            f"{'faint' if spread < faintest else 'bright'} for the CMB; set unit (or --unit) to K, mK or uK"
+            f"{'faint' if spread < faintest else 'bright'} for the CMB; set unit (or --unit) to the true one: "
+            "K, mK or uK of the CMB's temperature, or another such as K_RJ or MJy/sr"
         )
 
 
@@ -130,7 +143,7 @@ def check_not_zero_filled(source: Source, whole: Array, inside: Array) -> None:
     cause = f"exactly zero on {share:.1%} of the field, as if missing pixels were filled with zeros"
     if share > 0.05 and len(np.unique(data[:: 1 + data.size // 10**5])) >= 50:
         refuse(source, cause, "check = false (or --no-check)")
-    log.warning("%s: %s; the zeros are taken as data, so mask those pixels if they are not", source, cause)
+    warn("map-zeros", f"{source}: {cause}; the zeros are taken as data, so mask those pixels if they are not")
 
 
 # Spectra and beams
@@ -157,7 +170,11 @@ def spectrum_form(ell: Array, columns: Mapping[str, Array]) -> str | None:
     if first <= 0 or last <= 0:
         return None
     slope = np.log(last / first) / np.log(high / low)
-    return "Cl" if slope < below else "Dl" if above <= slope < steepest else None
+    if slope < below:
+        return "Cl"
+    if above <= slope < steepest:
+        return "Dl"
+    return None
 
 
 def level_fault(ell: Array, dl: Mapping[str, Array]) -> str | None:
@@ -186,7 +203,7 @@ def check_like_model(source: Source, what: str, ratio: float, limit: float, advi
     if not 1 / limit < ratio < limit:
         refuse(source, cause, "check = false")
     if not 0.6 < ratio < 1.6:
-        log.warning("%s: %s", source, cause)
+        warn("spectra-level", f"{source}: {cause}")
 
 
 def check_beam(source: Source, beam: Array) -> None:
@@ -209,10 +226,11 @@ def warn_of_cut_windows(windows: Array) -> None:
     lmax = windows.shape[1] - 1
     cut = np.flatnonzero(windows[:, -1] > 0.05 * windows.max(axis=1))
     if len(cut):
-        log.warning(
-            "windows: that of bin %d has not died away at l = %d, where they end, so a sky with power beyond that "
-            "gives too high a band power; raise windows.lmax, and simulations.lmax if it is set", cut[0] + 1, lmax,
-        )  # fmt: skip
+        warn(
+            "windows-cut",
+            f"windows: that of bin {cut[0] + 1} has not died away at l = {lmax}, where they end, so a sky with power "
+            "beyond that gives too high a band power; raise windows.lmax, and simulations.lmax if it is set",
+        )
 
 
 # Scans
@@ -249,7 +267,7 @@ def check_pointing(names: list[str], found: ScanExtremes, ground_bins: bool) -> 
         cause = f"az: spans {found.throw[index]:.2g} where the scans are {found.sweep[index]:.2g} degrees long"
         if ground_bins:
             refuse(names[index], f"{cause}, so it looks like radians; {advice}", SCANS_KEY)
-        log.warning("%s: %s, so it looks like radians; %s", names[index], cause, advice)
+        warn("scans-radians", f"{names[index]}: {cause}, so it looks like radians; {advice}")
     for index in np.flatnonzero((found.gain >= 0) & (found.gain < 0.05)):
         cause = (
             "psi_b: nearly parallel to psi, so the difference sees no polarization; is it 90 degrees on, in degrees?"
@@ -263,30 +281,33 @@ def check_pointing(names: list[str], found: ScanExtremes, ground_bins: bool) -> 
     if emptied.any() and (emptied == live).all():
         refuse(names[int(np.argmax(emptied))], cause, SCANS_KEY)
     if emptied.any():
-        log.warning("%s and %d more: %s", names[int(np.argmax(emptied))], emptied.sum() - 1, cause)
+        warn("scans-emptied", f"{names[int(np.argmax(emptied))]} and {emptied.sum() - 1} more: {cause}")
 
 
 def check_angles(source: Source, found: ScanExtremes, weights: Array) -> None:
     """Refuse detector angles that look like radians. `weights` sums w- alpha^2, w- alpha beta and w- beta^2."""
     aa, ab, bb = weights
+    # The eigenvalues of the weight matrix of Q and U. At exactly one angle, other checks give a better message.
     spread = np.hypot(aa - bb, 2 * ab)
-    if not 1e-9 * (aa + bb) < aa + bb - spread < 0.02 * (aa + bb + spread):
+    weakest = (aa + bb - spread) / 2
+    strongest = (aa + bb + spread) / 2
+    if not 1e-9 * (aa + bb) / 2 < weakest < 0.02 * strongest:
         return
     cause = "psi: the detector angles all lie within a few degrees, and can hardly separate Q from U"
     if found.psi.max() <= RADIAN_RANGE:
         advice = 'they look like radians; write degrees, or give the dataset the attribute units = "rad"'
         refuse(source, f"{cause}; {advice}", SCANS_KEY)
-    log.warning("%s: %s; add scans at other deck angles, or detectors at other angles", source, cause)
+    warn("detector-angles", f"{source}: {cause}; add scans at other deck angles, or detectors at other angles")
 
 
 def check_timestreams(names: list[str], peaks: Array, unit_known: bool) -> None:
     """Refuse timestreams too faint for uK, from each scanset's largest |sum| and |diff|: (n_scanset, 2), -1 if none."""
     for stream, column in zip(("sum", "diff"), peaks.T, strict=True):
         if (column == 0).any() and (column > 0).any():
-            log.warning(
-                "%s: %s: zero throughout, and mapped at full weight; give it a weight of 0, or leave the file out",
-                names[int(np.argmax(column == 0))],
-                stream,
+            warn(
+                "timestream-zero",
+                f"{names[int(np.argmax(column == 0))]}: {stream}: zero throughout, and mapped at full weight; "
+                "give it a weight of 0, or leave the file out",
             )
     if unit_known:
         return
@@ -294,15 +315,18 @@ def check_timestreams(names: list[str], peaks: Array, unit_known: bool) -> None:
     typical = np.median(peak[peak > 0]) if (peak > 0).any() else np.inf
     faintest = 0.01 if (peaks[:, 0] > 0).any() else 1e-3
     advice = 'convert them to uK, or give the datasets the attribute units = "K" or "mK"'
-    for index in np.flatnonzero((peak > 0) & (peak < faintest) & ((typical < faintest) | (peak < 1e-4 * peak.max()))):
+    # One quiet scanset among louder ones is in another unit only if it is far below them.
+    stands_out = (typical < faintest) | (peak < 1e-4 * peak.max())
+    for index in np.flatnonzero((peak > 0) & (peak < faintest) & stands_out):
         cause = f"sum, diff: at most {peak[index]:.2g}, which is too faint for uK; {advice}, or set scans.unit"
         refuse(names[index], cause, 'scans.unit = "uK"')
     total, difference = peaks.max(axis=0)
     if 0 < total < 0.5 or 1e-9 * max(total, 0) < difference < 0.03 or difference > 1e7:
-        log.warning(
-            "%s: sum, diff: reach %.2g and %.2g, which is unusual in uK; set scans.unit to settle their unit",
-            names[0], max(total, 0), max(difference, 0),
-        )  # fmt: skip
+        warn(
+            "timestream-unit",
+            f"{names[0]}: sum, diff: reach {max(total, 0):.2g} and {max(difference, 0):.2g}, which is unusual in uK; "
+            "set scans.unit to settle their unit",
+        )
 
 
 # Observation matrices

@@ -1,6 +1,5 @@
 """FITS files of observed maps and of apodizations, on any grid."""
 
-import logging
 import warnings
 from pathlib import Path
 from typing import Any, Literal
@@ -8,20 +7,18 @@ from typing import Any, Literal
 import healpy as hp
 import numpy as np
 from astropy.io import fits
-from astropy.wcs import WCS
 
 from ..arrays import Array
-from ..errors import InputError
+from ..errors import InputError, raise_if_exhausted, warn
 from ..io.atomic import replacing
-from ..io.fits import open_fits
 from ..plausibility import MAX_MICROKELVIN
+from ..sky.hdf5_maps import open_map
 from ..sky.images import ImageGeometry, in_frame
 from ..sky.map_files import MapFile, check_unit, layer_values, merged_header, stokes_layers, stokes_values, weight_layer
 from ..sky.maps import healpix_map, healpix_weights
 from ..version import __version__
 from .grid import CarGrid, Grid, HealpixGrid, RaDecGrid
 
-log = logging.getLogger("bkpure")
 MAP_VERSION = 1
 
 
@@ -46,6 +43,7 @@ def _image_header(path: str | Path) -> fits.Header:
         with warnings.catch_warnings(action="ignore"), fits.open(path) as hdus:
             header = next((hdu.header for hdu in hdus if "CTYPE1" in hdu.header), None)
     except (OSError, ValueError, TypeError) as error:
+        raise_if_exhausted(error)
         raise InputError(f"{path}: map.geometry: cannot be read as FITS ({error})") from None
     if header is None or "NAXIS2" not in header:
         raise InputError(f"{path}: map.geometry: holds no image with a WCS")
@@ -60,6 +58,9 @@ def read_geometry(path: str | Path) -> CarGrid:
     path
         A FITS image in equatorial plate carree, or a geometry file that holds just its header.
     """
+    # It is slow to import, and most runs read no geometry.
+    from astropy.wcs import WCS
+
     header = _image_header(path)
     with warnings.catch_warnings(action="ignore"):
         wcs = WCS(header, naxis=2)
@@ -94,7 +95,8 @@ def write_map(
         raise InputError(f"map: shape {np.shape(values)} should be (3, {grid.size})")
     values = np.ma.filled(np.ma.asarray(values, float), np.nan)
     values = np.where(np.abs(values) < MAX_MICROKELVIN, values, np.nan)
-    values[2] *= -1 if polconv == "IAU" else 1
+    if polconv == "IAU":
+        values[2] *= -1
     cards = {"POLCCONV": polconv, "APODIZED": apodized, "BKPUREV": MAP_VERSION, "CREATOR": f"bkpure {__version__}"}
     with replacing(path) as temporary:
         if isinstance(grid, HealpixGrid):
@@ -147,7 +149,7 @@ def read_map(source: str | Path | MapFile, grid: Grid) -> tuple[Array, bool]:
     Parameters
     ----------
     source
-        The FITS file; a `MapFile` also settles what its header leaves open.
+        The file, in FITS or HDF5; a `MapFile` also settles what its header leaves open.
     grid
         The pixels wanted. An image may cover more or fewer of them.
 
@@ -158,8 +160,9 @@ def read_map(source: str | Path | MapFile, grid: Grid) -> tuple[Array, bool]:
     apodized : bool
         As `source` or the header's APODIZED says; true if neither does.
     """
-    source = source if isinstance(source, MapFile) else MapFile(Path(source))
-    with open_fits(source.file) as hdus:
+    if not isinstance(source, MapFile):
+        source = MapFile(Path(source))
+    with open_map(source.file) as hdus:
         layers = stokes_layers(source, hdus)
         first = next(filter(None, layers))
         header = merged_header(hdus, first)
@@ -190,11 +193,30 @@ def _is_apodized(source: MapFile, header: Any) -> bool:
     if source.apodized is not None:
         return source.apodized
     if "APODIZED" not in header:
-        log.warning(
-            "%s: no APODIZED in the header, so taken as apodized already, which other programs' maps seldom are; "
-            "set apodized (or --unapodized, or --apodized) to settle it", source.file,
-        )  # fmt: skip
+        warn(
+            "map-apodized",
+            f"{source.file}: no APODIZED in the header, so taken as apodized already, which other programs' maps "
+            "seldom are; set apodized (or --unapodized, or --apodized) to settle it",
+        )
     return str(header.get("APODIZED", True)).strip().upper() not in ("F", "FALSE", "0", "NO")
+
+
+def _healpix_weights_at(weights: Array, frame: str, grid: Grid, pixels: Array) -> Array:
+    if isinstance(grid, HealpixGrid) and len(weights) == grid.size and frame == "C":
+        return weights[pixels]
+    return hp.get_interp_val(weights, *in_frame(frame, *grid.centres(pixels)))
+
+
+def _image_weights_at(source: MapFile, hdu: Any, weights: Array, grid: Grid, pixels: Array) -> Array:
+    geometry = ImageGeometry.of(source, hdu)
+    if geometry is None:
+        if isinstance(grid, HealpixGrid):
+            raise InputError(f"{source.file}: is a FITS image with no celestial WCS, and the grid is HEALPix")
+        return weights[_grid_places(source, hdu, grid)[pixels]]
+    places = _same_pixels(geometry, grid, pixels)
+    if places is not None:
+        return _taken(weights, places)
+    return geometry.sample(weights, *in_frame(geometry.frame, *grid.centres(pixels)), order=1)
 
 
 def read_apodization(source: MapFile, grid: Grid, pixels: Array | None = None) -> Array:
@@ -202,26 +224,17 @@ def read_apodization(source: MapFile, grid: Grid, pixels: Array | None = None) -
 
     Only the grid's `pixels` are filled, if they are given.
     """
-    pixels = np.arange(grid.size) if pixels is None else pixels
-    with open_fits(source.file) as hdus:
+    if pixels is None:
+        pixels = np.arange(grid.size)
+    with open_map(source.file) as hdus:
         layer = weight_layer(source, hdus)
-        if not layer.hdu.is_image:
-            weights, frame = healpix_weights(source, hdus, layer)
-            if isinstance(grid, HealpixGrid) and len(weights) == grid.size and frame == "C":
-                values = weights[pixels]
-            else:
-                values = hp.get_interp_val(weights, *in_frame(frame, *grid.centres(pixels)))
-        else:
+        if layer.hdu.is_image:
             weights = np.nan_to_num(layer_values(source, layer, None))
-            geometry = ImageGeometry.of(source, layer.hdu)
-            if geometry is None:
-                if isinstance(grid, HealpixGrid):
-                    raise InputError(f"{source.file}: is a FITS image with no celestial WCS, and the grid is HEALPix")
-                values = weights[_grid_places(source, layer.hdu, grid)[pixels]]
-            elif (places := _same_pixels(geometry, grid, pixels)) is not None:
-                values = _taken(weights, places)
-            else:
-                values = geometry.sample(weights, *in_frame(geometry.frame, *grid.centres(pixels)), order=1)
+            values = _image_weights_at(source, layer.hdu, weights, grid, pixels)
+        else:
+            weights, frame = healpix_weights(source, hdus, layer)
+            weights = np.nan_to_num(weights)
+            values = _healpix_weights_at(weights, frame, grid, pixels)
     if weights.min() < -1e-6 * weights.max():
         raise InputError(f"{source.file}: an apodization cannot be negative, and this reaches {weights.min():.3g}")
     whole = np.zeros(grid.size)

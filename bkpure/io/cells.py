@@ -3,10 +3,17 @@
 import csv
 import re
 import unicodedata
+from contextlib import suppress
+
+import numpy as np
+
+from ..arrays import Array
 
 SPACES = " "
 GAPS = "  "
 """The delimiter of aligned columns whose cells hold single spaces: two or more spaces, or a tab."""
+ANGLES = "   "
+"""Spaces, except those within a position such as 13 25 27.6 -43 01 09."""
 MARKS = ";|\t,"
 """The other delimiters, starting with those that a cell is least likely to hold."""
 
@@ -16,6 +23,8 @@ _SEXAGESIMAL = re.compile(
     r"(?P<minutes>\d\d?(?:\.\d*)?)(?:\s*[:m'\N{PRIME}\s]\s*(?P<seconds>\d\d?(?:\.\d*)?))?[ms'\"\N{PRIME}]*",
     re.ASCII,
 )
+_ANGLE_OR_WORD = re.compile(r'"[^"]*"|\d\d? \d\d \d\d\S*(?= +[+-]\d\d? \d\d \d\d)|[+-]\d\d? \d\d \d\d\S*|\S+')
+_PLAIN_NUMBERS = re.compile(r"[-+.\deE ]*", re.ASCII)
 _RUN_OF_NUMBERS = re.compile(r"[-+.,\deE]*\d[\s,;]+[-+.,;\deE\s]*\d")
 
 
@@ -31,6 +40,15 @@ def number(cell: str) -> float | None:
         if not _NUMBER.fullmatch(cell):
             return None
     return float(cell.lower().replace("d", "e"))
+
+
+def numbers(cells: list[str]) -> Array:
+    """The number in each cell, or NaN."""
+    if _PLAIN_NUMBERS.fullmatch(" ".join(cells)):
+        # NumPy reads the usual spelling many times faster.
+        with suppress(ValueError):
+            return np.array(cells, float)
+    return np.array([number(cell) for cell in cells], float)
 
 
 def sexagesimal(cell: str) -> tuple[float, str] | None:
@@ -55,7 +73,11 @@ def is_value(cell: str) -> bool:
 
 def split(line: str, delimiter: str) -> list[str]:
     """A line's cells, without their quotes, and without the empty ones at its end."""
-    if delimiter == SPACES:
+    if delimiter == SPACES and '"' not in line and "'" not in line:
+        return line.split()
+    if delimiter == ANGLES:
+        cells = _ANGLE_OR_WORD.findall(line)
+    elif delimiter == SPACES:
         cells = re.findall(r'"[^"]*"|\S+', line)
     elif delimiter == GAPS:
         cells = re.split(r"\s{2,}|\t", line.strip())

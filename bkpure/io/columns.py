@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from .cells import number
+from .cells import numbers
 from .units import NO_UNIT, Unit, Units, looks_like_unit, unit_called, units_in
 
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
@@ -67,7 +67,7 @@ class Column:
         if isinstance(self.cells, np.ndarray) and self.cells.dtype.kind in "fiu":
             values = self.cells.astype(float)
         else:
-            values = np.array([number(cell) for cell in self.texts()], float)
+            values = numbers(self.texts())
         for row in np.flatnonzero(~np.isfinite(values)):
             raise InputError(f"{self.place(row)}: {self.texts()[row]!r} is not a finite number")
         if self.decimal_marks:

@@ -12,6 +12,8 @@ _FIRST_STAND_IN = 0xE000
 """Characters from here on are for private use, so no file's header holds them."""
 _PROSE = re.compile(r"of|the|by|and|in|for|from|with|is|are|to|at|=|.*:", re.IGNORECASE)
 _LEAD_IN = re.compile(r"^\s*(columns?|fields|format)\s*[:=]", re.IGNORECASE)
+_EQUINOX = re.compile(r" ?[(\[]([JB]?(?:1950|2000)(?:\.0)?|ICRS)[)\]]", re.IGNORECASE)
+"""It stands where a unit would, as in "RA (J2000)", and is a part of the name."""
 _ORDINALS = {"first": 1, "1st": 1, "second": 2, "2nd": 2, "third": 3, "3rd": 3, "fourth": 4, "4th": 4}
 _COLUMN_NOTE = re.compile(
     rf"\bcol(?:umn)?\.?[ #]*(\d+)\b|(?:\bthe )?\b({'|'.join(_ORDINALS)}) col(?:umn)?\b|\bthe ({'|'.join(_ORDINALS)})\b",
@@ -28,7 +30,7 @@ class Header:
 
     @classmethod
     def of(cls, line: str, delimiter: str) -> "Header":
-        line = _LEAD_IN.sub("", line)
+        line = _EQUINOX.sub(r"_\1", _LEAD_IN.sub("", line))
         # A unit may hold any delimiter, so a single character stands in for it while the line is split.
         bracketed: dict[str, str] = {}
 
@@ -73,7 +75,7 @@ class Header:
 
 
 def is_sentence(comment: str) -> bool:
-    """Whether a comment is a sentence, which its commas could otherwise split into as many parts as there are columns."""
+    """Whether a comment is a sentence, which its commas could otherwise split into a part for each column."""
     words = _LEAD_IN.sub("", _BRACKETS.sub("", comment)).split()
     return any(_PROSE.fullmatch(word) for word in words if word.lower() != "in")
 

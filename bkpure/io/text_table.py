@@ -10,11 +10,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..errors import InputError
-from .cells import GAPS, MARKS, SPACES, delimiter_of, is_value, number, split
+from .cells import ANGLES, GAPS, MARKS, SPACES, delimiter_of, is_value, number, split
 from .columns import Column, Table, is_called
 from .headers import Header, column_notes, is_sentence, readings
 
-_COMMENT = re.compile(r'[\s"]*(#(?!(N/A|VALUE!|DIV/0!|REF!|NUM!|NAME\?))|%|!|//)[#%!]*')
+_HASH = r"#(?!N/A|VALUE!|DIV/0!|REF!|NUM!|NAME\?)"
+"""It opens a comment, unless it opens a spreadsheet's error."""
+_COMMENT = re.compile(rf'[\s"]*({_HASH}|%|!|//)[#%!]*')
+_END_COMMENT = re.compile(rf"\s{_HASH}")
 _DECORATION = re.compile(r'[-=+_:~|,;"\s]*|\s*```\w*\s*|"?sep=."?')
 _SPOILED = re.compile(r"|[-+]?(nan|inf(inity)?)|n/?a|null|none|-+|\?|#.*|(\w+\.? |\W)?[-+]?[\d.,]*\d\S*", re.IGNORECASE)
 """A cell that was meant as a number."""
@@ -54,10 +57,10 @@ def _lines(text: str) -> list[_Line]:
         comment = _COMMENT.match(line)
         if comment:
             line = line[comment.end() :].strip()
-        else:
-            line = re.split(r"\s#(?![A-Z/0]+[!?]|N/A)", line)[0].strip(" ")
+        elif "#" in line:
+            line = _END_COMMENT.split(line)[0]
         if not _DECORATION.fullmatch(line):
-            lines.append(_Line(count, line, bool(comment)))
+            lines.append(_Line(count, line.strip(" "), bool(comment)))
     return lines
 
 
@@ -131,11 +134,13 @@ def _take_spoiled_rows(layout: _Layout, numeric: set[int], header_line: int | No
         if line.is_comment:
             continue
         cells = split(line.text, layout.delimiter)
+        has_values = bool(_value_columns(cells))
+        is_spoiled = all(_SPOILED.fullmatch(cells[column]) for column in numeric if column < len(cells))
         if header_line is None:
-            is_row = len(cells) <= layout.width and all(_SPOILED.fullmatch(cells[i]) for i in numeric if i < len(cells))
+            is_row = has_values and is_spoiled and len(cells) <= layout.width
         else:
-            is_row = line.number > header_line
-        if not is_row or not _value_columns(cells):
+            is_row = line.number > header_line and (has_values or (is_spoiled and layout.delimiter in line.text))
+        if not is_row:
             return
         layout.rows = {line.number: cells} | layout.rows
         layout.above.remove(line)
@@ -159,9 +164,11 @@ def _best_layout(lines: list[_Line], names: str) -> _Layout | None:
         return None
     likeliest = delimiter_of(model)
     layouts = []
-    for delimiter in dict.fromkeys([likeliest, SPACES, GAPS] if likeliest.isspace() else [likeliest]):
+    for delimiter in dict.fromkeys([likeliest, SPACES, GAPS, ANGLES] if likeliest.isspace() else [likeliest]):
         layout = _layout_of_numbers(lines, model, delimiter, names)
         if layout and layout.is_even and layout.header and layout.header.known(names):
+            return layout
+        if layout and layout.is_even and not layout.above and not layout.header:
             return layout
         if layout:
             layouts.append(layout)
@@ -217,7 +224,8 @@ def _check_rows(path: str | Path, layout: _Layout, words: bool) -> None:
 
 def _decimal_marks(rows: list[list[str]]) -> str:
     """If any number has a comma, the marks in those numbers where they cannot stand for thousands."""
-    if not any("," in cell and number(cell) is not None for cells in rows for cell in cells):
+    with_commas = (cell for cells in rows if "," in "".join(cells) for cell in cells if "," in cell)
+    if all(number(cell) is None for cell in with_commas):
         return ""
     clear = re.compile(r"[+-]?(0|\d{4,})[.,]\d+|[+-]?\d*[.,](?!\d{3}$)\d+([eE].*)?")
     numbers = "".join(cell for cells in rows for cell in cells if clear.fullmatch(cell))
@@ -239,11 +247,12 @@ def text_table(path: str | Path, text: str, names: str, words: bool) -> Table:
     above = [line.text for line in layout.above]
     notes = column_notes(above, width)
     marks = _decimal_marks(rows)
+    line_numbers = list(layout.rows)
     columns = []
     for index, heading in enumerate(header.headings):
         cells = [row[index] for row in rows]
         unit = header.units[index] or row_of_units[index]
         # Spreadsheets keep columns that are empty and have no name.
         if heading or any(cells):
-            columns.append(Column(path, cells, heading, unit, notes[index], list(layout.rows), marks))
+            columns.append(Column(path, cells, heading, unit, notes[index], line_numbers, marks))
     return Table(path, columns, "\n".join(above))

@@ -26,7 +26,7 @@ TIMESTREAM_HERTZ = (
     Unit("rad/s", r"rad(ians?)?( ?/ ?|[ _]per[ _])s(ec(ond)?)?|rad[ _]s(-1)?", 1 / (2 * math.pi)),
 )
 DEGREES = (
-    Unit("deg", "deg(ree)?s?|\N{DEGREE SIGN}|d:m:s|dms", 1.0),
+    Unit("deg", "deg(ree)?s?|\N{DEGREE SIGN}|d:?m:?s|dd:mm:ss", 1.0),
     Unit("rad", "rad(ian)?s?", 180 / math.pi),
     Unit("arcmin", "arc[ _-]?min(ute)?s?|amin", 1 / 60),
     Unit("arcsec", "arc[ _-]?sec(ond)?s?|asec", 1 / 3600),
@@ -83,7 +83,7 @@ def _matched(found: re.Match[str], units: Units) -> Unit:
 
 def unit_called(text: str, units: Units) -> Unit | None:
     """The one of `units` that the whole text spells, if any."""
-    found = _any_of(units).fullmatch(_plain(text).strip(" .").removeprefix("in "))
+    found = _any_of(units).fullmatch(_plain(text).strip(' ."').removeprefix("in "))
     return _matched(found, units) if found else None
 
 

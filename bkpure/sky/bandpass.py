@@ -202,8 +202,8 @@ def _is_for_rayleigh_jeans(table: Table, column: Column) -> bool:
     if any(not _UNDONE.search(line) for line in mentions):
         warn(
             "bandpass-source",
-            f"{table.path}: its text speaks of Rayleigh-Jeans, but the response is taken as that to a constant spectral "
-            "radiance; if it is that to a Rayleigh-Jeans source, call its column response_RJ",
+            f"{table.path}: its text speaks of Rayleigh-Jeans, but the response is taken as that to a constant "
+            "spectral radiance; if it is that to a Rayleigh-Jeans source, call its column response_RJ",
         )
     return False
 

@@ -5,8 +5,6 @@ from typing import Any
 
 import healpy as hp
 import numpy as np
-from astropy.wcs import WCS
-from scipy import ndimage
 
 from ..arrays import Array
 from ..errors import InputError
@@ -20,7 +18,9 @@ SPLINE_MARGIN = 24
 
 def in_frame(frame: str, theta: Array, phi: Array) -> tuple[Array, Array]:
     """Equatorial colatitudes and longitudes, in `frame`."""
-    return (theta, phi) if frame == "C" else hp.Rotator(coord=["C", frame])(theta, phi)
+    if frame == "C":
+        return theta, phi
+    return hp.Rotator(coord=["C", frame])(theta, phi)
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,9 @@ class ImageGeometry:
     @classmethod
     def of(cls, source: MapFile, hdu: Any) -> "ImageGeometry | None":
         """None for an image with no celestial WCS."""
+        # This and scipy's images are slow to import, and most runs read no image.
+        from astropy.wcs import WCS
+
         wcs = WCS(hdu.header, naxis=2)
         if not wcs.has_celestial:
             return None
@@ -60,7 +63,9 @@ class ImageGeometry:
     def position(self, theta: Array, phi: Array) -> Array:
         """The row and column (2, n) of directions in the image's own frame; they may lie outside it, or be NaN."""
         world = [np.degrees(phi), 90 - np.degrees(theta)]
-        column, row = self.wcs.wcs_world2pix(*(world if self.wcs.wcs.lng == 0 else world[::-1]), 0)
+        if self.wcs.wcs.lng != 0:
+            world.reverse()
+        column, row = self.wcs.wcs_world2pix(*world, 0)
         if self.cylindrical:
             period = 360 / self.steps[0]
             column = column - period * np.floor((column + 0.5 + 1e-6) / period)
@@ -68,9 +73,13 @@ class ImageGeometry:
 
     def sample(self, plane: Array, theta: Array, phi: Array, order: int) -> Array:
         """A flat plane, interpolated by splines of `order` to directions in its frame; NaN where it has no value."""
+        from scipy import ndimage
+
         position = self.position(theta, phi)
         inside = ((position >= -0.501) & (position <= np.array(self.shape)[:, None] - 0.499)).all(axis=0)
-        out, image, position = np.full(len(theta), np.nan), plane.reshape(self.shape), position[:, inside]
+        position = position[:, inside]
+        image = plane.reshape(self.shape)
+        out = np.full(len(theta), np.nan)
         if not inside.any() or np.isnan(image).all():
             return out
         # Only the rows in use are interpolated, which matters for a small field in a map of the whole sky.
@@ -82,6 +91,7 @@ class ImageGeometry:
             position[1] += SPLINE_MARGIN
         holes = np.isnan(image)
         if holes.any():
+            # A spline would spread NaN everywhere, so each hole takes the value of the nearest pixel that has one.
             image = image[tuple(ndimage.distance_transform_edt(holes, return_distances=False, return_indices=True))]
         values = ndimage.map_coordinates(image, position, order=order, mode="nearest")
         # Zeros stay zeros, so that a map whose missing pixels were filled with them is still recognised.

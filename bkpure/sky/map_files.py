@@ -1,24 +1,22 @@
-"""What a FITS map file says: which of its columns or planes are T, Q and U, and their unit and convention."""
+"""What a map file says: which of its columns or planes are T, Q and U, and their unit and convention."""
 
-import logging
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 from astropy.io import fits
 
 from .. import plausibility
 from ..arrays import Array
-from ..errors import InputError
-from ..io.units import without_markup
-from ..plausibility import MICROKELVIN
+from ..errors import InputError, warn
 from ..settings import added, unkeyed
+from .map_units import MapBand, UnitName, cmb_microkelvin, header_frequencies, is_stated, parse_unit
+from .map_units import microkelvin_in as microkelvin_in
 
-log = logging.getLogger("bkpure")
 _STOKES_NAMES = (
     r"t|i|temp.*|.*stokes_?i|[ti]_.*|.*_[ti]|signal|intensity",
     r"q|.*stokes_?q|q[_-].*|.*_q|qpol.*",
@@ -30,14 +28,14 @@ _OTHER_NAMES = rf"{_WEIGHT_NAMES}|.*(cov|var|err|sigma|rms|noise|chi|flag).*|[iq
 
 @dataclass(frozen=True)
 class MapFile:
-    """A FITS map, with settings that settle or overrule what its header says.
+    """A map in FITS or HDF5, with settings that settle or overrule what its header says.
 
     Parameters
     ----------
     file
         A HEALPix table, or an image with a celestial WCS.
     unit
-        Of thermodynamic temperature.
+        K, mK and uK are of the CMB's temperature. The others are converted to it by the map's frequency.
     coord
         The frame.
     polconv
@@ -52,10 +50,14 @@ class MapFile:
         The one extension to read, by name or by number from 0.
     check
         Whether to compare the values with what a map of the CMB can be.
+    frequency_ghz
+        For a map in a Rayleigh-Jeans temperature or an intensity.
+    pixel_window
+        Whether a channel's map holds the mean over each pixel, which is then undone. By default a measured one does.
     """
 
     file: Path
-    unit: Literal["K", "mK", "uK"] | None = None
+    unit: UnitName | None = None
     coord: Literal["equatorial", "galactic", "ecliptic"] | None = None
     polconv: Literal["COSMO", "IAU"] | None = None
     ordering: Literal["RING", "NESTED"] | None = None
@@ -63,6 +65,12 @@ class MapFile:
     columns: int | str | tuple[int | str, ...] | None = added(None)
     hdu: int | str | None = added(None)
     check: bool = unkeyed(True)
+    frequency_ghz: float | None = added(None)
+    pixel_window: bool | None = added(None)
+
+    def __post_init__(self) -> None:
+        if self.frequency_ghz is not None and not 0 < self.frequency_ghz < 1e4:
+            raise InputError(f"{self.file}: frequency_ghz: {self.frequency_ghz} must be above 0 and under 10000")
 
 
 @dataclass(frozen=True)
@@ -77,8 +85,9 @@ class Layer:
 
 def assume(source: MapFile, card: str, key: str, value: str) -> None:
     """Say what is taken for a card that the header lacks."""
-    log.warning(
-        "%s: no %s in the header, so taken as %s; set %s (or --%s) to settle it", source.file, card, value, key, key
+    warn(
+        "map-header",
+        f"{source.file}: no {card} in the header, so taken as {value}; set {key} (or --{key}) to settle it",
     )
 
 
@@ -88,7 +97,9 @@ def is_explicit(table: Any) -> bool:
 
 
 def _holds_map(hdu: Any) -> bool:
-    return hdu.header.get("NAXIS", 0) >= 2 if hdu.is_image else isinstance(hdu, fits.BinTableHDU)
+    if hdu.is_image:
+        return bool(hdu.header.get("NAXIS", 0) >= 2)
+    return isinstance(hdu, fits.BinTableHDU)
 
 
 def _layers_of(hdu: Any) -> list[Layer]:
@@ -101,39 +112,58 @@ def _layers_of(hdu: Any) -> list[Layer]:
 
 
 def _stokes_of(name: str) -> int | None:
+    """0, 1 or 2 for a name of T, Q or U; None for any other."""
     if re.fullmatch(_OTHER_NAMES, name.lower()):
         return None
+    # T comes last, since its pattern also matches names such as T_Q.
     return next((i for i in (1, 2, 0) if re.fullmatch(_STOKES_NAMES[i], name.lower())), None)
+
+
+def _named_extension(source: MapFile, hdus: Any) -> Any:
+    try:
+        hdu = hdus[source.hdu]
+    except (KeyError, IndexError):
+        raise InputError(f"{source.file}: hdu: {source.hdu!r} is none of {[h.name for h in hdus]}") from None
+    if not _holds_map(hdu):
+        raise InputError(f"{source.file}: hdu: {source.hdu!r} holds no map")
+    return hdu
+
+
+def _map_extensions(source: MapFile, hdus: Any) -> list[Any]:
+    """The tables that say that they are HEALPix; or else the images; or else any tables."""
+    found = [hdu for hdu in hdus if _holds_map(hdu)]
+    if not found:
+        raise InputError(f"{source.file}: holds neither a HEALPix table nor an image, or is truncated")
+    healpix = [hdu for hdu in found if not hdu.is_image and ("NSIDE" in hdu.header or "PIXTYPE" in hdu.header)]
+    return healpix or [hdu for hdu in found if hdu.is_image] or found
+
+
+def _has_q_and_u(names: Iterable[str]) -> bool:
+    return {1, 2} <= set(map(_stokes_of, names))
 
 
 def map_layers(source: MapFile, hdus: Any) -> list[Layer]:
     """Those of the extension that holds the map; or one from each, where T, Q and U have an extension apiece."""
     if source.hdu is not None:
-        try:
-            hdu = hdus[source.hdu]
-        except (KeyError, IndexError):
-            raise InputError(f"{source.file}: hdu: {source.hdu!r} is none of {[h.name for h in hdus]}") from None
-        if not _holds_map(hdu):
-            raise InputError(f"{source.file}: hdu: {source.hdu!r} holds no map")
-        return _layers_of(hdu)
-    found = [hdu for hdu in hdus if _holds_map(hdu)]
-    healpix = [hdu for hdu in found if not hdu.is_image and ("NSIDE" in hdu.header or "PIXTYPE" in hdu.header)]
-    found = healpix or [hdu for hdu in found if hdu.is_image] or found
-    if not found:
-        raise InputError(f"{source.file}: holds neither a HEALPix table nor an image, or is truncated")
-    layers = _layers_of(found[0])
+        return _layers_of(_named_extension(source, hdus))
+    extensions = _map_extensions(source, hdus)
+    first = extensions[0]
+    layers = _layers_of(first)
     asked = {str(key).lower() for key in _asked(source)}
-    if len(found) == 1 or asked & {layer.name.lower() for layer in layers}:
+    if len(extensions) == 1 or asked & {layer.name.lower() for layer in layers}:
         return layers
-    names = [hdu.name for hdu in found]
-    polarized = {1, 2} <= {_stokes_of(layer.name) for layer in layers} or (found[0].is_image and len(layers) > 1)
-    if not polarized and len(found) == 3 and found[0].header.get("POLAR") and {1, 2}.isdisjoint(map(_stokes_of, names)):
+
+    names = [hdu.name for hdu in extensions]
+    first_is_whole = _has_q_and_u(layer.name for layer in layers) or (first.is_image and len(layers) > 1)
+    # HEALPix's cut-sky files may leave their three extensions unnamed, and only set POLAR.
+    unnamed = {1, 2}.isdisjoint(map(_stokes_of, names))
+    if not first_is_whole and unnamed and len(extensions) == 3 and first.header.get("POLAR"):
         names = ["T", "Q", "U"]
-    if asked & {name.lower() for name in names} or (not polarized and {1, 2} <= set(map(_stokes_of, names))):
-        firsts = [_layers_of(hdu)[0] for hdu in found]
-        names[0] = "T" if names[0] == "PRIMARY" else names[0]
-        return [Layer(name, first.unit, first.hdu, first.read) for name, first in zip(names, firsts, strict=True)]
-    log.warning("%s: of the extensions %s the first is read; set hdu (or --hdu) to choose", source.file, names)
+    if asked & {name.lower() for name in names} or (not first_is_whole and _has_q_and_u(names)):
+        if names[0] == "PRIMARY":
+            names[0] = "T"
+        return [replace(_layers_of(hdu)[0], name=name) for name, hdu in zip(names, extensions, strict=True)]
+    warn("map-columns", f"{source.file}: of the extensions {names} the first is read; set hdu (or --hdu) to choose")
     return layers
 
 
@@ -142,7 +172,8 @@ def _asked(source: MapFile) -> Sequence[int | str]:
 
 
 def _chosen(source: MapFile, layers: list[Layer]) -> list[Layer]:
-    names, chosen = [layer.name.lower() for layer in layers], []
+    names = [layer.name.lower() for layer in layers]
+    chosen = []
     for key in _asked(source):
         if isinstance(key, str) and key.lower() in names:
             chosen.append(layers[names.index(key.lower())])
@@ -162,7 +193,11 @@ def _by_count(source: MapFile, layers: Sequence[Layer]) -> list[Layer | None]:
             f"{source.file}: holds {len(layers)} maps, where T, or Q and U, or T, Q and U are expected; "
             "choose them with columns (or --columns)"
         )
-    return [[layers[0], None, None], [None, *layers], list(layers)][len(layers) - 1]  # type: ignore[return-value]
+    if len(layers) == 1:
+        return [layers[0], None, None]
+    if len(layers) == 2:
+        return [None, *layers]
+    return list(layers)
 
 
 def stokes_layers(source: MapFile, hdus: Any) -> list[Layer | None]:
@@ -186,8 +221,9 @@ def stokes_layers(source: MapFile, hdus: Any) -> list[Layer | None]:
         if len(signals) > 1:
             taken = [layer.name for layer in signals]
             stokes = ", ".join("TQU"[-len(signals) :])
-            log.warning(
-                "%s: columns %s are taken as %s; set columns (or --columns) to settle it", source.file, taken, stokes
+            warn(
+                "map-columns",
+                f"{source.file}: columns {taken} are taken as {stokes}; set columns (or --columns) to settle it",
             )
     return _by_count(source, signals)
 
@@ -203,25 +239,31 @@ def weight_layer(source: MapFile, hdus: Any) -> Layer:
     layer = next((layer for layer in layers if re.fullmatch(_WEIGHT_NAMES, layer.name.lower())), layers[0])
     if len(layers) > 1:
         names = [each.name or str(number) for number, each in enumerate(layers, 1)]
-        log.warning("%s: of the columns %s, %s is used; set columns to choose", source.file, names, layer.name or 1)
+        warn("map-columns", f"{source.file}: of the columns {names}, {layer.name or 1} is used; set columns to choose")
     return layer
 
 
-def _unit_name(stated: Any) -> str:
-    text = without_markup(str(stated)).lower()
-    return re.sub(r"[\s_,()\[\]-]|cmb|thermodynamic|thermo|unknown|none", "", text).replace("muk", "uk")
+def _unit_card(layer: Layer) -> str:
+    return "BUNIT" if layer.hdu.is_image else "TUNIT"
 
 
-def microkelvin_in(unit: Any) -> float | None:
-    """The uK in a unit of CMB temperature, however it is spelled; None for any other unit."""
-    return {name.lower(): scale for name, scale in MICROKELVIN.items()}.get(_unit_name(unit))
-
-
-def _microkelvin(source: MapFile, stated: Any, card: str) -> float:
-    scale = microkelvin_in(source.unit or _unit_name(stated) or "uK")
-    if scale is not None:
-        return scale
-    raise InputError(f"{source.file}: {card}: {stated!r} is not a CMB temperature; set unit (or --unit) to K, mK or uK")
+def _microkelvin(source: MapFile, stated: Any, card: str, header: Any, band: MapBand | None) -> float:
+    """The uK of CMB temperature in the unit that `source` gives, or else in that which the header has `stated`."""
+    in_header = parse_unit(stated if is_stated(stated) else "uK")
+    unit = parse_unit(source.unit) if source.unit else in_header
+    if unit is None:
+        raise InputError(
+            f"{source.file}: {card}: {source.unit or stated!r} is neither a temperature nor an intensity per "
+            f"steradian; convert the map to one of {', '.join(get_args(UnitName))}, and set unit (or --unit) to that"
+        )
+    if in_header and is_stated(stated) and in_header.kind != unit.kind:
+        warn(
+            "map-unit",
+            f"{source.file}: {card} says {stated}, and the map is taken as {source.unit} with no conversion from that; "
+            "unless the header is wrong, remove the key unit",
+        )
+    frequencies = {"frequency_ghz": source.frequency_ghz} if source.frequency_ghz else header_frequencies(header)
+    return cmb_microkelvin(source.file, unit, frequencies, band)
 
 
 def layer_values(source: MapFile, layer: Layer, microkelvin: float | None) -> Array:
@@ -236,16 +278,23 @@ def layer_values(source: MapFile, layer: Layer, microkelvin: float | None) -> Ar
 
 
 def stokes_values(
-    source: MapFile, layers: Sequence[Layer | None], header: Any, place: Callable[[Layer, Array], Array]
+    source: MapFile,
+    layers: Sequence[Layer | None],
+    header: Any,
+    place: Callable[[Layer, Array], Array],
+    band: MapBand | None = None,
 ) -> Array:
     """T, Q, U (3, n) in uK and COSMO; absent ones are zero. `place` puts a layer's flat values on the n pixels."""
     present = {row: layer for row, layer in enumerate(layers) if layer}
-    card = "BUNIT" if next(iter(present.values())).hdu.is_image else "TUNIT"
-    stated = next((layer.unit for layer in present.values() if _unit_name(layer.unit)), header.get("BUNIT"))
+    # A column with no unit has that of the others.
+    shared = next((layer.unit for layer in present.values() if is_stated(layer.unit)), header.get("BUNIT"))
+    scales: dict[Any, float] = {}
     rows = {}
     for row, layer in present.items():
-        scale = _microkelvin(source, layer.unit if _unit_name(layer.unit) else stated, card)
-        rows[row] = place(layer, layer_values(source, layer, scale))
+        stated = layer.unit if is_stated(layer.unit) else shared
+        if stated not in scales:
+            scales[stated] = _microkelvin(source, stated, _unit_card(layer), header, band)
+        rows[row] = place(layer, layer_values(source, layer, scales[stated]))
     if len({len(values) for values in rows.values()}) > 1:
         raise InputError(f"{source.file}: its extensions for T, Q and U differ in size")
     values = np.zeros((3, len(rows[min(rows)])))
@@ -260,8 +309,8 @@ def check_unit(source: MapFile, layers: Sequence[Layer | None], header: Any, val
     """Compare the size of T, Q, U in uK with the unit that the header gave, or did not give."""
     if source.unit:
         return
-    stated = any(_unit_name(layer.unit or header.get("BUNIT")) for layer in layers if layer)
-    card = "BUNIT" if any(layer.hdu.is_image for layer in layers if layer) else "TUNIT"
+    stated = any(is_stated(layer.unit or header.get("BUNIT")) for layer in layers if layer)
+    card = _unit_card(next(filter(None, layers)))
     if source.check:
         plausibility.check_map_unit(source.file, card, values, stated)
     if not stated:
