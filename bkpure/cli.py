@@ -31,6 +31,7 @@ STAGE_COMMANDS = {
     "windows": "compute the band-power windows and covariances",
     "report": "write report.html",
 }
+MAP_UNITS = ("K", "mK", "uK", "K_RJ", "mK_RJ", "uK_RJ", "MJy/sr", "kJy/sr", "Jy/sr")
 AGREEMENT_SECONDS = 5.0
 _PETSC_OUT_OF_MEMORY = 55
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
@@ -73,7 +74,8 @@ def _add_maps(command: Command) -> None:
     state.add_argument("--unapodized", action="store_true", help="the input is not apodized yet, as TOAST's maps")
     for sub in (observe, purify):
         sub.add_argument("input", type=Path, help="a FITS map")
-        sub.add_argument("--unit", choices=["K", "mK", "uK"], help="the input's unit, if its header does not say")
+        sub.add_argument("--unit", choices=MAP_UNITS, help="the input's unit, if its header does not say")
+        sub.add_argument("--frequency", type=float, metavar="GHZ", help="its frequency, for K_RJ or Jy/sr")
         sub.add_argument("--coord", choices=["equatorial", "galactic", "ecliptic"], type=str.lower, help="its frame")
         sub.add_argument("--polconv", choices=["COSMO", "IAU"], type=str.upper, help="its convention")
         sub.add_argument("--ordering", choices=["RING", "NESTED"], type=str.upper, help="its pixel order")
