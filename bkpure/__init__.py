@@ -31,6 +31,7 @@ _MODULES = {
     "obsmat.matrix": ["ObservationMatrix"],
     "obsmat.build": ["build_matrix"],
     "obsmat.coadd": ["coadd_matrices"],
+    "exchange.sotodlib": ["scanset_from_sotodlib"],
     "exchange.toast_matrix": ["read_toast_matrix"],
     "exchange.toast_files": ["ToastMatrix"],
     "exchange.toast_export": ["write_toast_matrix"],

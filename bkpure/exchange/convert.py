@@ -7,10 +7,10 @@ from pathlib import Path
 from ..errors import InputError
 from ..io.hdf5 import open_hdf5, reading
 from ..parallel.comm import Comm, on_root, together
-from ..scans.files import write_scanset
+from ..scans.file_writer import write_scanset
 from ..scans.scanset import Scanset
 from . import sotodlib, toast
-from .foreign import Choices, set_weights
+from .foreign import Choices, finished
 
 log = logging.getLogger("bkpure")
 
@@ -19,14 +19,10 @@ def read_observation(path: Path, choices: Choices) -> Scanset:
     """A file of TOAST's or of sotodlib's, as a scanset whose rows are read when they are needed."""
     with reading(path):
         file = open_hdf5(path)
-        manager = sotodlib.find_manager(path, file)
-        scanset = (
-            sotodlib.read_observation(path, manager, choices)
-            if manager
-            else toast.read_observation(path, file, choices)
-        )
-        set_weights(scanset, choices)
-    return scanset
+        manager = sotodlib.find_manager(path, file, choices.group)
+        if manager is None:
+            return finished(toast.read_observation(path, file, choices), choices)
+        return finished(sotodlib.read_observation(path, manager, choices), choices)
 
 
 def convert_observations(paths: Sequence[Path], folder: Path, comm: Comm, choices: Choices) -> None:

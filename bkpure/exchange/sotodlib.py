@@ -1,9 +1,6 @@
-"""sotodlib's saved AxisManagers of demodulated detectors as scansets, read without sotodlib."""
+"""sotodlib's observations of demodulated detectors as scansets, from a file or from memory."""
 
-import json
-import logging
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,208 +8,252 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
-from ..io.hdf5 import text_attribute
-from ..scans.file_layout import NUMERIC
-from ..scans.horizon import Site, equatorial
-from ..scans.scanset import Rows, Scanset
-from ..scans.timeline import true_spans
+from ..arrays import Array, ratio
+from ..errors import InputError, warn
+from ..scans.on_demand import Rows
+from ..scans.scanset import Scanset
 from ..sky.map_files import microkelvin_in
-from .foreign import MIXED_BANDS, Choices, row_reader
+from . import sotodlib_properties as properties
+from .axis_manager import Manager
+from .foreign import Choices, finished, scan_attributes, storable
+from .sotodlib_flags import read_flags, read_subscans
+from .sotodlib_pointing import FocalPlane, read_boresight, read_focal_plane
 
-log = logging.getLogger("bkpure")
 STREAMS = {"t": "dsT", "q": "demodQ", "u": "demodU"}
-DEFAULT_SITE = Site(-22.9609639, -67.7876889, 5188.0, pressure_hpa=550.0)
-"""sotodlib's default for every telescope: the Simons Observatory's large aperture, in typical weather."""
-FLAG_GROUPS = ("flags", "preprocess/turnaround_flags", "preprocess/glitches")
-BRIGHTEST_KELVIN = 0.3
-"""A demodulated Q whose samples scatter more than this is not in K."""
+BRIGHTEST_KELVIN = 0.03
+"""A demodulated Q whose samples are typically further than this from their median is not in K."""
 
 
-def find_manager(path: Path, file: h5py.File) -> h5py.Group | None:
-    """The AxisManager in a file: at its root, or in its only group. None if the file is not sotodlib's."""
-    if "_axisman" in file.attrs:
+def find_manager(path: Path, file: h5py.File, chosen: str | None) -> h5py.Group | None:
+    """The group of the observation in a file, at any depth or as `chosen`. None if the file is not sotodlib's."""
+    managers = [file] if "_axisman" in file.attrs else []
+
+    def visit(name: str, item: Any) -> None:
+        if "_axisman" in item.attrs:
+            managers.append(item)
+
+    if chosen:
+        if "_axisman" not in getattr(file.get(chosen), "attrs", ()):
+            raise InputError(f"{path}: --group: {chosen!r} is no AxisManager; the file has {', '.join(file)}")
+        return file[chosen]
+    if managers and "focal_plane" in file:
         return file
-    names = [name for name in file if "_axisman" in getattr(file.get(name), "attrs", ())]
-    if len(names) > 1:
-        raise InputError(f"{path}: holds several AxisManagers, {names}; save each observation in a file of its own")
-    return file[names[0]] if names else None
-
-
-def _schema(group: h5py.Group) -> list[dict[str, Any]]:
-    return json.loads(group.attrs["_axisman"])["schema"]
-
-
-def _labels(group: h5py.Group, axis: str) -> list[str] | None:
-    found = (item for item in _schema(group) if item["name"] == axis and item.get("type") == "label")
-    return next((item["args"][1] for item in found), None)
-
-
-def _scalars(group: Any, attribute: str = "_scalars") -> dict[str, Any]:
-    return json.loads(group.attrs.get(attribute, "{}")) if group is not None else {}
-
-
-def _per_detector(group: h5py.Group, prefix: str = "") -> Iterator[tuple[str, Array]]:
-    """Every array with a number for each detector, by its dotted name; and each labelled column of a table of them."""
-    for item in _schema(group):
-        name, axes = item["name"], item.get("axes", [])
-        if item["encoding"] == "axisman":
-            yield from _per_detector(group[name], f"{prefix}{name}.")
-        elif item["encoding"] in ("ndarray", "quantity") and axes[:1] == ["dets"] and group[name].dtype.kind in "fiu":
-            if group[name].ndim == 1:
-                yield prefix + name, group[name][()]
-            elif len(axes) == 2 and len(labels := _labels(group, axes[1]) or []) <= 16:
-                yield from ((f"{prefix}{name}.{label}", group[name][:, i]) for i, label in enumerate(labels))
-
-
-def _parameters(manager: h5py.Group) -> dict[str, Array]:
-    """With short names for the knees and slopes of the preprocessing's noise fits."""
-    found = {name: values for name, values in _per_detector(manager) if name not in ("pairs", "detectors", *NUMERIC)}
-    for name, values in list(found.items()):
-        if fit := re.search(r"noise_?([TQU])\w*\.fit\.(fknee|alpha)$", name):
-            found.setdefault(f"{'knee' if fit[2] == 'fknee' else 'slope'}_{fit[1].lower()}", values)
-    return found
-
-
-class _Reader:
-    def __init__(self, path: Path, manager: h5py.Group) -> None:
-        self.path, self.manager = path, manager
-        self.time = self.needed("timestamps")[()].astype(float)
-
-    def needed(self, name: str, advice: str = "") -> Any:
-        if name not in self.manager:
-            group = name.rpartition("/")[0] if name.rpartition("/")[0] in self.manager else "."
-            raise InputError(f"{self.path}: {name}: missing{advice}; it has {', '.join(self.manager[group])}")
-        return self.manager[name]
-
-    def flag(self, name: str) -> Callable[[int], Array] | None:
-        """What gives a detector's mask (n_t,) of one of the flags; None if there is no such flag."""
-        item = next(
-            (self.manager[f"{group}/{name}"] for group in FLAG_GROUPS if f"{group}/{name}" in self.manager), None
+    file.visititems(visit)
+    # visititems does not follow links.
+    managers += [item for item in file.values() if "_axisman" in getattr(item, "attrs", ()) and item not in managers]
+    observations = [group for group in managers if "focal_plane" in group]
+    if len(observations) > 1:
+        names = [group.name for group in observations]
+        raise InputError(f"{path}: holds several AxisManagers, {names}; choose one with --group")
+    if not observations:
+        return managers[0] if managers else None
+    inside = f"{observations[0].name}/"
+    beside = [group.name for group in managers if not f"{group.name}/".startswith(inside) and group != file]
+    if beside := [name for name in beside if not inside.startswith(f"{name}/")]:
+        warn(
+            "unused-group",
+            f"{path}: {beside[0]}: is not part of the observation {observations[0].name}, and is not used",
         )
-        if item is None:
-            return None
-        if isinstance(item, h5py.Dataset):
-            return lambda row: (item[row] if item.ndim == 2 else item[()]) != 0
-        ends, count = np.r_[0, item["ends"][()]], len(self.time)
+    return observations[0]
 
-        def mask(row: int) -> Array:
-            row = row if len(item["shape"]) > 1 else 0
-            starts, stops = item["intervals"][ends[row] : ends[row + 1]].astype(np.int64).reshape(-1, 2).T
-            return np.cumsum(np.bincount(starts, None, count + 1) - np.bincount(stops, None, count + 1))[:count] > 0
 
-        return mask
+def _kept_rows(manager: Manager, plane: FocalPlane, bands: Array, band: str | None) -> Array:
+    """The detectors of the band that have a place on the sky, and that respond to it."""
+    responses = plane.to_t * plane.to_polarization
+    pointed = np.isfinite(plane.places).all(axis=1) & np.isfinite(responses) & (responses != 0)
+    wanted = properties.in_band(manager, bands, band)
+    if not (pointed & wanted).any():
+        manager.refuse("focal_plane", "no detector has a finite xi, eta and gamma")
+    if count := np.count_nonzero(wanted & ~pointed):
+        warn("no-pointing", f"{manager.name}: focal_plane: {count} detector(s) have no pointing and are left out")
+    return np.flatnonzero(pointed & wanted)
 
-    def subscans(self) -> tuple[Array, Array | None]:
-        """The halfscans, and the sweeps that hold them. Like sotodlib, it takes the first detector's for all."""
-        left, right, turning = (mask and mask(0) for mask in map(self.flag, ("left_scan", "right_scan", "turnarounds")))
-        if left is None or right is None:
-            if turning is None:
-                raise InputError(
-                    f"{self.path}: flags: left_scan, right_scan and turnarounds are missing, and they give the "
-                    "subscans; run tod_ops.flags.get_turnaround_flags before saving"
-                )
-            return true_spans(~turning), None
-        scanning = np.ones(len(self.time), bool) if turning is None else ~turning
-        sweeps = np.concatenate([true_spans(left), true_spans(right & ~left)])
-        return np.concatenate([true_spans(left & scanning), true_spans(right & ~left & scanning)]), sweeps
 
-    def boresight(self, choices: Choices) -> tuple[Array, Array, float]:
-        """The azimuth; RA, Dec and the x axis's angle; and the usual roll. All are in degrees."""
-        az, elevation = (np.degrees(self.needed(f"boresight/{name}")[()].astype(float)) for name in ("az", "el"))
-        roll = np.degrees(self.manager["boresight/roll"][()]) if "boresight/roll" in self.manager else 0 * az
-        if np.nanmax(np.abs(elevation)) > 360:
-            raise InputError(f"{self.path}: boresight/el: is beyond 2 pi, and sotodlib's angles are in radians")
-        if "boresight_equ" in self.manager:
-            given = (self.manager["boresight_equ"].get(name, 0 * az)[()] for name in ("ra", "dec", "psi"))
-            return az, np.degrees(list(given)), float(np.nanmedian(roll))
-        site = DEFAULT_SITE
-        if choices.site:
-            site = replace(site, latitude=choices.site[0], longitude=choices.site[1], altitude=choices.site[2])
-            if not (abs(site.latitude) <= 90 and abs(site.longitude) <= 360 and -1e3 < site.altitude < 1e5):
-                raise InputError(f"--site: {choices.site} should be a latitude and a longitude in degrees, and metres")
-        site = replace(site, pressure_hpa=0.0) if choices.no_refraction else site
-        return az, equatorial(self.time, az, elevation, roll, site), float(np.nanmedian(roll))
+def _streams_to_read(manager: Manager, choices: Choices) -> list[str]:
+    if choices.signal == "none" or not (choices.timestreams or "demodQ" in manager):
+        return []
+    for name in ("demodQ", "demodU"):
+        manager.require(name, ", so the observation is not demodulated; run hwp.demod_tod before saving")
+    if "dsT" not in manager:
+        warn("no-temperature", f"{manager.name}: dsT: missing, so T is not observed")
+    return [stream for stream, name in STREAMS.items() if name in manager]
 
-    def focal_plane(self) -> tuple[Array, Array]:
-        """x, y and the angle in degrees (n, 3); and the responses (n, 2) to T and to polarization."""
-        xi, eta, gamma = (self.needed(f"focal_plane/{name}")[()].astype(float) for name in ("xi", "eta", "gamma"))
-        given = self.manager["focal_plane"]
-        t, p, q, u = (given[name][()] if name in given else np.full(len(xi), name != "U", float) for name in "TPQU")
-        with np.errstate(invalid="ignore"):
-            stretch = 1 / np.sinc(np.arcsin(np.hypot(xi, eta)) / np.pi)
-        # The plate mirrors the detector's angle.
-        plane = np.column_stack([-eta * stretch, -xi * stretch, -gamma - np.arctan2(u, q) / 2])
-        return np.degrees(plane), np.column_stack([t, p * np.hypot(q, u)])
 
-    def in_band(self, names: list[str], band: str | None) -> Array:
-        given = self.manager.get("det_info/wafer/bandpass")
-        found = (re.search(r"(?<![a-z])f\d{3}(?!\d)", name) for name in names)
-        bands = [text_attribute(label) for label in given[()]] if given else [each[0] if each else "" for each in found]
-        known = sorted({label for label in bands if re.fullmatch(r"f\d+", label)})
-        if band is None and len(known) > 1:
-            log.warning(MIXED_BANDS, self.path, known)
-        chosen = np.array([band in (None, label, label.lstrip("f0")) for label in bands])
-        if not chosen.any():
-            raise InputError(f"{self.path}: --band: {band!r} is none of {known}")
-        return chosen
+def _check_kelvin(manager: Manager, rows: Array) -> None:
+    """sotodlib seldom records a unit, and most of its users work in K."""
+    read = manager.timestreams("demodQ")
+    scatter = np.median([np.nanmedian(np.abs(values - np.nanmedian(values))) for values in map(read, rows[:5])])
+    if scatter > BRIGHTEST_KELVIN:
+        manager.refuse("demodQ", f"scatters by {scatter:.2g}, which is too much for K; give --unit")
+    warn("no-unit", f"{manager.name}: states no unit, so K is taken; pW would look alike, so give --unit to settle it")
 
-    def microkelvin(self, unit: str | None, rows: Array) -> float:
-        """In the timestreams' unit, which sotodlib seldom records."""
-        stated = unit or _scalars(self.manager, "_units").get("demodQ")
-        scale = microkelvin_in(stated or "K")
-        if scale is None:
-            raise InputError(f"{self.path}: demodQ: its unit {stated!r} is none of K, mK and uK; calibrate it first")
-        if not stated:
-            read = row_reader(self.path, self.manager["demodQ"])
-            scatter = np.median([np.nanmedian(np.abs(values - np.nanmedian(values))) for values in map(read, rows[:5])])
-            if scatter > BRIGHTEST_KELVIN / 10:
-                raise InputError(
-                    f"{self.path}: demodQ: scatters by {scatter:.2g}, which is too much for K; give --unit"
-                )
-            log.warning(
-                "%s: states no unit, so K is taken; pW would look alike, so give --unit to settle it", self.path
+
+def _scales(manager: Manager, plane: FocalPlane, unit: str | None, default_unit: str | None) -> dict[str, Array]:
+    """By stream, what takes each detector's timestream to the sky's uK. `unit` overrules one that is stated."""
+    stated = {stream: manager.fields[name].unit for stream, name in STREAMS.items() if name in manager}
+    scales = {}
+    for stream, name in STREAMS.items():
+        own = unit or stated.get(stream) or stated.get("q") or default_unit or "K"
+        microkelvin = microkelvin_in(own)
+        if microkelvin is None:
+            manager.refuse(name, f"its unit {own!r} is none of K, mK and uK; calibrate it first")
+        scales[stream] = ratio(microkelvin, plane.to_t if stream == "t" else plane.to_polarization)
+    return scales
+
+
+def _timestreams(manager: Manager, stream: str, rows: Array, scales: Array) -> Rows:
+    read = manager.timestreams(STREAMS[stream])
+    return Rows((len(rows), manager.n_sample), np.float32, lambda row: read(rows[row]) * scales[rows[row]])
+
+
+def _own_weights(
+    manager: Manager, columns: Mapping[str, Array], choices: Choices, rate_hz: float | None
+) -> Array | None:
+    """Each detector's weight for one sample of demodQ or demodU, if the user or the observation gives it."""
+    if choices.weighs_by:
+        return None
+    if choices.weights is None or isinstance(choices.weights, str):
+        name = choices.weights or properties.map_makers_noise(columns)
+        if name:
+            return properties.inverse_variances(manager, columns, name, rate_hz)
+        if unused := [name for name in columns if name.rpartition(".")[2] in ("det_weights", "weights", "ivar")]:
+            warn(
+                "unused-weights", f"{manager.name}: {unused[0]}: not used; to weight by it, give --weights {unused[0]}"
             )
-        return scale
+        return None
+    weights = np.asarray(choices.weights, float)
+    if weights.shape != (len(manager.detectors),):
+        manager.refuse("weights", f"shape {weights.shape} should be ({len(manager.detectors)},): one for each detector")
+    return weights
 
 
-def read_observation(path: Path, manager: h5py.Group, choices: Choices) -> Scanset:
-    """One observation as a scanset whose rows are read when they are needed."""
-    reader, names = _Reader(path, manager), _labels(manager, "dets")
-    if not names:
-        raise InputError(f"{path}: dets: this axis is missing or empty")
-    (plane, responses), (halfscans, sweeps) = reader.focal_plane(), reader.subscans()
-    pointed = np.isfinite(plane).all(axis=1) & (responses > 0).all(axis=1)
-    rows = np.flatnonzero(pointed & reader.in_band(names, choices.band))
-    if not len(rows):
-        raise InputError(f"{path}: focal_plane: no detector has a finite xi, eta and gamma")
-    if not pointed.all():
-        log.warning("%s: focal_plane: %d detector(s) have no pointing and are left out", path, (~pointed).sum())
-    glitches = reader.flag("glitch_flags")
-    if glitches is None:
-        log.warning("%s: flags/glitch_flags: missing, so no sample is flagged", path)
-    az, boresight, roll = reader.boresight(choices)
-    lost, shape = np.isnan(boresight).any(axis=0), (len(rows), len(az))
-    fields: dict[str, Any] = {
-        "flags": Rows(shape, np.uint8, lambda row: lost | (glitches(rows[row]) if glitches else 0))
-    }
+def _weighted(scanset: Scanset, weights: Array, scales: Mapping[str, Array]) -> Scanset:
+    """As in sotodlib's map-makers, T has twice the weight of Q or U: demodulation doubles their noise variance."""
+    if unknown := np.count_nonzero(~np.isfinite(weights)):
+        warn("unknown-weights", f"{scanset.name}: {unknown} detector(s) have no finite weight, so they get none")
+    weights = np.where(np.isfinite(weights), weights, 0)
+    if not weights.any():
+        raise InputError(f"{scanset.name}: weights: all are 0 or unknown")
+    in_microkelvin = {stream: weights / scale**2 for stream, scale in scales.items()}
+    observes_t = "t" in scanset.held_streams or not scanset.held_streams
+    return replace(
+        scanset,
+        weight_t=2 * observes_t * in_microkelvin["t"],
+        weight_q=in_microkelvin["q"],
+        weight_u=in_microkelvin["u"],
+    )
+
+
+def _read(manager: Manager, choices: Choices, phase: str, default_unit: str | None = None) -> Scanset:
+    """An observation as a scanset whose timestreams are read when they are needed. `phase` serves without an obs_id."""
+    plane = read_focal_plane(manager)
+    bands = properties.read_bands(manager)
+    rows = _kept_rows(manager, plane, bands, choices.band)
+    time = manager.per_sample("timestamps", "s") if "timestamps" in manager else None
+    boresight = read_boresight(manager, rows, time, choices)
+    subscans = read_subscans(manager)
+    lost = np.isnan(boresight.on_sky).any(axis=0) | np.isnan(boresight.az)
+    flags = read_flags(manager, rows, lost, subscans.halfscans, choices.flags)
+
+    streams = _streams_to_read(manager, choices)
+    if streams and not (choices.unit or default_unit or manager.fields["demodQ"].unit):
+        _check_kelvin(manager, rows)
+    scales = _scales(manager, plane, choices.unit, default_unit)
+    timestreams: dict[str, Any] = {stream: _timestreams(manager, stream, rows, scales[stream]) for stream in streams}
+
+    # A field of the user's own comes before the short name that we would give to another.
+    columns = dict(properties.read_columns(manager))
+    short_names = properties.noise_fits(manager, columns)
+    short_names |= properties.leakage_coefficients(manager, columns, scales)
+    short_names |= properties.scan_frequency(manager, time, boresight.az)
+    if any(bands):
+        short_names["band"] = bands
+    if (wafers := properties.read_wafers(manager)) is not None:
+        short_names["wafer"] = wafers
+    carried = {name: values[rows] for name, values in storable(short_names | columns).items()}
+    attributes = scan_attributes(time, boresight.az, boresight.elevation) | properties.read_attributes(manager)
+
+    scanset = Scanset(
+        phase=choices.phase or str(attributes.get("obs_id", phase)),
+        az=boresight.az,
+        halfscans=subscans.halfscans,
+        pairs=[manager.detectors[row] for row in rows],
+        boresight=boresight.on_sky,
+        focal_plane=plane.places[rows],
+        flags=flags,
+        deck=boresight.roll,
+        name=manager.name,
+        time=time,
+        sweeps=subscans.sweeps,
+        sweep_directions=subscans.directions,
+        parameters={name: values for name, values in carried.items() if values.dtype.kind != "U"},
+        labels={name: values for name, values in carried.items() if values.dtype.kind == "U"},
+        attributes=storable(attributes),
+        azimuth_stats=properties.read_azimuth_stats(manager, rows, scales),
+        demodulated=True,
+        **timestreams,
+    )
+    weights = _own_weights(manager, columns, choices, scanset.rate_hz)
+    if weights is None:
+        return scanset
+    return _weighted(scanset, weights[rows], {stream: scale[rows] for stream, scale in scales.items()})
+
+
+def read_observation(path: Path, group: h5py.Group, choices: Choices) -> Scanset:
+    """A saved observation as a scanset whose timestreams are read when they are needed."""
+    unused = ["intervals", "polconv", "frame"]
     if choices.signal != "none":
-        for name in ("demodQ", "demodU"):
-            reader.needed(name, ", so the observation is not demodulated; run hwp.demod_tod before saving")
-        if "dsT" not in manager:
-            log.warning("%s: dsT: missing, so T is not observed", path)
-            fields["weight_t"] = np.zeros(len(rows))
-        scales = reader.microkelvin(choices.unit, rows) / responses[rows]
+        unused.append("signal")
+    choices.warn_unused(path, "sotodlib's observations", *unused)
+    return _read(Manager.saved(path, group), choices, path.stem)
 
-        def scaled(name: str) -> Rows:
-            read = row_reader(path, manager[name])
-            return Rows(shape, np.float32, lambda row: read(rows[row]) * scales[row, int(name != "dsT")])
 
-        fields |= {stream: scaled(name) for stream, name in STREAMS.items() if name in manager}
-    return Scanset(
-        choices.phase or str(_scalars(manager.get("obs_info")).get("obs_id", path.stem)), az, halfscans,
-        [names[row] for row in rows], boresight=boresight, focal_plane=plane[rows], deck=round(roll, 1), name=str(path),
-        time=reader.time, sweeps=sweeps, demodulated=True,
-        parameters={name: values[rows] for name, values in _parameters(manager).items()}, **fields,
+def scanset_from_sotodlib(
+    aman: Any,
+    unit: str = "K",
+    rate_hz: float | None = None,
+    weights: str | Array | None = None,
+    timestreams: bool = True,
+    *,
+    band: str | None = None,
+    flags: Sequence[str] | None = None,
+    phase: str | None = None,
+    site: Sequence[float] | None = None,
+    wobble: bool = True,
+) -> Scanset:
+    """Convert one of sotodlib's observations in memory, as `bkpure convert` does a file (docs/other-tools.md).
+
+    Not collective, and it loads neither MPI nor PETSc.
+
+    Parameters
+    ----------
+    aman : sotodlib.core.AxisManager
+        Demodulated, and not yet filtered. It is not changed.
+    unit
+        "K", "mK" or "uK": that of the timestreams, unless they state their own.
+    rate_hz
+        If given, the scanset is low-passed and downsampled to this rate, or to the nearest whole fraction above it.
+    weights : str, or ndarray of shape (n_detector,)
+        "variance", "uniform", the name of a field, or each detector's weight for one sample of Q or U in 1 / unit^2. By
+        default they come from the map-maker's noise fit if there is one, or else from the timestreams' variance.
+    timestreams
+        Whether to keep them. R does not need them.
+    band, flags, phase, site, wobble
+        As the command's flags of the same names.
+
+    Returns
+    -------
+    Scanset
+        It shares no memory with `aman`, which may then be filtered in place.
+    """
+    if isinstance(flags, str):
+        flags = [flags]
+    choices = Choices(
+        phase=phase, band=band, weights=weights, site=site, rate_hz=rate_hz, timestreams=timestreams, flags=flags,
+        wobble=wobble,
     )  # fmt: skip
+    manager = Manager.live(aman)
+    start = f"{manager.one('timestamps', 's'):.0f}" if "timestamps" in manager else manager.name
+    scanset = finished(_read(manager, choices, start, default_unit=unit), choices)
+    copies: dict[str, Any] = {stream: np.asarray(getattr(scanset, stream)) for stream in scanset.held_streams}
+    return replace(scanset, **copies)

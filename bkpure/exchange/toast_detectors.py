@@ -1,7 +1,6 @@
 """The detectors of a TOAST observation, and how they pair up."""
 
 import json
-import logging
 import re
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,11 +14,10 @@ from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
 from ..arrays import Array
-from ..errors import InputError
-from ..io.hdf5 import text_attribute
-from .foreign import MIXED_BANDS
+from ..errors import InputError, warn
+from ..io.hdf5 import text_array, text_attribute
+from .foreign import warn_of_bands
 
-log = logging.getLogger("bkpure")
 TABLE = "instrument/focalplane"
 CO_POINTED_ARCMIN = 3.0
 ORTHOGONAL_DEG = 10.0
@@ -32,6 +30,7 @@ class Detectors:
     """One entry for each row of an observation's data. `gamma` is in radians, and None if the table has none.
 
     `bands` holds the names of the frequency bands, "" where unknown, and `centres` their GHz, NaN where unknown.
+    `columns` holds each of the table's numbers and texts, by name.
     """
 
     path: Path
@@ -41,6 +40,7 @@ class Detectors:
     gamma: Array | None
     bands: list[str]
     centres: Array
+    columns: dict[str, Array]
 
     @classmethod
     def read(cls, path: Path, file: h5py.File) -> "Detectors":
@@ -65,11 +65,13 @@ class Detectors:
         centres = column("bandcenter", np.nan) * _factor(path, file, "bandcenter", "GHz", "GHz")
         bands = [text_attribute(band) for band in column("band", "")]
         offsets = Rotation.from_quat(table["quat"])
-        return cls(path, names, offsets, efficiency, gamma, bands, np.where(centres > 0, centres, np.nan))
+        centres = np.where(centres > 0, centres, np.nan)
+        return cls(path, names, offsets, efficiency, gamma, bands, centres, _columns(table))
 
     def _twins(self, a: int, b: int) -> bool:
         """Whether two names differ in just one letter, as those of a pair's A and B do."""
-        first, second = self.names[a], self.names[b]
+        first = self.names[a]
+        second = self.names[b]
         changes = [x + y for x, y in zip(first, second, strict=False) if x != y]
         return len(first) == len(second) and len(changes) == 1 and changes[0].isalpha()
 
@@ -78,7 +80,10 @@ class Detectors:
         if self.bands[a] and self.bands[b]:
             return self.bands[a] == self.bands[b]
         gap = abs(np.log(self.centres[a] / self.centres[b]))
-        return None if np.isnan(gap) else bool(gap < SAME_BAND * (1 + self._twins(a, b)))
+        if np.isnan(gap):
+            return None
+        # Twins by name are given twice the benefit of the doubt.
+        return bool(gap < SAME_BAND * (1 + self._twins(a, b)))
 
     @cached_property
     def pairs(self) -> list[tuple[int, int]]:
@@ -91,12 +96,14 @@ class Detectors:
             distance = float(np.linalg.norm(axes[pair[0], :, 2] - axes[pair[1], :, 2]))
             return not self._twins(*pair), self._same_band(*pair) is None, round(distance, 9)
 
+        # The surest candidates pair first. `options` holds each detector's partners at each level of doubt.
         candidates = sorted((doubt(pair), pair) for pair in crossed if self._same_band(*pair) is not False)
         options: dict[tuple[int, tuple[bool, bool, float]], list[int]] = {}
         for level, (a, b) in candidates:
             options.setdefault((a, level), []).append(b)
             options.setdefault((b, level), []).append(a)
-        pairs, taken = [], set[int]()
+        pairs = []
+        taken: set[int] = set()
         for level, (a, b) in candidates:
             if {a, b} & taken:
                 continue
@@ -114,22 +121,22 @@ class Detectors:
         pairs = self.pairs
         if not pairs:
             raise InputError(f"{self.path}: {TABLE}: no two detectors of one band point together, crossed")
-        if 2 * len(pairs) < len(self.names):
-            log.warning(
-                "%s: %d detector(s) have no partner and are left out", self.path, len(self.names) - 2 * len(pairs)
-            )
+        if alone := len(self.names) - 2 * len(pairs):
+            warn("no-partner", f"{self.path}: {alone} detector(s) have no partner and are left out")
         kept = self._in_band([a for a, _ in pairs], band)
         return [(a, b) for a, b in pairs if a in kept or (band and self._near(band)[b])]
 
     def _near(self, band: str) -> Array:
-        ghz = float(band) if re.fullmatch(r"[1-9][\d.]*", band) and band.count(".") < 2 else np.nan
-        return np.abs(np.log(self.centres / ghz)) < SAME_BAND
+        """bool: the detectors whose centres are near a band that is given in GHz."""
+        if not re.fullmatch(r"[1-9]\d*\.?\d*", band):
+            return np.zeros(len(self.names), bool)
+        return np.abs(np.log(self.centres / float(band))) < SAME_BAND
 
     def _in_band(self, rows: list[int], band: str | None) -> set[int]:
         labels = sorted({self.bands[row] or f"{self.centres[row]:.0f}" for row in rows})
         if band is None:
             if any(self._same_band(rows[0], row) is False for row in rows):
-                log.warning(MIXED_BANDS, self.path, labels)
+                warn_of_bands(self.path, labels)
             return set(rows)
         near = self._near(band)
         kept = {row for row in rows if self.bands[row] == band or near[row]}
@@ -154,6 +161,16 @@ class Detectors:
             name: (rows.get(f"demod0_{name}"), rows[f"demod4r_{name}"], rows[f"demod4i_{name}"]) for name in names
         }
         return {name: triple for name, triple in triples.items() if triple[1] in kept}
+
+
+def _columns(table: Array) -> dict[str, Array]:
+    columns = {}
+    for name in table.dtype.names or ():
+        if name != "name" and table[name].ndim == 1 and table[name].dtype.kind in "fiubS":
+            columns[name] = text_array(table[name]) if table[name].dtype.kind == "S" else table[name]
+    if "wafer_slot" in columns:
+        columns.setdefault("wafer", columns["wafer_slot"])
+    return columns
 
 
 def _factor(path: Path, file: h5py.File, name: str, unlabelled: str, wanted: str) -> float:

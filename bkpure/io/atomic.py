@@ -79,14 +79,14 @@ class _PatientFile(io.FileIO):
 
 
 @contextmanager
-def new_hdf5(path: str | Path) -> Iterator[h5py.File]:
+def new_hdf5(path: str | Path, libver: tuple[str, str] | None = None) -> Iterator[h5py.File]:
     """Create an HDF5 file. A write that fails, as under a quota, raises a plain OSError when the file is closed.
 
     HDF5 must never see the failure: it then cannot close the file, and crashes the process at its exit.
     """
     with naming(path), _PatientFile(path, "w+") as raw:
         try:
-            with h5py.File(raw, "w") as file:
+            with h5py.File(raw, "w", libver=libver) as file:
                 yield file
         finally:
             if raw.failure:

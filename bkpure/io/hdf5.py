@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError
+from ..errors import InputError, raise_if_exhausted
 
 # Importing it registers Zstandard, Blosc, LZ4 and other compression filters. A user's sotodlib job can do without.
 with suppress(ImportError):
@@ -66,6 +66,7 @@ def reading(path: str | Path) -> Iterator[None]:
     except IsADirectoryError:
         raise InputError(f"{path}: is a folder") from None
     except (OSError, KeyError, RuntimeError) as error:
+        raise_if_exhausted(error)
         if _held_by_a_writer(path):
             raise InputError(f"{path}: is open for writing in another program; close it there") from None
         if "already open" in str(error):
@@ -76,7 +77,7 @@ def reading(path: str | Path) -> Iterator[None]:
         raise InputError(f"{path}: truncated, damaged or not an HDF5 file ({error})") from None
 
 
-def member(file: h5py.File, name: str) -> Any:
+def member(file: h5py.Group, name: str) -> Any:
     """A file's dataset or group, or None if it has none of this name. A link that leads nowhere is refused."""
     if "/" in name and name not in file:
         return None
@@ -85,12 +86,13 @@ def member(file: h5py.File, name: str) -> Any:
         return None
     try:
         return file[name]
-    except (KeyError, OSError):
+    except (KeyError, OSError) as error:
+        raise_if_exhausted(error)
         if isinstance(link, h5py.HardLink):
             raise
         target = f"{link.filename}:{link.path}" if isinstance(link, h5py.ExternalLink) else link.path
         cause = "which is missing, damaged or open for writing in another program"
-        raise InputError(f"{file.filename}: {name}: is a link to {target}, {cause}") from None
+        raise InputError(f"{file.file.filename}: {name}: is a link to {target}, {cause}") from None
 
 
 def _linked_file(dataset: h5py.Dataset, name: str) -> Path | None:

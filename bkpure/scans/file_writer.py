@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from ..io.atomic import replacing, require_space
+from ..io.atomic import new_hdf5, replacing, require_space
 from . import file_layout as layout
 from .flag_ranges import FlagRanges
 from .scanset import PER_SAMPLE, Scanset
@@ -108,7 +108,7 @@ def write_scanset(path: str | Path, scanset: Scanset, attributes: Mapping[str, A
     library = ("v110", "v110") if version == 3 else None
     with replacing(path) as temporary:
         require_space(temporary, size + _SPARE_BYTES)
-        with h5py.File(temporary, "w", locking=False, libver=library) as file:
+        with new_hdf5(temporary, library) as file:
             file.attrs.update({**scanset.attributes, **(attributes or {}), **_attributes(scanset, version)})
             by_row = {}
             for name, values in datasets.items():

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..arrays import Array, kernel, offsets
-from ..errors import InputError
+from ..errors import InputError, raise_if_exhausted
 from .flag_ranges import FlagRanges
 from .on_demand import OnDemand, Rows, transformed
 from .pointing import boresight_frames, offset_pointing
@@ -281,6 +281,10 @@ class Scanset:
             **changes,
         )
 
+    def without_timestreams(self) -> "Scanset":
+        nothing: dict[str, Any] = dict.fromkeys(self.streams)
+        return replace(self, **nothing)
+
     def _row_among(self, name: str, rows: Array, index: int) -> Array:
         return self.row(name, int(rows[index]))
 
@@ -334,7 +338,10 @@ class Scanset:
         try:
             return np.asarray(getattr(self, name)[pair])
         except OSError as error:
-            cause = "its compression filter failed, or the file is" if "filter" in str(error) else "the file is"
+            raise_if_exhausted(error)
+            cause = "the file is"
+            if "filter" in str(error):
+                cause = "its compression filter or its checksum failed, or the file is"
             self._refuse(name, f"cannot be read; {cause} truncated or damaged ({error})")
 
     def _finite(self, name: str, pair: int, index: Array, values: Array | None = None) -> Array:
