@@ -1,9 +1,11 @@
 """sotodlib's templates of the signal that is synchronous with azimuth: the bins, and each detector's own template."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Literal
 
 import numpy as np
+import scipy.sparse
 
 from ..arrays import Array, ratio
 from ..scans.scanset import Reach
@@ -14,7 +16,8 @@ from .fits import Detrend
 from .fourier import HighPass
 from .gaps import end_window, rising_edge
 from .sparse import Modes
-from .step import FilterStep
+from .step import FactoredStep
+from .terms import Correction, Expansion, Opaque, Operator, Term, transposed
 
 PREFILTER = Chain((Detrend(flagged=True), HighPass(0.005, 0.005)))
 MAX_BINS = 100_000
@@ -64,8 +67,14 @@ def joined_by_lines(position: Array, knots: Array) -> tuple[Array, Array]:
     return np.column_stack([left, right]), np.column_stack([1 - share, share])
 
 
+def _product_with(matrix: Array) -> Operator:
+    """In the precision of what it multiplies."""
+    in_precision = cache(matrix.astype)
+    return lambda columns: in_precision(columns.dtype) @ columns
+
+
 @dataclass(frozen=True)
-class AzimuthStep(FilterStep):
+class AzimuthStep(FactoredStep):
     """A step that starts from the means of azimuth bins, found as sotodlib's get_azss does with the same defaults.
 
     The means are those of a copy that is detrended and high-passed if `prefilter` is set. Their weights fall smoothly
@@ -151,6 +160,29 @@ class AzimuthStep(FilterStep):
 
         return timeline.remembered((self, bins), make)
 
+    def subtraction(self, lines: Modes, mixing: Array, means: Modes, timeline: Timeline) -> Term:
+        """x - lines mixing means^T P x, where P is the prefilter and `mixing` is (n_bin, n_bin)."""
+        prefilter = self.before_binning
+        if prefilter.steps and timeline.blocks is None:
+            mix = _product_with(-mixing)
+            mix_transpose = _product_with(-mixing.T)
+
+            def apply(data: Array) -> Array:
+                return lines.spread(mix(means.collect(prefilter.apply(data.copy(), timeline))), data)
+
+            def transpose(data: Array) -> Array:
+                change = means.spread(mix_transpose(lines.collect(data)), np.zeros_like(data))
+                return data + prefilter.transpose(change, timeline)
+
+            return Opaque(apply, transpose)
+
+        # P^T means is the means and some amounts of the prefilter's own few measures, so one correction holds it all.
+        pulled = Expansion(means.matrix, transposed(prefilter.terms(timeline)))
+        measures = Modes.of_matrix(scipy.sparse.hstack([pulled.sparse, *pulled.bases]))
+        amounts = np.vstack([np.eye(means.width), *pulled.amounts(slice(0, means.width), float)])
+        core = -mixing @ amounts.T
+        return Correction(lines, measures, _product_with(core), _product_with(core.T))
+
 
 @register
 @dataclass(frozen=True)
@@ -165,9 +197,6 @@ class AzimuthTemplate(AzimuthStep):
     def breaks(self, timeline: Timeline) -> Array:
         return self.own_bins(timeline).breaks(timeline)
 
-    def signature(self, timeline: Timeline) -> None:
-        return None
-
     def _factors(self, timeline: Timeline) -> tuple[Modes, Modes]:
         """The lines between the bins that have weight, and what takes those bins' means."""
         bins = self.own_bins(timeline)
@@ -176,20 +205,13 @@ class AzimuthTemplate(AzimuthStep):
         filled = np.flatnonzero(totals)
         if len(filled) < 2:
             timeline.refuse(f"az: {timeline.detector!r} has weight in under 2 bins of the filter azss; check range_deg")
-        knots, shares = joined_by_lines(bins.position(timeline), filled + 0.5)
-        modes = Modes.of(filled[knots], shares * self.treated(timeline)[:, None], bins.count)
-        return modes, Modes.of(labels, ratio(weights, totals[labels]), bins.count)
+        knots, between = joined_by_lines(bins.position(timeline), filled + 0.5)
+        modes = Modes.of(knots, between * self.treated(timeline)[:, None], len(filled))
+        shares = ratio(weights, totals[labels])
+        return modes, Modes.of(np.searchsorted(filled, labels), shares, len(filled))
 
-    def factors(self, timeline: Timeline) -> tuple[Modes, Modes]:
-        return timeline.remembered(self, lambda: self._factors(timeline))
-
-    def apply(self, data: Array, timeline: Timeline) -> Array:
-        modes, measures = self.factors(timeline)
-        means = measures.collect(self.before_binning.apply(data.copy(), timeline))
-        return modes.spread(-means, data)
-
-    def transpose(self, data: Array, timeline: Timeline) -> Array:
-        modes, measures = self.factors(timeline)
-        change = measures.spread(-modes.collect(data), np.zeros_like(data))
-        data += self.before_binning.transpose(change, timeline)
-        return data
+    def factored(self, timeline: Timeline) -> list[Term]:
+        lines, means = self._factors(timeline)
+        if not self.prefilter:
+            return [Correction(lines, means)]
+        return [self.subtraction(lines, np.eye(means.width), means, timeline)]

@@ -1,7 +1,7 @@
 """Filter steps applied one after another."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from ..scans.timeline import Timeline
 from .basis import FilterBasis
 from .fits import Ground, Polynomial
 from .gaps import GapFill
-from .step import FilterStep
+from .step import FactoredStep, FilterStep
+from .terms import Opaque, Term
 
 
 @dataclass(frozen=True)
@@ -46,13 +47,22 @@ class Chain:
                 most = Reach.UNFLAGGED
         return reach
 
-    @property
-    def around_common_mode(self) -> bool:
-        return any(hasattr(step, "sharing") for step in self.steps)
-
     def signature(self, timeline: Timeline) -> object:
         """Equal for two streams of one detector if they are filtered alike."""
         return tuple((step, step.signature(timeline)) for step in self.steps)
+
+    def terms(self, timeline: Timeline) -> list[Term]:
+        """Those of all the steps, in the order in which they act."""
+        terms: list[Term] = []
+        for step in self.steps:
+            if isinstance(step, FactoredStep):
+                terms += step.terms(timeline)
+            else:
+                alone = Chain((step,))
+                terms.append(
+                    Opaque(partial(alone.apply, timeline=timeline), partial(alone.transpose, timeline=timeline))
+                )
+        return terms
 
     def apply(self, data: Array, timeline: Timeline) -> Array:
         """Filter timestreams (n, k), which may be overwritten."""

@@ -82,6 +82,15 @@ class ChainTrack(Track):
     def through(self, chain: Chain, data: Array, stream: Stream) -> Array:
         return chain.apply(data, self.timeline_of(stream))
 
+    def noise_variance(self, stream: Stream) -> float:
+        """A sample's coupling gain restores what its common mode takes of the signal, which is too much for noise."""
+        if any(isinstance(step, CommonMode) for step in self.filters.chains[stream].steps):
+            return 1 / self.timeline.coupling_gain
+        return 1.0
+
+    def _filtered_for_weight(self, data: Array, stream: Stream) -> Array:
+        return self.filters.chains[stream].apply(data, self.timeline_of(stream).unsampled())
+
     def direction(self, falling: bool) -> tuple["ChainTrack", slice]:
         """The filters still see both directions."""
         chosen = self.timeline.falling[self.timeline.halfscan[self.cells]] == falling
@@ -234,7 +243,3 @@ class TrackReader:
         pixels, rows = relabel(np.where(timeline.good, self.grid.pixels(samples.theta, samples.phi), -1))
         block = self._block_samples(scanset, len(timeline))
         return ChainTrack(index, scanset.pairs[row], samples, self.filters, pixels, rows, timeline, block)
-
-
-def read_track(scanset: Scanset, index: int, row: int, filters: Filters, grid: Grid, thin: float, data: bool) -> Track:
-    return TrackReader(filters, grid, thin).read(scanset, index, row, data)

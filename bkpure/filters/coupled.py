@@ -6,6 +6,9 @@ Such a step measures a few *shared amounts* m from all the detectors, and takes 
 
 Its `apply` is the first term, which is mapped with detector d. The second is a unit of work of its own for each
 scanset (`observation.common_mode`). For the common mode, own is the identity and m is the mean at each time.
+
+In a sample of the tracks, m is a mean over few detectors, and holds too much of each one's own signal m_d. A step makes
+up for that by using g m - (g - 1) m_d, where g is the timeline's `coupling_gain`.
 """
 
 from abc import abstractmethod
@@ -18,9 +21,9 @@ from ..scans.scanset import Reach
 from ..scans.timeline import Timeline
 from ..settings import register
 from .chain import NO_STEPS, Chain
-from .fits import NO_BREAKS
 from .sparse import Modes
-from .step import FilterStep
+from .step import FactoredStep
+from .terms import Scaling, Term
 
 
 @dataclass(frozen=True)
@@ -63,8 +66,8 @@ class Sharing:
         return self.modes.spread(-amounts, data)
 
 
-class CoupledStep(FilterStep):
-    """A step with shared amounts. `apply` and `transpose` are its part that acts on each detector alone."""
+class CoupledStep(FactoredStep):
+    """A step with shared amounts. Its `terms` are its part that acts on each detector alone."""
 
     @abstractmethod
     def sharing(self, timeline: Timeline) -> Sharing:
@@ -74,37 +77,21 @@ class CoupledStep(FilterStep):
 @register
 @dataclass(frozen=True)
 class CommonMode(CoupledStep):
-    """Removes, at each time, the mean over a scanset's unflagged detectors.
-
-    In a sample of the tracks the mean is over few detectors, and takes too much of each one's own signal. The sample
-    makes up for that by a factor on the timestreams, its parameter `coupling_gain`.
-    """
+    """Removes, at each time, the mean over a scanset's unflagged detectors."""
 
     kind = "common-mode"
-
-    def _gain(self, timeline: Timeline) -> float:
-        return timeline.parameters.get("coupling_gain", 1.0)
 
     @property
     def reach(self) -> Reach:
         return Reach.UNFLAGGED
 
-    def apply(self, data: Array, timeline: Timeline) -> Array:
-        data *= self._gain(timeline)
-        return data
-
-    transpose = apply
-
-    def breaks(self, timeline: Timeline) -> Array:
-        return NO_BREAKS
-
-    def signature(self, timeline: Timeline) -> None:
-        return None
+    def factored(self, timeline: Timeline) -> list[Term]:
+        return [Scaling(np.full(len(timeline), timeline.coupling_gain))]
 
     def sharing(self, timeline: Timeline) -> Sharing:
         """There is an amount for each sample; or, if thinned, for each block, since cells differ between detectors."""
         unflagged = timeline.count * ~timeline.flagged
-        measured = self._gain(timeline) * unflagged
+        measured = timeline.coupling_gain * unflagged
         if timeline.blocks is None:
             times = np.arange(len(timeline))
             return Sharing(Modes.of(times, measured, len(times)), Modes.of(times, np.ones(1), len(times)), unflagged)
@@ -135,7 +122,7 @@ class CoupledChain:
 
     def __init__(self, chain: Chain, timeline: Timeline) -> None:
         self.timeline = timeline
-        self._steps = chain.steps
+        self._steps = [Chain((step,)) for step in chain.steps]
         self._sharings = {
             place: step.sharing(timeline) for place, step in enumerate(chain.steps) if isinstance(step, CoupledStep)
         }
@@ -155,7 +142,7 @@ class CoupledChain:
             sharing = self._sharings.get(place)
             if sharing and data.any():
                 measured[self._spans[place]] = sharing.measure(data, self.timeline)
-            data = Chain((self._steps[place],)).apply(data, self.timeline)
+            data = self._steps[place].apply(data, self.timeline)
             if sharing and amounts is not None:
                 data = sharing.subtract(amounts[self._spans[place]], data)
         return data, measured
@@ -173,7 +160,7 @@ class CoupledChain:
         used = [place for place, span in self._spans.items() if amounts[span].any()]
         data = np.zeros((len(self.timeline), amounts.shape[1]), amounts.dtype)
         for place in range(max(used, default=-1), -1, -1):
-            data = Chain((self._steps[place],)).transpose(data, self.timeline)
+            data = self._steps[place].transpose(data, self.timeline)
             if place in used:
                 data += self._sharings[place].measure_transpose(amounts[self._spans[place]], self.timeline)
         return data

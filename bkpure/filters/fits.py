@@ -13,35 +13,21 @@ from ..scans.timeline import Timeline, span_numbers
 from ..settings import added, register
 from .basis import azimuth_labels, polynomials
 from .sparse import Modes
-from .step import FilterStep
+from .step import FactoredStep
+from .terms import Correction, Term
 
 MAX_POLY_ORDER = 30
-NO_BREAKS = np.zeros(0, np.int64)
 
 
-class Fit(FilterStep):
+class Fit(FactoredStep):
     """x - M C^T x, where C measures the amounts of the modes M."""
 
     @abstractmethod
     def factors(self, timeline: Timeline) -> tuple[Modes, Modes]:
         """M and C."""
 
-    def _factors(self, timeline: Timeline) -> tuple[Modes, Modes]:
-        return timeline.remembered((self, self.signature(timeline)), lambda: self.factors(timeline))
-
-    def apply(self, data: Array, timeline: Timeline) -> Array:
-        modes, measures = self._factors(timeline)
-        return modes.spread(-measures.collect(data), data)
-
-    def transpose(self, data: Array, timeline: Timeline) -> Array:
-        modes, measures = self._factors(timeline)
-        return measures.spread(-modes.collect(data), data)
-
-    def breaks(self, timeline: Timeline) -> Array:
-        return NO_BREAKS
-
-    def signature(self, timeline: Timeline) -> object:
-        return None
+    def factored(self, timeline: Timeline) -> list[Term]:
+        return [Correction(*self.factors(timeline))]
 
 
 def _legendre_factors(timeline: Timeline, spans: Array, fitted: Array, order: int) -> tuple[Array, Array]:

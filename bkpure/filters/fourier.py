@@ -2,7 +2,8 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import Any
 
 import ducc0
 import numpy as np
@@ -10,9 +11,12 @@ import numpy as np
 from ..arrays import Array
 from ..scans.timeline import Timeline
 from ..settings import register, unkeyed
-from .fits import NO_BREAKS
 from .sparse import Modes
-from .step import FilterStep
+from .step import FactoredStep
+from .terms import Correction, Opaque, Operator, Term
+
+KNOTS_PER_CYCLE = 32
+"""A cubic spline then follows a wave to a part in a million."""
 
 
 @lru_cache
@@ -28,13 +32,47 @@ def padded_length(count: int) -> int:
         count += 1
 
 
-def _convolve(data: Array, impulse: Array) -> Array:
-    """In place, circularly along axis 0."""
-    return ducc0.fft.convolve_axis(data, data, 0, impulse.astype(data.dtype))
+def _circulant(response: Array, period: int) -> tuple[Operator, Operator]:
+    """The circular convolution along axis 0 with this response, and its transpose. Shorter input is padded."""
+
+    def convolve(data: Array, impulse: Array) -> Array:
+        length = len(data)
+        if length < period:
+            data = np.pad(data, ((0, period - length), (0, 0)))
+        return ducc0.fft.convolve_axis(data, data, 0, impulse.astype(data.dtype))[:length]
+
+    impulse = np.fft.irfft(response, period)
+    return partial(convolve, impulse=impulse), partial(convolve, impulse=np.roll(impulse[::-1], 1))
+
+
+def _cubic_splines(count: int, n_knot: int) -> Any:
+    """Periodic cubic B-splines with `n_knot` even knots, at `count` even points: sparse, (count, n_knot)."""
+    below, x = np.divmod(np.arange(count) * n_knot / count, 1)
+    values = np.column_stack([(1 - x) ** 3, 4 - 6 * x**2 + 3 * x**3, 1 + 3 * x + 3 * x**2 - 3 * x**3, x**3]) / 6
+    return Modes.of((below.astype(int)[:, None] + [-1, 0, 1, 2]) % n_knot, values, n_knot).matrix
+
+
+def _on_blocks(spline: Modes, means: Modes, change: Array) -> Correction:
+    """Adds a spline through the blocks' means, which are first multiplied by `change` in Fourier space.
+
+    A change that ends at a low frequency, as a high-pass makes, is worked out on far fewer knots than blocks.
+    """
+    count = means.width
+    highest = np.flatnonzero(change).max(initial=0)
+    n_knot = ducc0.fft.good_size(int(KNOTS_PER_CYCLE * (highest + 1)), True)
+    if 4 * n_knot > count:
+        return Correction(spline, means, *_circulant(change, count))
+    coarse = _cubic_splines(count, n_knot)
+    cycles = np.arange(n_knot // 2 + 1)
+    # On the way there and back, a cubic spline smooths eight times by the knots' spacing.
+    change = change[: len(cycles)] * (n_knot / count) / np.sinc(cycles / n_knot) ** 8
+    modes = Modes.of_matrix(spline.matrix @ coarse)
+    measures = Modes.of_matrix(means.matrix @ coarse)
+    return Correction(modes, measures, *_circulant(change, n_knot))
 
 
 @dataclass(frozen=True)
-class FourierStep(FilterStep):
+class FourierStep(FactoredStep):
     """With `pad`, zeros are added up to a length that is quick to transform. `check` refuses uneven sampling."""
 
     pad: bool = field(default=True, kw_only=True)
@@ -48,49 +86,33 @@ class FourierStep(FilterStep):
         """Of the transform, in samples."""
         return padded_length(timeline.n_sample) if self.pad else timeline.n_sample
 
-    def breaks(self, timeline: Timeline) -> Array:
-        return NO_BREAKS
-
     def signature(self, timeline: Timeline) -> tuple[float, ...]:
         return tuple(timeline.parameter(value) for value in vars(self).values() if isinstance(value, str))
 
     def seconds(self, n_sample: int) -> float:
         return 6e-9 * n_sample
 
-    def _prepared(self, timeline: Timeline) -> tuple[Array, Modes | None, Modes | None]:
-        """The response to an impulse. If thinned: that less the impulse, and the matrices from and to the blocks."""
+    def factored(self, timeline: Timeline) -> list[Term]:
         if self.check and timeline.clock.unevenness:
             timeline.refuse(
                 f"time: the sampling is uneven ({timeline.clock.unevenness}), and the filter {self.kind} is a Fourier "
                 "transform; resample, or cut the scanset at the gap. To go on regardless, give the step check = false"
             )
-        period, blocks = self.period(timeline), timeline.blocks
+        period = self.period(timeline)
+        blocks = timeline.blocks
         if blocks is None:
             response = self.response(np.fft.rfftfreq(period, 1 / timeline.rate_hz), timeline)
-            return np.fft.irfft(response, period), None, None
+            return [Opaque(*_circulant(response, period))]
+
         block, x, square = timeline.in_blocks()
         count = max(round(period * (len(blocks) - 1) / blocks[-1]), block[-1] + 1)
+        means = Modes.of(block, timeline.count / np.diff(blocks)[block], count)
+        quadratics = np.column_stack([square - x + 0.25, 1.5 - 2 * square, square + x + 0.25]) / 2
+        spline = Modes.of((block[:, None] + [-1, 0, 1]) % count, quadratics, count)
         cycles = np.arange(count // 2 + 1)
         # The blocks' means smooth once by their width, and the quadratic spline through the results three times.
         change = (self.response(cycles * timeline.rate_hz / period, timeline) - 1) / np.sinc(cycles / count) ** 4
-        spline = np.column_stack([square - x + 0.25, 1.5 - 2 * square, square + x + 0.25]) / 2
-        means = Modes.of(block, timeline.count / np.diff(blocks)[block], count)
-        return np.fft.irfft(change, count), means, Modes.of((block[:, None] + [-1, 0, 1]) % count, spline, count)
-
-    def _filtered(self, data: Array, timeline: Timeline, transposed: bool) -> Array:
-        impulse, means, spline = timeline.remembered((self, self.signature(timeline)), lambda: self._prepared(timeline))
-        if transposed:
-            impulse, means, spline = np.roll(impulse[::-1], 1), spline, means
-        if means is not None:
-            return spline.spread(_convolve(means.collect(data), impulse), data)
-        padding = self.period(timeline) - len(data)
-        return _convolve(np.pad(data, ((0, padding), (0, 0))) if padding else data, impulse)[: len(data)]
-
-    def apply(self, data: Array, timeline: Timeline) -> Array:
-        return self._filtered(data, timeline, False)
-
-    def transpose(self, data: Array, timeline: Timeline) -> Array:
-        return self._filtered(data, timeline, True)
+        return [_on_blocks(spline, means, change)]
 
     def _positive(self, name: str, timeline: Timeline, zero: bool = False) -> float:
         value = timeline.parameter(getattr(self, name))
@@ -109,9 +131,12 @@ class CounterOneOverF(FourierStep):
     slope: float | str = 1.0
 
     def response(self, frequency: Array, timeline: Timeline) -> Array:
-        knee, slope = self._positive("knee_hz", timeline, zero=True), self._positive("slope", timeline)
+        knee = self._positive("knee_hz", timeline, zero=True)
+        slope = self._positive("slope", timeline)
+        if not knee:
+            return np.ones(len(frequency))
         with np.errstate(divide="ignore", over="ignore"):
-            return 1 / (1 + (knee / frequency) ** slope) if knee else np.ones(len(frequency))
+            return 1 / (1 + (knee / frequency) ** slope)
 
 
 @register

@@ -5,13 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Array, kernel
+from ..arrays import Array, offsets, ratio
 from ..scans.scanset import Reach
 from ..scans.timeline import Timeline, true_spans
 from ..settings import register
-from .fits import NO_BREAKS, Fit
 from .sparse import Modes
-from .step import FilterStep
+from .step import NO_BREAKS, FactoredStep
+from .terms import Correction, Scaling, Term
+
+FEWEST_FOR_SLOPE = 10
+"""A gap with fewer samples beside it is filled with their mean."""
 
 
 def rising_edge(distance: Array, length: int) -> Array:
@@ -25,7 +28,7 @@ def end_window(timeline: Timeline, length: int) -> Array:
 
 @register
 @dataclass(frozen=True)
-class Taper(FilterStep):
+class Taper(FactoredStep):
     """Brings both ends of a scanset down to 0 with a half cosine, as sotodlib's apodize_cosine does."""
 
     kind = "taper"
@@ -51,60 +54,37 @@ class Taper(FilterStep):
         steps = np.arange(0, length, 1 + length // 200)
         return np.concatenate([steps, timeline.n_sample - steps])
 
-    def signature(self, timeline: Timeline) -> None:
-        return None
-
     def seconds(self, n_sample: int) -> float:
         return 0.0
 
-    def apply(self, data: Array, timeline: Timeline) -> Array:
-        window = timeline.remembered(self, lambda: end_window(timeline, self._length(timeline)))
-        ends = timeline.remembered((self, "ends"), lambda: np.flatnonzero(window < 1))
-        data[ends] *= window[ends, None].astype(data.dtype)
-        return data
-
-    transpose = apply
+    def factored(self, timeline: Timeline) -> list[Term]:
+        return [Scaling(end_window(timeline, self._length(timeline)))]
 
 
-@kernel
-def _bridges(gaps: Array, edges: Array, anchors: Array, order: int, reach: int) -> tuple[Array, Array, Array]:
-    """For each gap, the entries that measure the mean and the slope of its anchors; and their mean sample number.
+def _numbered_runs(starts: Array, stops: Array) -> tuple[Array, Array]:
+    """The cells of all these runs, one after another, and the number of each one's run."""
+    numbers = np.repeat(np.arange(len(starts)), stops - starts)
+    return starts[numbers] + np.arange(len(numbers)) - offsets(stops - starts)[numbers], numbers
 
-    A gap takes the whole run of anchors on either side of it. With under `reach` samples there is no slope.
-    """
-    n = len(anchors)
-    sides = np.empty((len(gaps), 2), np.int64)
-    for gap in range(len(gaps)):
-        low, high = gaps[gap]
-        while low > 0 and anchors[low - 1]:
-            low -= 1
-        while high < n and anchors[high]:
-            high += 1
-        sides[gap] = low, high
-    places, values, middles = (
-        np.zeros((2, 2 * anchors.sum()), np.int64),
-        np.zeros((2, 2 * anchors.sum())),
-        np.zeros(len(gaps)),
-    )
-    filled = 0
-    for gap in range(len(gaps)):
-        cells = np.concatenate((np.arange(sides[gap, 0], gaps[gap, 0]), np.arange(gaps[gap, 1], sides[gap, 1])))
-        if not len(cells):
-            continue
-        count, centre = edges[cells + 1] - edges[cells], (edges[cells + 1] + edges[cells] - 1) / 2
-        middles[gap] = (count * centre).sum() / count.sum()
-        spread = (count * (centre - middles[gap]) ** 2).sum()
-        part = slice(filled, filled + len(cells))
-        places[0, part], places[1, part], values[0, part] = cells, gap, count / count.sum()
-        if order and count.sum() >= reach and spread > 0:
-            values[1, part] = count * (centre - middles[gap]) / spread
-        filled += len(cells)
-    return places[:, :filled], values[:, :filled], middles
+
+def _anchors_of(gaps: Array, anchors: Array) -> tuple[Array, Array]:
+    """The cells to which the gaps' lines are fitted, and the gap of each: the whole run of anchors on either side."""
+    others = np.concatenate([[-1], np.flatnonzero(~anchors), [len(anchors)]])
+    low = others[np.searchsorted(others, gaps[:, 0]) - 1] + 1
+    high = others[np.searchsorted(others, gaps[:, 1])]
+    cells, side = _numbered_runs(np.concatenate([low, gaps[:, 1]]), np.concatenate([gaps[:, 0], high]))
+    return cells, side % max(len(gaps), 1)
+
+
+def _lines(cells: Array, gap: Array, constants: Array, slopes: Array, shape: tuple[int, int]) -> Modes:
+    """A matrix with two columns for each gap."""
+    places = np.tile(cells, 2), np.concatenate([2 * gap, 2 * gap + 1])
+    return Modes.of_matrix(scipy.sparse.coo_matrix((np.concatenate([constants, slopes]), places), shape))
 
 
 @register
 @dataclass(frozen=True)
-class GapFill(Fit):
+class GapFill(FactoredStep):
     """Replaces flagged samples by a line through the `samples` on either side, as sotodlib's fill_glitches does."""
 
     kind = "gapfill"
@@ -130,25 +110,26 @@ class GapFill(Fit):
         steps = np.unique([0, self.samples // 2, self.samples])
         return np.clip([gaps[:, :1] - steps, gaps[:, 1:] + steps], 0, timeline.n_sample).ravel()
 
-    def factors(self, timeline: Timeline) -> tuple[Modes, Modes]:
-        """Those of the lines, negated. The flagged cells are emptied first."""
-        gaps, edges, n = true_spans(timeline.flagged), timeline.edges, len(timeline)
-        near = np.searchsorted(timeline.centre, edges[gaps] + [-self.samples - 0.5, self.samples - 0.5])
-        anchors = (np.cumsum(np.bincount(near[:, 0], None, n + 1) - np.bincount(near[:, 1], None, n + 1)) > 0)[:-1]
-        (cells, gap), values, middles = _bridges(gaps, edges, anchors & ~timeline.flagged, self.order, 10)
-        shape = n, 2 * len(gaps)
-        measures = scipy.sparse.coo_matrix((values.ravel(), (np.tile(cells, 2), np.r_[2 * gap, 2 * gap + 1])), shape)
-        cells = np.flatnonzero(timeline.flagged)
-        gap = np.repeat(np.arange(len(gaps)), gaps[:, 1] - gaps[:, 0])
-        lines = -np.r_[np.ones(len(cells)), timeline.centre[cells] - middles[gap]]
-        modes = scipy.sparse.coo_matrix((lines, (np.tile(cells, 2), np.r_[2 * gap, 2 * gap + 1])), shape)
-        return Modes.of_matrix(modes), Modes.of_matrix(measures)
+    def _anchors(self, timeline: Timeline, gaps: Array) -> Array:
+        """(n,): the unflagged cells within `samples` of some gap."""
+        near = np.searchsorted(timeline.centre, timeline.edges[gaps] + [-self.samples - 0.5, self.samples - 0.5])
+        opened = np.bincount(near[:, 0], minlength=len(timeline) + 1)
+        closed = np.bincount(near[:, 1], minlength=len(timeline) + 1)
+        return (np.cumsum(opened - closed)[:-1] > 0) & ~timeline.flagged
 
-    def apply(self, data: Array, timeline: Timeline) -> Array:
-        data[timeline.flagged] = 0
-        return super().apply(data, timeline)
+    def factored(self, timeline: Timeline) -> list[Term]:
+        """The flagged cells are emptied, and then get their gap's line."""
+        gaps = true_spans(timeline.flagged)
+        shape = len(timeline), 2 * len(gaps)
+        cells, gap = _anchors_of(gaps, self._anchors(timeline, gaps))
+        count = timeline.count[cells]
+        totals = np.bincount(gap, count, len(gaps))
+        middles = ratio(np.bincount(gap, count * timeline.centre[cells], len(gaps)), totals)
+        lever = timeline.centre[cells] - middles[gap]
+        sloped = (totals >= FEWEST_FOR_SLOPE) & (self.order == 1)
+        spreads = sloped * np.bincount(gap, count * lever**2, len(gaps))
+        measures = _lines(cells, gap, count / totals[gap], ratio(count * lever, spreads[gap]), shape)
 
-    def transpose(self, data: Array, timeline: Timeline) -> Array:
-        data = super().transpose(data, timeline)
-        data[timeline.flagged] = 0
-        return data
+        cells, gap = _numbered_runs(gaps[:, 0], gaps[:, 1])
+        modes = _lines(cells, gap, np.ones(len(cells)), timeline.centre[cells] - middles[gap], shape)
+        return [Scaling(1.0 * ~timeline.flagged), Correction(modes, measures, np.positive, np.positive)]

@@ -3,17 +3,16 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from ..arrays import Array
 from ..scans.scanset import Reach
 from ..scans.timeline import Timeline
 from ..settings import register
-from .fits import NO_BREAKS
-from .step import FilterStep
+from .step import FactoredStep
+from .terms import Term
 
 
 @register
 @dataclass(frozen=True)
-class LeakageSubtraction(FilterStep):
+class LeakageSubtraction(FactoredStep):
     """Takes `coefficient` times a detector's T from its polarized streams, as sotodlib's subtract_t2p does.
 
     It undoes a fault of the instrument that R and the simulations do not have. So it acts on the recorded timestreams
@@ -35,13 +34,5 @@ class LeakageSubtraction(FilterStep):
     def seconds(self, n_sample: int) -> float:
         return 0.0
 
-    def apply(self, data: Array, timeline: Timeline) -> Array:
-        return data
-
-    transpose = apply
-
-    def breaks(self, timeline: Timeline) -> Array:
-        return NO_BREAKS
-
-    def signature(self, timeline: Timeline) -> None:
-        return None
+    def factored(self, timeline: Timeline) -> list[Term]:
+        return []

@@ -84,7 +84,8 @@ def _measure(
         whole = read_whole(scanset, row, filters, known, data=True)
         if whole is None:
             continue
-        samples, timeline = whole
+        samples = whole[0]
+        timeline = whole[1].unsampled()
         centres = step.own_bins(timeline).centres
         for stream in streams:
             if (values := samples.values[stream]) is None:

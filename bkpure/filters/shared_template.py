@@ -24,8 +24,9 @@ from ..scans.timeline import AzimuthStats, Timeline
 from ..settings import register
 from .azss import AzimuthStep, Bins, joined_by_lines
 from .coupled import CoupledStep, Sharing
-from .fits import NO_BREAKS, Fit
 from .sparse import Modes
+from .step import NO_BREAKS
+from .terms import Correction, Term
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class _Linearised:
 
 @register
 @dataclass(frozen=True)
-class SharedTemplate(AzimuthStep, Fit, CoupledStep):
+class SharedTemplate(AzimuthStep, CoupledStep):
     """Removes from each detector its multiple of the template that all of them share.
 
     It is linearised about the timeline's `azimuth_stats`, whose bins take the place of `bins` and `range_deg`.
@@ -129,15 +130,19 @@ class SharedTemplate(AzimuthStep, Fit, CoupledStep):
     def _linearised(self, timeline: Timeline) -> _Linearised:
         return timeline.remembered((self, "linearised", timeline.stream), lambda: self._linearise(timeline))
 
-    def factors(self, timeline: Timeline) -> tuple[Modes, Modes]:
-        """The one mode t, and the measure of its amount. That has the prefilter in it, so that it runs only once."""
+    def factored(self, timeline: Timeline) -> list[Term]:
         linear = self._linearised(timeline)
+        if timeline.coupling_gain != 1:
+            mixing = np.outer(linear.template, linear.own) - (timeline.coupling_gain - 1) * linear.mixing
+            return [self.subtraction(linear.lines, mixing, linear.means, timeline)]
+
+        # There is just the one mode t, and the prefilter can go into the measure of its amount once and for all.
         mode = linear.lines.spread(linear.template[:, None], np.zeros((len(timeline), 1)))
         measure = linear.means.spread(linear.own[:, None], np.zeros((len(timeline), 1)))
         measure = self.before_binning.transpose(measure, timeline)
-        return Modes.of(np.zeros(1, int), mode, 1), Modes.of(np.zeros(1, int), measure, 1)
+        return [Correction(Modes.of(np.zeros(1, int), mode, 1), Modes.of(np.zeros(1, int), measure, 1))]
 
     def sharing(self, timeline: Timeline) -> Sharing:
         linear = self._linearised(timeline)
-        measures = linear.means.scaled(linear.weights)
+        measures = linear.means.scaled(timeline.coupling_gain * linear.weights)
         return Sharing(measures, linear.lines, linear.weights, self.before_binning, linear.mixing)

@@ -11,7 +11,9 @@ from ..errors import InputError
 from ..scans.scanset import Reach
 from ..scans.timeline import STOKES, Stream, Timeline
 from ..settings import Part
+from .terms import Term, transposed
 
+NO_BREAKS = np.zeros(0, np.int64)
 TOLERANCE = 2e-5
 """Of the checks of linearity and of the transpose. It lets a step work in single precision."""
 
@@ -75,20 +77,47 @@ class FilterStep(Part):
         raise InputError(f"filters.chain: {self.kind}: {cause}")
 
 
+class FactoredStep(FilterStep):
+    """A step that is a product of simple terms, which R can then follow without forming timestreams."""
+
+    @abstractmethod
+    def factored(self, timeline: Timeline) -> list[Term]:
+        """Its terms, in the order in which they act."""
+
+    def terms(self, timeline: Timeline) -> list[Term]:
+        """The same, worked out once for all the streams that it treats alike."""
+        return timeline.remembered((self, self.signature(timeline)), lambda: self.factored(timeline))
+
+    def apply(self, data: Array, timeline: Timeline) -> Array:
+        for term in self.terms(timeline):
+            data = term.apply(data)
+        return data
+
+    def transpose(self, data: Array, timeline: Timeline) -> Array:
+        for term in transposed(self.terms(timeline)):
+            data = term.apply(data)
+        return data
+
+    def breaks(self, timeline: Timeline) -> Array:
+        return NO_BREAKS
+
+    def signature(self, timeline: Timeline) -> object:
+        return None
+
+
 def check_step(step: FilterStep, timeline: Timeline) -> None:
     """Refuse a step that is not linear, or whose transpose is wrong: R would then differ from the maps."""
     rng = np.random.default_rng(0)
     x, y = rng.standard_normal((2, len(timeline), 1))
+    pair = np.hstack([x, y])
+    filtered = np.asarray(step.apply(pair.copy(), timeline))
     # A large third timestream, filtered in another call, shows up clipping and any dependence on its neighbours.
-    data = np.hstack([x, y]), 2e4 * x - 3e4 * y
-    filtered, combined = (np.asarray(step.apply(part.copy(), timeline)) for part in data)
-    if (filtered.shape, combined.shape) != (data[0].shape, y.shape) or not np.isfinite(filtered).all():
+    combined = np.asarray(step.apply(1e4 * (2 * x - 3 * y), timeline))
+    if filtered.shape != pair.shape or combined.shape != y.shape or not np.isfinite(filtered).all():
         step.refuse("must return finite timestreams of the shape that it is given")
-    scale = float(max(np.linalg.norm(filtered[:, 0]), 1e-2 * np.linalg.norm(x)))
-    if not np.linalg.norm(filtered @ [2, -3] - 1e-4 * combined[:, 0]) <= TOLERANCE * scale:
+    allowed = TOLERANCE * float(max(np.linalg.norm(filtered[:, 0]), 1e-2 * np.linalg.norm(x)))
+    if not np.linalg.norm(filtered @ [2, -3] - 1e-4 * combined[:, 0]) <= allowed:
         step.refuse("is not linear, so no matrix describes it")
-    transposed = np.asarray(step.transpose(data[0].copy(), timeline))
-    if transposed.shape != filtered.shape or not np.allclose(
-        data[0].T @ filtered, transposed.T @ data[0], rtol=1e-6, atol=TOLERANCE * scale
-    ):
+    pulled = np.asarray(step.transpose(pair.copy(), timeline))
+    if pulled.shape != pair.shape or not np.allclose(pair.T @ filtered, pulled.T @ pair, rtol=1e-6, atol=allowed):
         step.refuse("its transpose is not that of its apply; a filter that is not symmetric needs its own transpose")

@@ -71,6 +71,13 @@ class Track(ABC):
         """Through the track's own filters, or through others."""
         return self.through((filters or self.filters).chains[stream], data, stream)
 
+    def noise_variance(self, stream: Stream) -> float:
+        """The variance of a sample's white noise, times the stream's weight."""
+        return 1.0
+
+    def _filtered_for_weight(self, data: Array, stream: Stream) -> Array:
+        return self.filtered(data, stream)
+
     def _weight(self, stream: Stream) -> float:
         """As given; else the inverse variance of the filtered timestream, 0 if nothing is left of it; else 1."""
         given = self.samples.weights[stream]
@@ -81,7 +88,7 @@ class Track(ABC):
             return given
         if values is None:
             return self.samples.weight_factor
-        variance = self.filtered(values[:, None].copy(), stream)[self.good].var()
+        variance = self._filtered_for_weight(values[:, None].copy(), stream)[self.good].var()
         if variance <= 1e-24 * np.mean(values**2):
             return 0.0
         return float(self.samples.weight_factor / variance)

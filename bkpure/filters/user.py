@@ -14,8 +14,7 @@ from ..errors import InputError, raise_if_exhausted
 from ..runner.user_code import import_user_module, sources
 from ..scans.timeline import Timeline
 from ..settings import register, unkeyed
-from .fits import NO_BREAKS
-from .step import FilterStep
+from .step import NO_BREAKS, FilterStep
 
 
 @register

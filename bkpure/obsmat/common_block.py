@@ -17,7 +17,7 @@ from ..arrays import Array, batches, relabel
 from ..filters.chain_track import ChainTrack
 from ..filters.coupled import CoupledChain
 from ..observation.common_mode import ScansetTracks
-from ..observation.observation import Observation, Selection
+from ..observation.observation import Selection
 from ..scans.timeline import Stream
 from .block import Update
 from .chain_block import binning_matrix, sampling_matrix, stack_width
@@ -84,10 +84,6 @@ def _measured_sky(tracks: ScansetTracks, stream: Stream, columns: Array, c: int,
         for part, amounts in unit_amounts(chain, track.precision):
             total[rows, part] += sampling.T @ chain.measure_transpose(amounts)
     return total
-
-
-def common_updates(observation: Observation, scanset: int, stream: Stream, selection: Selection) -> Iterator[Update]:
-    return coupled_updates(ScansetTracks(observation, scanset), stream, selection)
 
 
 def coupled_updates(tracks: ScansetTracks, stream: Stream, selection: Selection) -> Iterator[Update]:

@@ -4,18 +4,19 @@ N_t is the covariance of one timestream's noise, whose white part has the varian
 and the columns of a piece are both map pixels, or both nodes of the smooth basis.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, batches
 from ..filters.chain_track import ChainTrack, ThinTrack
+from ..filters.terms import Expansion, Opaque, transposed
 from ..filters.timestream import filter_timestreams
 from ..filters.track import FitTrack, Track
 from ..observation.common_mode import ScansetTracks
-from ..observation.observation import Observation
 from ..observation.rows import MapRows
 from ..scans.instrument import NoiseSpectrum
 from ..scans.timeline import STOKES, Stream
@@ -23,6 +24,9 @@ from .block import Patch, Update, both_streams, white_noise_patches
 from .chain_block import binning_matrix, stack_width
 from .common_block import AMOUNTS_AT_ONCE, mapped_amounts, places_among, union, unit_amounts
 from .row_map import UNMIXED, RowMap, on_both_sides
+
+Columns = Callable[[slice], Array]
+"""Gives some columns of L H N_t H^T L^T, for one stream at unit weight."""
 
 
 def _binning(track: Track, stream: Stream, row_map: RowMap) -> Any:
@@ -34,23 +38,32 @@ def _binning(track: Track, stream: Stream, row_map: RowMap) -> Any:
 def _times_noise(track: Track, stream: Stream, spectrum: NoiseSpectrum, data: Array) -> Array:
     """N_t times timestreams, at unit weight."""
     if isinstance(track, ThinTrack):
-        return spectrum.thinned_covariance_times(stream, track.timeline, data)
-    return spectrum.covariance_times(stream, track.samples.index, data)
+        product = spectrum.thinned_covariance_times(stream, track.timeline, data)
+    else:
+        product = spectrum.covariance_times(stream, track.samples.index, data)
+    product *= track.noise_variance(stream)
+    return product
 
 
-def _times_filtered_noise(track: Track, stream: Stream, spectrum: NoiseSpectrum, data: Array) -> Array:
-    """H N_t H^T times timestreams, at unit weight."""
-    chain = track.filters.chains[stream]
-    if isinstance(track, ChainTrack):
-        timeline = track.timeline_of(stream)
-        return chain.apply(_times_noise(track, stream, spectrum, chain.transpose(data, timeline)), timeline)
-    assert isinstance(track, FitTrack)
+def _chain_columns(track: ChainTrack, stream: Stream, spectrum: NoiseSpectrum, binning: Any) -> Columns:
+    terms = track.filters.chains[stream].terms(track.timeline_of(stream))
+    noise = partial(_times_noise, track, stream, spectrum)
+    expansion = Expansion(binning.T, [*transposed(terms), Opaque(noise, noise), *terms])
+    sums = expansion.sums(binning.T)
+    return lambda part: sums.columns(part, expansion.amounts(part, float), float)
+
+
+def _fit_columns(track: FitTrack, stream: Stream, spectrum: NoiseSpectrum, binning: Any) -> Columns:
     # The paper's filters are two projections, so their transpose is the same two in the other order.
-    both = chain.basis(track.samples)
+    both = track.filters.chains[stream].basis(track.samples)
     ground = replace(both, poly=both.poly[:0])
     polynomial = replace(both, counts=both.counts[:0])
-    data = filter_timestreams(filter_timestreams(data, ground), polynomial)
-    return filter_timestreams(_times_noise(track, stream, spectrum, data), both)
+
+    def columns(part: slice) -> Array:
+        data = filter_timestreams(filter_timestreams(binning[part].T.toarray("C"), ground), polynomial)
+        return binning @ filter_timestreams(_times_noise(track, stream, spectrum, data), both)
+
+    return columns
 
 
 def _polarized(track: Track) -> list[Stream]:
@@ -80,9 +93,13 @@ def noise_patches(track: Track, spectrum: NoiseSpectrum, rows: MapRows) -> Itera
     streams: list[Stream] = ["q"] if u_follows_q else _polarized(track)
     for stream in streams:
         binning = _binning(track, stream, row_map)
+        if isinstance(track, ChainTrack):
+            columns = _chain_columns(track, stream, spectrum, binning)
+        else:
+            assert isinstance(track, FitTrack)
+            columns = _fit_columns(track, stream, spectrum, binning)
         for part in batches(len(labels), stack_width(binning.shape[1]) // 2):
-            timestreams = binning[2 * part.start : 2 * part.stop].T.toarray("C")
-            values = np.ascontiguousarray((binning @ _times_filtered_noise(track, stream, spectrum, timestreams)).T)
+            values = np.ascontiguousarray(columns(slice(2 * part.start, 2 * part.stop)).T)
             if u_follows_q:
                 values = both_streams(values, track.weights["q"], track.weights["u"])
             else:
@@ -93,12 +110,6 @@ def noise_patches(track: Track, spectrum: NoiseSpectrum, rows: MapRows) -> Itera
 def symmetric_update(labels: Array, first: Array, second: Array) -> Update:
     """Minus first second^T and its transpose, for factors (2 n_label, rank)."""
     return Update(labels, labels, np.hstack([first, second]), np.vstack([second.T, first.T]))
-
-
-def common_noise(
-    observation: Observation, scanset: int, stream: Stream, spectrum: NoiseSpectrum, rows: MapRows
-) -> Iterator[Update]:
-    return coupled_noise(ScansetTracks(observation, scanset), stream, spectrum, rows)
 
 
 def coupled_noise(tracks: ScansetTracks, stream: Stream, spectrum: NoiseSpectrum, rows: MapRows) -> Iterator[Update]:

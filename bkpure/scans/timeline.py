@@ -1,6 +1,7 @@
 """One detector's whole scanset in time order, as the filters see it."""
 
 import re
+from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -19,6 +20,7 @@ MAX_JITTER = 0.1
 MAX_DRIFT = 2.0
 """The same for a sample and its place."""
 SCAN_FREQUENCY = "scan_hz"
+COUPLING_GAIN = "coupling_gain"
 _MULTIPLE = re.compile(r"\s*(\d*\.?\d+(?:[eE][-+]?\d+)?)\s*\*\s*(\S+)\s*")
 
 
@@ -146,6 +148,18 @@ class Timeline:
     def of(self, stream: Stream) -> "Timeline":
         """The same for one of the detector's streams."""
         return replace(self, stream=STOKES[stream])
+
+    @property
+    def coupling_gain(self) -> float:
+        """In a sample of k of a scanset's N detectors, k (N - 1) / ((k - 1) N); and otherwise 1 (`filters.coupled`)."""
+        return self.parameters.get(COUPLING_GAIN, 1.0)
+
+    def unsampled(self) -> "Timeline":
+        """The same with no coupling gain, as the detector's own data are filtered."""
+        if self.coupling_gain == 1:
+            return self
+        parameters = ChainMap({COUPLING_GAIN: 1.0}, self.parameters)  # type: ignore[arg-type]
+        return replace(self, parameters=parameters, _memo={})
 
     def remembered(self, key: Any, make: Any) -> Any:
         """What `make()` gives, worked out once for this detector and scanset. The streams share it."""

@@ -1,6 +1,7 @@
 """The steps of the Simons Observatory's chain that go beyond one stream of one detector, against their equations."""
 
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -158,3 +159,23 @@ def test_end_sweeps_with_no_direction_go_into_the_means_and_keep_their_ground():
     step = filter_step("azss", direction="rising", **PLAIN)
     found = step.apply(sweep[:, None] ** 2.0, scanset.whole(0, Reach.ALL)[1])
     close(found[:, 0], sweep**2 - (directions[sweep] == 1) * np.mean(np.array([0, 1, 3, 5, 6]) ** 2))
+
+
+@pytest.mark.parametrize("step", [filter_step("common-mode"), replace(TEMPLATES[0], direction="both", prefilter=True)])
+def test_samples_of_two_detectors_with_their_gain_couple_as_all_do_on_average(comm, step):
+    """The detectors have equal weights in the shared amounts, as the gain supposes."""
+    scanset = replace(sweeping(), flags=None)
+    count = len(scanset.pairs)
+    centres = 102.0 + 4 * np.arange(N_BIN)
+    stats = AzimuthStats(centres, np.tile(np.sin(centres / 5), (count, 1)), np.ones((count, N_BIN)))
+    scanset = replace(scanset, azimuth_stats=dict.fromkeys("tqu", stats))
+
+    def sums(own):
+        matrix = bkpure.build_matrix(observation([own], [step]), comm)
+        weights = np.zeros(matrix.coverage.grid.size)
+        weights[matrix.coverage.pixels] = matrix.coverage.weights[:, 0]
+        return np.nan_to_num(matrix.observe(SKY)[0]) * weights
+
+    gain = {"coupling_gain": np.full(2, 2 * (count - 1) / count)}
+    samples = [replace(scanset.select(np.array(rows)), parameters=gain) for rows in combinations(range(count), 2)]
+    close(sum(map(sums, samples)) / (count - 1), sums(scanset))
