@@ -9,22 +9,33 @@ from ..arrays import Array, kernel, offsets
 from ..errors import InputError
 from ..obsmat.tiles import TiledRows
 
+COLUMNS_AT_ONCE = 64
+"""A transposed copy goes by so many columns, whose rows in the result stay in cache."""
+
 
 @kernel
 def _normalise(normaliser: Array, pixels: Array, sums: Array, out: Array) -> None:
     c = normaliser.shape[1]
-    for start in range(0, len(out), 64):
+    for start in range(0, len(out), COLUMNS_AT_ONCE):
+        stop = min(start + COLUMNS_AT_ONCE, len(out))
         for i, pixel in enumerate(pixels):
-            first, last = sums[c * (pixel - pixels[0])], sums[c * (pixel - pixels[0] + 1) - 1]
+            row = c * (pixel - pixels[0])
+            # These are the rows of Q and of U. For T they are one row, whose second factor is zero.
+            first = sums[row]
+            last = sums[row + c - 1]
             for a in range(c):
-                one, other = normaliser[pixel, a, 0], normaliser[pixel, a, -1] * (c - 1)
-                for k in range(start, min(start + 64, len(out))):
-                    out[k, c * i + a] = one * first[k] + other * last[k]
+                on_first = normaliser[pixel, a, 0]
+                on_last = normaliser[pixel, a, -1] * (c - 1)
+                for k in range(start, stop):
+                    out[k, c * i + a] = on_first * first[k] + on_last * last[k]
 
 
 @dataclass(frozen=True)
 class Band:
-    """The rows of one tile's block of c components that are observed: those of its `pixels`, counted in the tile."""
+    """The rows of one tile's block of c components that are observed: those of its `pixels`, counted in the tile.
+
+    `normaliser` (n, c, c) is Z W^-1 at all the tile's pixels, and `owner` is the rank that holds the tile.
+    """
 
     c: int
     tile: int
@@ -41,22 +52,30 @@ class Band:
         """The tile's rows from the first that is observed to the last."""
         return slice(self.c * int(self.pixels[0]), self.c * int(self.pixels[-1] + 1))
 
-    def normalise(self, sums: Array, out: Array) -> None:
-        """out (k, size) = the transpose of the band's Z W^-1 times `sums`, which has k entries for each of `rows`."""
+    def normalised(self, sums: Array, out: Array | None = None) -> Array:
+        """(k, size): the transpose of the band's Z W^-1 times `sums`, which has k entries for each of `rows`."""
+        if out is None:
+            out = np.empty((sums.shape[1], self.size))
         _normalise(self.normaliser, self.pixels, sums, out)
+        return out
 
 
 def observed_bands(matrix: TiledRows, components: Sequence[int]) -> list[Band]:
-    owners, coverage = matrix.tiling.owners(matrix.comm.size), matrix.coverage
-    bands = [
-        Band(c, tile, np.flatnonzero(coverage.z[rows, c - 1] > 0), coverage.normaliser[c][rows], owners[tile])
-        for c in components
-        for tile, rows in enumerate(map(matrix.tiling.rows, range(len(matrix.tiling))))
-    ]
-    if not (bands := [band for band in bands if band.size]):
+    """Those of the blocks with these numbers of components: 1 for T, and 2 for Q and U."""
+    owners = matrix.tiling.owners(matrix.comm.size)
+    coverage = matrix.coverage
+    bands = []
+    for c in components:
+        for tile in range(len(matrix.tiling)):
+            rows = matrix.tiling.rows(tile)
+            observed = np.flatnonzero(coverage.z[rows, c - 1] > 0)
+            if len(observed):
+                bands.append(Band(c, tile, observed, coverage.normaliser[c][rows], owners[tile]))
+    if not bands:
         raise InputError("covariance: no pixel is observed in these Stokes parameters")
     return bands
 
 
 def band_bounds(bands: Sequence[Band]) -> Array:
+    """Where each band starts among the covariance's rows, and then the order."""
     return offsets([band.size for band in bands])

@@ -19,6 +19,11 @@ def block_index(i: int, j: int) -> int:
     return i * (i + 1) // 2 + j
 
 
+def lower_triangle(count: int) -> list[tuple[int, int]]:
+    """The blocks (i, j), j <= i, of `count` block rows, in the order of a product's family."""
+    return [(i, j) for i in range(count) for j in range(i + 1)]
+
+
 def block_shapes(bounds: Array) -> Array:
     i, j = np.tril_indices(len(bounds) - 1)
     return np.column_stack([np.diff(bounds)[i], np.diff(bounds)[j]])
@@ -160,7 +165,7 @@ class StoredCovariance(Covariance):
         self.product, self.name = product, name
 
     def _own(self) -> list[tuple[int, int]]:
-        return [(i, j) for i in range(self.count) for j in range(i + 1)][self.comm.rank :: self.comm.size]
+        return lower_triangle(self.count)[self.comm.rank :: self.comm.size]
 
     def _block(self, i: int, j: int) -> Array:
         return self.product.block(self.name, block_index(i, j))

@@ -63,7 +63,7 @@ class BandProducts:
     def _send_rows(self, i: int) -> None:
         band, few = self.bands[i], self.comm.size <= FEW_RANKS
         if i in self._values:
-            self._relay.attempt(band.normalise, self._values[i], self._rows_of(i).reshape(-1, band.size))
+            self._relay.attempt(band.normalised, self._values[i], self._rows_of(i).reshape(-1, band.size))
             if few:
                 self._analyse(i)
         self._relay.broadcast(self._fourier_of(i) if few else self._rows_of(i), band.owner)
@@ -90,7 +90,7 @@ class BandProducts:
 
     def _multiply(self, i: int, j: int, columns: Array, product: Array, keep: Keep) -> None:
         band, sums = self.bands[j], tile_product(self._values[j], product, np.searchsorted(columns, self._columns[j]))
-        band.normalise(sums, blocks := np.empty((sums.shape[1], band.size)))
+        blocks = band.normalised(sums)
         keep(i, j, blocks.reshape(self._sky.count, -1, band.size))
 
     def _steps(self, todo: Array) -> Iterator[tuple[int, list[int]]]:

@@ -1,5 +1,6 @@
 """A distributed Cholesky factor that, unlike ScaLAPACK's inside PETSc, can be stored and read on other ranks."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,13 @@ def _solve(triangle: Array, right: Array, transposed: bool = False) -> Array:
     return scipy.linalg.solve_triangular(triangle, right, lower=True, trans=int(transposed), check_finite=False)
 
 
+def _factor(block: Array, shift: float) -> Array:
+    try:
+        return scipy.linalg.cholesky(block + shift * np.eye(len(block)), lower=True)
+    except (np.linalg.LinAlgError, ValueError):
+        raise SolverError(NOT_DEFINITE) from None
+
+
 @dataclass(frozen=True)
 class Cholesky:
     """L, with L L^T the matrix. `panels[i]` is block row i up to the diagonal, on the rank of `panel_owners`.
@@ -40,39 +48,46 @@ class Cholesky:
         cls, matrix: Covariance, shift: float, control: Control | None = None, label: str = "Cholesky"
     ) -> "Cholesky":
         """Collective: factor matrix + shift I. Each finished block row goes to all, to fill its column below."""
-        comm, bounds = matrix.comm, matrix.bounds
+        comm = matrix.comm
+        bounds = matrix.bounds
         owners = panel_owners(matrix.count, comm.size)
         panels = dict(matrix.panels(owners, lower=True))
         work = np.diff(bounds) * bounds[1:].astype(float) * (matrix.order - bounds[:-1])
-        progress, scratch = Progress(comm, label, work.sum(), control), Scratch()
+        progress = Progress(comm, label, work.sum(), control)
+        scratch = Scratch()
         for i in range(matrix.count):
-            span, before = matrix.span(i), slice(0, bounds[i])
+            span = matrix.span(i)
+            before = slice(0, span.start)
             with together(comm):
-                row = panels[i] if i in panels else scratch.array(span.stop - span.start, span.stop)
                 if i in panels:
-                    try:
-                        row[:, span] = scipy.linalg.cholesky(row[:, span] + shift * np.eye(len(row)), lower=True)
-                    except (np.linalg.LinAlgError, ValueError):
-                        raise SolverError(NOT_DEFINITE) from None
+                    row = panels[i]
+                    row[:, span] = _factor(row[:, span], shift)
+                else:
+                    row = scratch.array(span.stop - span.start, span.stop)
             broadcast(comm, row, owners[i])
             triangle = np.asfortranarray(row[:, span])
             for panel in (panel for j, panel in panels.items() if j > i):
-                panel[:, span] = block = _solve(triangle, (panel[:, span] - panel[:, before] @ row[:, before].T).T).T
+                # L_ji = (A_ji - sum over k < i of L_jk L_ik^T) L_ii^-T
+                remainder = panel[:, span] - panel[:, before] @ row[:, before].T
+                block = _solve(triangle, remainder.T).T
+                panel[:, span] = block
                 # Kept up to date here, a diagonal block does not make all ranks wait for its turn.
                 panel[:, -len(panel) :] -= block @ block.T
             progress.advance(work[i] / comm.size)
         return cls(bounds, panels, comm)
 
     def _spans(self) -> list[slice]:
-        return [slice(self.bounds[i], self.bounds[i + 1]) for i in range(len(self.bounds) - 1)]
+        return [slice(start, stop) for start, stop in itertools.pairwise(self.bounds)]
 
     def forward(self, right: Array) -> Array:
         """L^-1 right."""
-        out, spans = np.array(right, order="C"), self._spans()
-        for (i, span), owner in zip(enumerate(spans), panel_owners(len(spans), self.comm.size), strict=True):
+        out = np.array(right, order="C")
+        spans = self._spans()
+        owners = panel_owners(len(spans), self.comm.size)
+        for i, span in enumerate(spans):
             if i in self.panels:
                 out[span] = _solve(self.panels[i][:, span], out[span])
-            broadcast(self.comm, out[span], owner)
+            broadcast(self.comm, out[span], owners[i])
             for j, panel in self.panels.items():
                 if j > i:
                     out[spans[j]] -= panel[:, span] @ out[span]
@@ -80,7 +95,8 @@ class Cholesky:
 
     def backward(self, right: Array) -> Array:
         """L^-T right."""
-        out, spans = np.zeros(right.shape), self._spans()
+        out = np.zeros(right.shape)
+        spans = self._spans()
         for i, span in reversed(list(enumerate(spans))):
             known = np.zeros(right[span].shape)
             for j, panel in self.panels.items():
@@ -90,3 +106,7 @@ class Cholesky:
             if i in self.panels:
                 out[span] = _solve(self.panels[i][:, span], right[span] - known, transposed=True)
         return combine(self.comm, out)
+
+    def solve(self, right: Array) -> Array:
+        """The inverse of the matrix, times `right`."""
+        return self.backward(self.forward(right))

@@ -17,7 +17,16 @@ from ..parallel.progress import Control
 from ..parallel.resources import Cost
 from ..settings import register
 from . import lapack, slepc
-from .method import Mode, ProblemSize, Projector, PurifierMethod, check_regularization, sigma_squared, worst_residual
+from .method import (
+    Mode,
+    ProblemSize,
+    Projector,
+    PurifierMethod,
+    Regularization,
+    check_regularization,
+    sigma_squared,
+    worst_residual,
+)
 from .modes import Modes, mode_blocks
 
 log = logging.getLogger("bkpure")
@@ -53,7 +62,7 @@ def _residuals(modes: Modes, top: Covariance, bottom: Covariance, shift: float) 
 class Eigenvectors(PurifierMethod):
     kind = "eigen"
     solver: Literal["auto", "slepc", "lapack"] = "auto"
-    regularization: float = 0.01
+    regularization: Regularization = 0.01
     fraction: float = 0.25
     petsc_options: str = ""
 

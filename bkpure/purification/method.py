@@ -16,6 +16,7 @@ from ..settings import Part
 Mode = Literal["B", "E"]
 MODES: tuple[Mode, ...] = ("E", "B")
 MAX_RESIDUAL = 1e-6
+Regularization = float | Literal["auto"]
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,11 @@ class PurifierMethod(Part):
     def cost(self, size: ProblemSize) -> Cost:
         """That of `build`. Its `disk` is taken as the size of both projectors, in memory too."""
 
+    @property
+    def needs_forecast(self) -> bool:
+        """Whether its `regularization` is "auto", which is chosen by a forecast of the error on r before `build`."""
+        return getattr(self, "regularization", None) == "auto"
+
     def settled(self, size: ProblemSize) -> tuple["PurifierMethod", str]:
         """The method with any choice that depends on the machine made, and a few words on it for the log."""
         return self, self.kind
@@ -96,17 +102,23 @@ class PurifierMethod(Part):
         """Collective: raise InputError, before any work, if it cannot solve a problem of this size."""
 
 
-def sigma_squared(e: Covariance, b: Covariance, regularization: float) -> float:
-    """Collective: `regularization` times the mean diagonal of the two covariances."""
+def sigma_squared(e: Covariance, b: Covariance, regularization: Regularization) -> float:
+    """Collective: `regularization` times the mean diagonal of the two covariances (method.md, equation 4.1)."""
+    if regularization == "auto":
+        raise InputError(
+            'regularization: "auto" needs the noise and the bins, which only a configuration gives; pass a number'
+        )
     mean = (e.trace() + b.trace()) / (2 * e.order)
     if not mean > 0:
         raise InputError("filters: they leave no polarization signal in the map, so there is nothing to purify")
     return regularization * mean
 
 
-def check_regularization(regularization: float) -> None:
-    if not regularization > 0:
-        raise InputError(f"purifier.regularization: {regularization} must be above 0")
+def check_regularization(regularization: Regularization) -> None:
+    if regularization == "auto":
+        return
+    if isinstance(regularization, str) or not regularization > 0:
+        raise InputError(f'purifier.regularization: {regularization} must be above 0, or "auto"')
 
 
 def worst_residual(residuals: Array, what: str) -> float:

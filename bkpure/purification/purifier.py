@@ -1,6 +1,7 @@
 """A purifier: the projectors on pure E and on pure B, for the maps of one coverage."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,17 +11,18 @@ from ..arrays import Array, ratio
 from ..covariance.blocks import Covariance
 from ..covariance.whitening import whitened
 from ..errors import InputError
-from ..grids.lattice import Lattice
 from ..io.product import Product, ProductWriter, open_product
-from ..observation.basis import Basis
 from ..observation.coverage import Coverage
+from ..observation.row_choice import RowChoice
+from ..observation.rows import LinearMap, MapRows, as_rows
 from ..parallel.comm import Comm, private, together
 from ..parallel.progress import Control
 from ..settings import registered
 from ..sky.spectra import Spectra
 from .eigen import Eigenvectors
 from .method import MODES, Mode, Projector, PurifierMethod
-from .resolvent import Resolvent
+from .resolvent import Resolvent, choose_regularization
+from .sources import blind_spots, blinded
 
 
 class Purifier:
@@ -31,20 +33,32 @@ class Purifier:
     """
 
     def __init__(
-        self, coverage: Coverage, parts: Mapping[Mode, Projector], info: Mapping[str, Any], comm: Comm,
-        basis: Basis | None = None,
-    ) -> None:  # fmt: skip
-        self.basis = basis
-        self.coverage, self.parts, self.info, self.comm = coverage, dict(parts), dict(info), comm
+        self,
+        map_rows: MapRows,
+        parts: Mapping[Mode, Projector],
+        spots: Mapping[Mode, Array],
+        info: Mapping[str, Any],
+        comm: Comm,
+    ) -> None:
+        self.map_rows = map_rows
+        self.coverage = map_rows.coverage
+        self.rows = map_rows.row_coverage
+        self.parts = dict(parts)
+        self.info = dict(info)
+        self.comm = comm
+        self._spots = dict(spots)
+        """For each part, the `blind_spots` that take the sources out of it."""
 
     @classmethod
     def of(
         cls,
         method: PurifierMethod,
-        coverage: Coverage | Basis,
+        coverage: Coverage | MapRows,
         e: Covariance,
         b: Covariance,
         control: Control | None = None,
+        sources: Array | None = None,
+        forecast: Callable[[LinearMap], float] | None = None,
     ) -> "Purifier":
         """Make a purifier by any method.
 
@@ -56,26 +70,44 @@ class Purifier:
             That of the apodized matrix that made the covariances.
         e, b
             The observed covariances of an E-only and of a B-only sky, in uK^2.
+        sources : ndarray, shape (n_observed, n_mode), optional
+            Polarization vectors that both projectors are to remove wholly.
+        forecast
+            The total error on r of the B of maps that are weighted thus. A regularization of "auto" needs it.
         """
-        basis, pixels = (coverage, coverage.coverage) if isinstance(coverage, Basis) else (None, coverage)
-        order, facts = (basis.rows if basis else pixels).n_observed, {"method": method.kind, "solver": method.kind}
-        if not e.order == b.order == order:
-            raise InputError(f"covariance: orders {e.order} and {b.order} differ from the map's {order}")
-        if basis:
-            e, b = (whitened(each, basis.factor(2)) for each in (e, b))
-        parts, info = method.build(e, b, control)
-        spacing = {"basis_deg": basis.lattice.spacing_deg} if basis else {}
-        return cls(pixels, parts, facts | info | spacing, e.comm, basis)
+        rows = as_rows(coverage)
+        if not e.order == b.order == rows.order:
+            raise InputError(f"covariance: orders {e.order} and {b.order} differ from the map's {rows.order}")
+        removed = np.zeros((rows.order, 0)) if sources is None else sources
+        e = whitened(e, rows)
+        b = whitened(b, rows)
 
-    @property
-    def rows(self) -> Coverage:
-        """That of the vectors that it projects: the map's own, or its basis's."""
-        return self.basis.rows if self.basis else self.coverage
+        def total_error(projector: Projector, modes: Array = removed) -> float:
+            assert forecast is not None
+            project = blinded(projector.project, blind_spots(projector.project, modes))
+            whitening = rows.vector_whitening
+            return forecast(
+                LinearMap(
+                    lambda vectors: project(whitening.apply(vectors)),
+                    lambda coordinates: whitening.transpose(project(coordinates)),
+                )
+            )
+
+        info: dict[str, Any] = {"method": method.kind, "solver": method.kind}
+        if method.needs_forecast and forecast:
+            choice = choose_regularization(e, b, total_error, control)
+            method = replace(method, regularization=choice.value)  # type: ignore[type-var]
+            info |= choice.facts("regularization")
+        parts, facts = method.build(e, b, control)
+        if removed.size and forecast:
+            info["sources_cost"] = total_error(parts["B"]) / total_error(parts["B"], removed[:, :0])
+        spots = {mode: blind_spots(part.project, removed) for mode, part in parts.items()}
+        return cls(rows, parts, spots, info | facts | rows.stored(), e.comm)
 
     def as_maps(self, vectors: Array) -> Array:
-        """Compact maps, with no T, of such vectors."""
-        maps = self.rows.with_vectors(np.zeros((len(self.rows.pixels), 3, vectors.shape[1])), vectors)
-        return self.basis.maps(maps) if self.basis else maps
+        """Compact maps, with no T, of the vectors that it projects."""
+        empty = np.zeros((len(self.rows.pixels), 3, vectors.shape[1]))
+        return self.map_rows.synthesis.apply(self.rows.with_vectors(empty, vectors))
 
     def project(self, vectors: Array, mode: Mode = "B") -> Array:
         """Pi times polarization vectors.
@@ -93,11 +125,12 @@ class Purifier:
         """
         if mode not in self.parts:
             raise InputError(f"mode: {mode!r} is not one of this purifier's {list(self.parts)}")
-        return self.parts[mode].project(vectors)
+        return blinded(self.parts[mode].project, self._spots[mode])(vectors)
 
     def apply(self, maps: Array, mode: Mode = "B") -> Array:
         """The same on compact maps. T passes unchanged."""
-        pure = self.as_maps(self.project(self.rows.vectors(self.basis.coordinates(maps) if self.basis else maps), mode))
+        vectors = self.rows.vectors(self.map_rows.coordinates(maps))
+        pure = self.as_maps(self.project(vectors, mode))
         pure[:, 0] = maps[:, 0]
         return pure
 
@@ -135,10 +168,10 @@ class Purifier:
         stored = {mode: part.stored(mode) for mode, part in self.parts.items()}
         for part in stored.values():
             arrays |= part.arrays
+        arrays |= {f"blind_spots_{mode}": spots for mode, spots in self._spots.items() if spots.size}
         families = {str(mode): part.shapes for mode, part in stored.items()}
-        writer = ProductWriter(
-            path, "purifier", self.comm, {**(header or {}), **own, "purifier": self.info}, arrays, families
-        )
+        entries = {**(header or {}), **own, "purifier": self.info}
+        writer = ProductWriter(path, "purifier", self.comm, entries, arrays, families)
         with together(self.comm):
             for mode, part in stored.items():
                 for index, block in part.blocks.items():
@@ -147,9 +180,9 @@ class Purifier:
 
     @classmethod
     def restored(
-        cls, product: Product, comm: Comm, modes: tuple[Mode, ...] = MODES, basis: Basis | None = None
+        cls, product: Product, comm: Comm, modes: tuple[Mode, ...] = MODES, rows: MapRows | None = None
     ) -> "Purifier":
-        """Its basis is made again, unless it is given."""
+        """Its rows are made again, unless they are given."""
         info = product.header["purifier"]
         method = registered(PurifierMethod).get(info["method"])  # type: ignore[type-abstract]
         if method is None:
@@ -158,10 +191,10 @@ class Purifier:
             )
         with together(comm):
             parts = {mode: method.restore(product, mode, comm) for mode in modes if mode in product.shapes}
-        coverage = Coverage.restored(product.header, product.arrays)
-        if basis is None and "basis_deg" in info:
-            basis = Basis(coverage, Lattice(info["basis_deg"]))
-        return cls(coverage, parts, info, comm, basis)
+        if rows is None:
+            rows = RowChoice.restored(info).on(Coverage.restored(product.header, product.arrays))
+        spots = {mode: product.arrays.get(f"blind_spots_{mode}", np.zeros((rows.order, 0))) for mode in parts}
+        return cls(rows, parts, spots, info, comm)
 
     @classmethod
     def load(cls, path: str | Path, comm: Comm = None, modes: tuple[Mode, ...] = MODES) -> "Purifier":

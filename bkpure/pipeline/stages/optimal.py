@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,42 +12,47 @@ from ...arrays import Array, ratio
 from ...covariance.blocks import Covariance, StoredCovariance, summed
 from ...covariance.noise import diagonal_covariance, noise_covariance
 from ...covariance.observed import write_covariances
-from ...estimators.estimators import Estimators
+from ...errors import warn
+from ...estimators.bound import cramer_rao
+from ...estimators.estimator import BandModes
+from ...estimators.forecast import BandProbes, MapCovariances
 from ...estimators.optimal import (
-    E_BOOST,
     Optimal,
-    Response,
-    Weighting,
-    cramer_rao,
+    RowPanels,
     panel_rows,
+    square_response,
     tensor_weights,
-    weighting_panels,
+    weighting_map,
+    weighting_matrix,
 )
 from ...io.product import ProductWriter
 from ...observation.coverage import Coverage
+from ...observation.rows import MapRows
 from ...obsmat.build import fill_targets
 from ...obsmat.targets import NoiseTarget
 from ...parallel.comm import together
-from ...parallel.progress import Progress
+from ...purification.choice import Choice, purest_good
 from ...purification.cholesky import Cholesky
-from ...runner.stage import Given, Job, Stage, declaration_only
+from ...purification.sources import Operator, blind_spots, blinded
+from ...runner.stage import Given, Job, Reads, Stage, declaration_only
 from ...scans.instrument import NoiseSpectrum
 from ...settings import added, unkeyed
 from ...simulations.noise import white_depth
 from ...sky.beams import Beam
 from ...sky.spectra import Spectra
-from ...spectra.gaussian import mean_powers
 from ..observed import ObservedMap, read_observed
-from .analysis import Analyser
+from .ensembles import realisations
 from .matrices import ApodizedMatrix, ScanMatrixStage
-from .purifiers import PurifierStage
 from .scans import FootprintStage
-from .simulations import SignFlipStage
+from .sources import SourcesStage, source_modes
 
 log = logging.getLogger("bkpure")
-RIDGE, ROUNDING = 1e-4, 1e-10
-"""C is singular where the filters remove modes, so its diagonal gains this much of that of the noise and lensing, and
-this much of its own. The modes that the filters all but remove then get no weight, since R models them least well."""
+RIDGE = 1e-4
+ROUNDING = 1e-10
+"""C is singular where the filters remove modes, so its diagonal gains `RIDGE` of that of the noise and lensing, and
+`ROUNDING` of that of E. The modes that the filters all but remove, which R models least well, then get no weight."""
+E_FACTORS = (1.0, 10.0, 100.0, 1000.0)
+"""Those that "auto" tries."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,10 +66,13 @@ class ScanNoiseStage(Stage):
     footprint: FootprintStage = unkeyed()
 
     def make(self, job: Job) -> None:
-        basis, footprint = self.whole.basis.value if self.whole.basis else None, self.footprint.read(job)
-        target = NoiseTarget(footprint, basis, self.spectrum, job.checkpoint(), job.comm)
+        footprint = self.footprint.read(job)
+        # Unless the rows hold the apodization, the sums are without it, and it is applied as N is finished.
+        summed_on = self.whole.rows(footprint)
+        target = NoiseTarget(footprint, summed_on, self.spectrum, job.checkpoint(), job.comm)
         fill_targets(self.whole.observation, [target], job.comm, job.control, self.name)
-        covariance = noise_covariance(target.matrix if basis else replace(target.matrix, coverage=self.coverage.value))
+        apodized = self.whole.rows(replace(footprint, coverage=self.coverage.value))
+        covariance = noise_covariance(replace(target.matrix, coverage=apodized.row_coverage))
         facts = {"kind": "exact", "depth_nk_deg": white_depth(footprint.coverage)}
         covariance.write(job.path, self.name, job.header | facts)
         job.checkpoint().discard(job.comm)
@@ -77,30 +87,42 @@ class DiagonalNoiseStage(Stage):
     hits: Given[Array | None]
     noise_maps: Given[list[ObservedMap]]
 
+    def _weights_of_noise_maps(self, job: Job, coverage: Coverage) -> Array:
+        """The inverse of their variance in Q and U, smoothed over a few pixels."""
+        power = np.zeros(len(coverage.pixels))
+        for source in self.noise_maps.value:
+            maps = read_observed(source, coverage, job.comm)[0]
+            power += (maps[:, 1:, 0] ** 2).mean(axis=1) / len(self.noise_maps.value)
+        variance = ratio(power, coverage.z[:, 1] ** 2)
+        sigma = 1.5 * coverage.grid.resolution
+        observed = coverage.grid.smooth(coverage.pixels, 1.0 * coverage.polarized, sigma)
+        return ratio(observed, coverage.grid.smooth(coverage.pixels, variance, sigma))
+
     def _weighted(self, job: Job) -> tuple[Coverage, str]:
         """The coverage with weights that are inverse variances, up to a factor; and where they come from."""
-        coverage, sources = self.matrix.coverage.value, self.noise_maps.value
+        coverage = self.matrix.rows.value.coverage
         if self.hits.value is not None:
-            weights, source = self.hits.value[coverage.pixels], "noise.hits"
-        elif sources:
-            power = sum((read_observed(each, coverage, job.comm)[0][:, 1:, 0] ** 2).mean(axis=1) for each in sources)
-            variance, sigma = ratio(power / len(sources), coverage.z[:, 1] ** 2), 1.5 * coverage.grid.resolution
-            smooth = [coverage.grid.smooth(coverage.pixels, v, sigma) for v in (1.0 * coverage.polarized, variance)]
-            weights, source = ratio(*smooth), "the noise maps"
+            weights = self.hits.value[coverage.pixels]
+            source = "noise.hits"
+        elif self.noise_maps.value:
+            weights = self._weights_of_noise_maps(job, coverage)
+            source = "the noise maps"
         else:
             return coverage, "the matrix's weights"
         weights = np.maximum(weights, 1e-6 * weights.max()) * coverage.separable
         return replace(coverage, weights=weights[:, None] * [1, 1, 0, 1]), source
 
     def make(self, job: Job) -> None:
-        coverage, (weighted, source) = self.matrix.coverage.value, self._weighted(job)
-        variances = weighted.inverse_weights[2] * coverage.z[:, 1, None, None] ** 2
+        rows = self.matrix.rows.value
+        weighted, source = self._weighted(job)
+        variances = weighted.inverse_weights[2] * rows.coverage.z[:, 1, None, None] ** 2
         bounds = job.product(self.matrix.obsmat).arrays["tile_bounds"]
-        covariance = diagonal_covariance(variances, coverage, self.matrix.basis.value, bounds, job.comm)
-        log.warning(
-            "spectra.optimal: without scans N is taken as diagonal, from %s. That costs a few percent in sigma(r), "
-            "and the forecast and the bound ignore what the filters do to the noise; scans give the exact N", source,
-        )  # fmt: skip
+        covariance = diagonal_covariance(variances, rows, bounds, job.comm)
+        warn(
+            "diagonal-noise",
+            f"without scans the noise covariance N is taken as diagonal, from {source}. That costs a few percent in "
+            "sigma(r), and the forecast and the bound ignore what the filters do to the noise; scans give the exact N",
+        )
         covariance.write(job.path, self.name, job.header | {"kind": "diagonal", "depth_nk_deg": white_depth(weighted)})
 
 
@@ -118,98 +140,204 @@ class SkyCovarianceStage(Stage):
     window: Callable[[int], Array] = unkeyed()
 
     def seen(self, role: str) -> Spectra:
+        """The spectra of one kind of sky, as R is to take it."""
         return self.spectra.value[role].smoothed(self.beam.value(self.lmax) * self.window(self.lmax))
 
     def make(self, job: Job) -> None:
-        lensed, tensor, ell = self.seen("lensed"), self.seen("tensor"), np.arange(self.lmax + 1)
-        inside = (ell >= self.ell_range[0]) & (ell < self.ell_range[1])
-        spectra = {"e": Spectra(ee=lensed.ee), "lensing": Spectra(bb=lensed.bb), "tensor": Spectra(bb=tensor.bb)}
-        spectra["inside"] = Spectra(bb=tensor.bb * inside)
-        write_covariances(self.matrix.read(job), spectra, job.path, job.header, job.control, self.name)
+        lensed = self.seen("lensed")
+        tensor = self.seen("tensor")
+        ell = np.arange(self.lmax + 1)
+        low, high = self.ell_range
+        spectra = {
+            "e": Spectra(ee=lensed.ee),
+            "lensing": Spectra(bb=lensed.bb),
+            "tensor": Spectra(bb=tensor.bb),
+            "inside": Spectra(bb=tensor.bb * (ell >= low) * (ell < high)),
+        }
+        matrix = self.matrix.read(job, temperature=False)
+        write_covariances(matrix, spectra, job.path, job.header, job.control, self.name)
 
 
 @dataclass(frozen=True, kw_only=True)
-class OptimalStage(Stage):
-    """The weighting K, the scale of each mode, and the bound.
+class MapModel(Reads):
+    """What weights are made to suit: a map with r = 0, and the `bins` in which its BB is measured.
 
-    N is scaled to a depth, or to the pure B of the sign flips or of the user's noise maps; else it stays as it is.
+    N is scaled to the white depth that `depth_nk_deg` gives, or stays as it is if that gives None.
     """
 
-    name = "optimal"
-    purifier: PurifierStage
     sky: SkyCovarianceStage
     noise: ScanNoiseStage | DiagonalNoiseStage
     bins: list[float]
     lensing_amplitude: float
-    depth_nk_deg: float | None
-    flips: SignFlipStage | None = added(None)
-    noise_maps: Given[list[ObservedMap]] | None = added(None)
-    matrix: ApodizedMatrix = unkeyed()
+    depth_nk_deg: Given[float | None]
 
-    def _noise_level(self, job: Job) -> float:
-        product = job.product(self.noise)
-        if self.depth_nk_deg is not None:
-            return (self.depth_nk_deg / product.header["depth_nk_deg"]) ** 2
-        if not (self.flips or self.noise_maps):
+    @property
+    def rows(self) -> MapRows:
+        return self.sky.matrix.rows.value
+
+    def band_modes(self, job: Job) -> BandModes:
+        return BandModes(self.rows, np.asarray(self.bins, float), job.comm, None)
+
+    def stored(self, job: Job, name: str) -> StoredCovariance:
+        """The covariance of the "noise" as it is stored, or one of the sky's."""
+        if name == "noise":
+            return StoredCovariance(job.product(self.noise), "total", job.comm)
+        return StoredCovariance(job.product(self.sky), name, job.comm)
+
+    def noise_level(self, job: Job) -> float:
+        """The factor on the stored N."""
+        if self.depth_nk_deg.value is None:
             return 1.0
-        measure = Estimators(self.purifier.coverage, self.bins, job.comm, self.purifier.read(job, ("B",)))
-        analyse = Analyser(job, measure)
-        maps = analyse.files(self.noise_maps.value) if self.noise_maps else analyse.simulated(self.flips, "noise")  # type: ignore[arg-type]
-        found = measure.band_sums(maps["pure B"] ** 2).mean(axis=1)
-        levels = ratio(found, mean_powers(measure, "pure B", StoredCovariance(product, "total", job.comm)))
-        return float(np.average(levels, weights=np.diff(measure.starts)))
+        return (self.depth_nk_deg.value / job.product(self.noise).header["depth_nk_deg"]) ** 2
 
-    def covariance(self, job: Job, noise_level: float, boost: float = 1.0, regular: bool = False) -> Covariance:
-        """Collective: that of a map with r = 0, in memory. A `regular` one can be inverted."""
-        sky = job.product(self.sky)
-        e, lensing = (StoredCovariance(sky, name, job.comm) for name in ("e", "lensing"))
-        noise = StoredCovariance(job.product(self.noise), "total", job.comm)
-        terms, ridge = [(boost, e), (self.lensing_amplitude, lensing), (noise_level, noise)], np.zeros(e.order)
+    def covariance(self, job: Job, e_factor: float = 1.0, regular: bool = False) -> Covariance:
+        """Collective: C, in memory (method.md, equation 5.1). A `regular` one can be inverted."""
+        terms = [
+            (e_factor, self.stored(job, "e")),
+            (self.lensing_amplitude, self.stored(job, "lensing")),
+            (self.noise_level(job), self.stored(job, "noise")),
+        ]
+        ridge = np.zeros(self.rows.order)
         if regular:
-            bright, *faint = (factor * term.diagonal() for factor, term in terms)
-            ridge = RIDGE * sum(faint) + ROUNDING * np.maximum(bright, 1e-6 * bright.max())
+            e, lensing, noise = (factor * term.diagonal() for factor, term in terms)
+            ridge = RIDGE * (lensing + noise) + ROUNDING * np.maximum(e, 1e-6 * e.max())
         return summed(terms, ridge)
 
-    def _panels(self, job: Job, noise_level: float) -> Weighting:
-        matrix, basis, comm = self.matrix, self.purifier.basis, job.comm
-        response = Response(matrix.read(job), self.purifier.coverage, basis)
-        weight = Cholesky.of(self.covariance(job, noise_level, E_BOOST, True), 0.0, job.control, "optimal: Cholesky")
-        parts, panels = panel_rows(response.order), []
-        progress = Progress(comm, self.name, len(parts), job.control)
-        for index, panel in enumerate(weighting_panels(response, weight, basis)):
-            if index % comm.size == comm.rank:
-                panels.append((parts[index], np.ascontiguousarray(panel)))
-            progress.advance(1 / comm.size)
-        return Weighting(panels, comm)
+    def covariances(self, job: Job) -> MapCovariances:
+        """Collective: those that a forecast of the error on r takes."""
+        return MapCovariances(self.covariance(job), self.stored(job, "e"), self.stored(job, "tensor"))
 
-    def _scales(self, job: Job, weighting: Weighting, tensors: Covariance) -> Array:
-        """Each band is scaled to see about as much of the tensors as the normal estimator does."""
-        purifier = self.purifier.read(job, ())
-        transform = Estimators(purifier.coverage, self.bins, job.comm, purifier).transform
-        scales = tensor_weights(transform.ell, self.sky.seen("tensor").bb)
-        scales = np.maximum(scales, 1e-6 * scales.max())
-        measure = Estimators(purifier.coverage, self.bins, job.comm, purifier, others=[Optimal(weighting, scales)])
-        normal, optimal = (mean_powers(measure, field, tensors) for field in ("B", "optimal B"))
-        return scales * np.sqrt(ratio(normal, optimal))[transform.bands]
+
+@dataclass(frozen=True, kw_only=True)
+class OptimalStage(Stage):
+    """The weighting K, the scale of each mode, and the bound. `e_factor` is the factor on E in the weights."""
+
+    name = "optimal"
+    version = 2
+    model: MapModel = added(None)
+    e_factor: float | Literal["auto"] = "auto"
+    sources: SourcesStage | None = added(None)
+    # BEGIN fields of the former wiring
+    purifier: Any = unkeyed(None)
+    sky: Any = unkeyed(None)
+    noise: Any = unkeyed(None)
+    bins: Any = unkeyed(None)
+    lensing_amplitude: Any = unkeyed(None)
+    depth_nk_deg: Any = unkeyed(None)
+    flips: Any = unkeyed(None)
+    noise_maps: Any = unkeyed(None)
+    matrix: Any = unkeyed(None)
+
+    def __post_init__(self) -> None:
+        if self.model is None:
+            depth = Given(lambda: self.depth_nk_deg, lambda: self.depth_nk_deg)
+            names = ("sky", "noise", "bins", "lensing_amplitude", "flips", "noise_maps")
+            model = _MeasuredModel(depth_nk_deg=depth, **{name: getattr(self, name) for name in names})
+            object.__setattr__(self, "model", model)
+
+    def covariance(self, job: Job, noise_level: float) -> Covariance:
+        depth = job.product(self.noise).header["depth_nk_deg"] * np.sqrt(noise_level)
+        return replace(self.model, depth_nk_deg=Given(lambda: depth)).covariance(job)
+
+    # END fields of the former wiring
 
     def make(self, job: Job) -> None:
-        level, comm = self._noise_level(job), job.comm
-        inside, tensors = (StoredCovariance(job.product(self.sky), name, comm) for name in ("inside", "tensor"))
-        bound = cramer_rao(self.covariance(job, level, regular=True), inside, tensors, job.control)
-        weighting, noise = self._panels(job, level), job.product(self.noise).header
+        model = self.model
+        modes = model.band_modes(job)
+        sources = model.rows.vector_colouring.apply(source_modes(self.sources, model.rows, job))
+        response = square_response(model.sky.matrix.read(job, temperature=False), model.rows)
+        factors = _LatestFactor(model, job)
+
+        def inverse(e_factor: float, removed: Array = sources) -> Operator:
+            solve = factors.of(e_factor).solve
+            return blinded(solve, blind_spots(solve, removed))
+
+        tensors = model.stored(job, "tensor")
+        bounds = cramer_rao(factors.of(1.0), model.stored(job, "inside"), tensors, sources)
+        facts: dict[str, Any] = {"sigma_r_bound": bounds.within_bins, "sigma_r_bound_all_l": bounds.all_multipoles}
+
+        mode_weights = tensor_weights(modes.transform.ell, model.sky.seen("tensor").bb)
+        probes = BandProbes(modes, mode_weights)
+        covariances = lru_cache(lambda: model.covariances(job))
+
+        def total_error(e_factor: float, removed: Array = sources) -> float:
+            weighting = weighting_map(response, inverse(e_factor, removed))
+            return probes.total_error(covariances(), weighting)
+
+        if self.e_factor == "auto":
+            choice = purest_good("spectra.e_factor", E_FACTORS, E_FACTORS[0], total_error)
+        else:
+            choice = Choice(self.e_factor, {})
+        facts |= choice.facts("e_factor")
+        if sources.size:
+            facts["sources_cost"] = total_error(choice.value) / total_error(choice.value, sources[:, :0])
+        covariances.cache_clear()
+
+        # Each band is scaled to see about as much of the tensors as the normal estimator does.
+        chosen = inverse(choice.value)
+        normal = BandProbes(modes).mean_powers(model.rows.vector_whitening, tensors)
+        optimal = probes.mean_powers(weighting_map(response, chosen), tensors)
+        scales = mode_weights * np.sqrt(ratio(normal, optimal))[modes.transform.bands]
+        self._write(job, weighting_matrix(response, chosen, model.rows, job.control), scales, facts)
+
+    def _write(self, job: Job, weighting: RowPanels, scales: Array, facts: dict[str, Any]) -> None:
+        comm = job.comm
+        noise = job.product(self.model.noise).header
+        level = self.model.noise_level(job)
         depth = noise["depth_nk_deg"] * np.sqrt(level)
         log.info(
-            "optimal: %s N at a white depth of %.4g nK deg, and a bound of sigma(r) = %.3g", noise["kind"], depth, bound
-        )
-        facts = {"noise_level": level, "sigma_r_bound": bound, "noise_covariance": noise["kind"], "depth_nk_deg": depth}
-        shapes = [(part.stop - part.start, inside.order) for part in panel_rows(inside.order)]
-        arrays = {"scales": self._scales(job, weighting, tensors)}
-        writer = ProductWriter(job.path, self.name, comm, job.header | facts, arrays, {"weighting": shapes})
+            "optimal: %s N at a white depth of %.4g nK deg, a factor of %g on E, and a bound of sigma(r) = %.3g",
+            noise["kind"], depth, facts["e_factor"], facts["sigma_r_bound"],
+        )  # fmt: skip
+        header = job.header | facts | {"noise_level": level, "noise_covariance": noise["kind"], "depth_nk_deg": depth}
+        shapes = [(part.stop - part.start, weighting.order) for part in panel_rows(weighting.order)]
+        writer = ProductWriter(job.path, self.name, comm, header, {"scales": scales}, {"weighting": shapes})
         with together(comm):
-            for number, (_, panel) in enumerate(weighting.panels):
-                writer.put("weighting", comm.rank + number * comm.size, panel)
+            for turn, (_, panel) in enumerate(weighting.panels):
+                writer.put("weighting", comm.rank + turn * comm.size, panel)
         writer.commit()
 
     def read(self, job: Job) -> Optimal:
         product = job.product(self)
-        return Optimal(Weighting.restored(product, job.comm), product.arrays["scales"])
+        return Optimal(RowPanels.restored(product, "weighting", job.comm), product.arrays["scales"])
+
+
+class _LatestFactor:
+    """The Cholesky factor of C for the factor on E that was last asked for. Only one is held at a time."""
+
+    def __init__(self, model: MapModel, job: Job) -> None:
+        self._model = model
+        self._job = job
+        self._held: dict[float, Cholesky] = {}
+
+    def of(self, e_factor: float) -> Cholesky:
+        if e_factor not in self._held:
+            self._held.clear()
+            covariance = self._model.covariance(self._job, e_factor, regular=True)
+            label = f"optimal: Cholesky factor with {e_factor:g} times E"
+            self._held[e_factor] = Cholesky.of(covariance, 0.0, self._job.control, label)
+        return self._held[e_factor]
+
+
+# BEGIN model of the former wiring
+@dataclass(frozen=True, kw_only=True)
+class _MeasuredModel(MapModel):
+    flips: Any = added(None)
+    noise_maps: Any = added(None)
+
+    def noise_level(self, job: Job) -> float:
+        if self.depth_nk_deg.value is not None or not (self.flips or self.noise_maps):
+            return super().noise_level(job)
+        modes = self.band_modes(job)
+        coverage = self.rows.coverage
+        if self.noise_maps:
+            parts = [read_observed(each, coverage, job.comm)[0] for each in self.noise_maps.value]
+        else:
+            parts = list(realisations(job.product(self.flips), "noise", coverage, job.comm))
+        amplitudes = modes.field("B").amplitudes(self.rows.coordinates(np.dstack(parts)[:, 1:]))
+        found = np.bincount(modes.transform.bands, (amplitudes**2).mean(axis=1))
+        expected = BandProbes(modes).mean_powers(self.rows.vector_whitening, self.stored(job, "noise"))
+        return float(np.average(ratio(found, expected), weights=np.bincount(modes.transform.bands)))
+
+
+# END model of the former wiring

@@ -1,14 +1,18 @@
 """Stages from R to the purifier: the observed covariances of E and of B, and the purifier itself."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ...covariance.blocks import StoredCovariance
 from ...covariance.observed import write_covariances
-from ...observation.basis import Basis
+from ...estimators.forecast import BandProbes
 from ...observation.coverage import Coverage
+from ...observation.rows import LinearMap, MapRows
 from ...parallel.resources import Machine
 from ...purification.method import MODES, Mode, ProblemSize, PurifierMethod
 from ...purification.purifier import Purifier, red_spectra
@@ -16,6 +20,8 @@ from ...runner.stage import Given, Job, Stage
 from ...settings import added, unkeyed
 from ...sky.beams import Beam
 from .matrices import ApodizedMatrix
+from .optimal import MapModel
+from .sources import SourcesStage, source_modes
 
 log = logging.getLogger("bkpure")
 
@@ -29,32 +35,51 @@ class CovarianceStage(Stage):
 
     def make(self, job: Job) -> None:
         e, b = red_spectra(self.beam.value(self.lmax))
-        write_covariances(self.matrix.read(job), {"e": e, "b": b}, job.path, job.header, job.control)
+        matrix = self.matrix.read(job, temperature=False)
+        write_covariances(matrix, {"e": e, "b": b}, job.path, job.header, job.control)
 
 
 @dataclass(frozen=True, kw_only=True)
 class PurifierStage(Stage):
-    """`lmax` is the covariance's. It is repeated for the eigenvectors only because their stored keys hold it."""
+    """`lmax` is the covariance's. It is repeated for the eigenvectors only because their stored keys hold it.
+
+    A regularization of "auto" is chosen to suit the `model`. With that, the cost of the `sources` is forecast too.
+    """
 
     name = "purifier"
     covariance: CovarianceStage
     method: PurifierMethod
     lmax: int | None = added(None)
+    model: MapModel | None = added(None)
+    sources: SourcesStage | None = added(None)
     machine: Given[Machine] = unkeyed()
 
     @property
-    def coverage(self) -> Coverage:
-        return self.covariance.matrix.coverage.value
+    def rows(self) -> MapRows:
+        return self.covariance.matrix.rows.value
 
     @property
-    def basis(self) -> Basis | None:
-        return self.covariance.matrix.basis.value
+    def coverage(self) -> Coverage:
+        return self.rows.coverage
+
+    @property
+    def basis(self) -> Any:
+        return None if self.rows.orthonormal else self.rows
+
+    def _forecast(self, job: Job) -> Callable[[LinearMap], float] | None:
+        if self.model is None:
+            return None
+        probes = BandProbes(self.model.band_modes(job))
+        return partial(probes.total_error, self.model.covariances(job))
 
     def make(self, job: Job) -> None:
-        e, b = (StoredCovariance(job.product(self.covariance), name, job.comm) for name in "eb")
-        method, words = self.method.settled(ProblemSize(e.order, int(np.diff(e.bounds).max()), self.machine.value))
+        e, b = (StoredCovariance(job.product(self.covariance), name, job.comm) for name in ("e", "b"))
+        size = ProblemSize(e.order, int(np.diff(e.bounds).max()), self.machine.value)
+        method, words = self.method.settled(size)
         log.info("purifier: order %d, by %s", e.order, words)
-        Purifier.of(method, self.basis or self.coverage, e, b, job.control).save(job.path, job.header)
+        sources = source_modes(self.sources, self.rows, job)
+        purifier = Purifier.of(method, self.rows, e, b, job.control, sources, self._forecast(job))
+        purifier.save(job.path, job.header)
 
     def read(self, job: Job, modes: tuple[Mode, ...] = MODES) -> Purifier:
-        return Purifier.restored(job.product(self), job.comm, modes, self.basis)
+        return Purifier.restored(job.product(self), job.comm, modes, self.rows)
