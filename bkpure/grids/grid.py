@@ -5,9 +5,7 @@ from typing import Any
 
 import healpy as hp
 import numpy as np
-import scipy.ndimage
 import scipy.sparse
-from scipy.spatial import cKDTree
 
 from ..arrays import Array, batches, kernel
 from ..errors import InputError
@@ -19,6 +17,8 @@ MAX_GRID_NSIDE = 2048
 MAX_GRID_PIXELS = 12 * MAX_GRID_NSIDE**2
 TILE_PIXELS = 256
 """A tile of R's rows is a run of at most this many pixels along one row or ring of the grid."""
+LABELS_PER_RING = 64
+"""More than the tiles on the longest ring."""
 SMOOTHED_AT_ONCE = 256
 
 
@@ -39,13 +39,21 @@ def _gaussian(offsets: Array, sigma: float, period: int | None) -> Array:
 
 @kernel
 def _rectangle(theta: Array, phi: Array, top: float, left: float, dy: float, dx: float, ny: int, nx: int) -> Array:
+    """Each direction's pixel, or -1. The first row starts at the colatitude `top`, and the first column at `left`."""
     pixels = np.empty(len(theta), np.int64)
     for t in range(len(theta)):
         # The nudge keeps a sample on a pixel's lower edge in that pixel, whatever the rounding of its angles.
         y = (top - theta[t] + 1e-13) / dy
         x = phi[t] - left + 1e-13
-        x = (x + 2 * np.pi if x < 0 else (x - 2 * np.pi if x >= 2 * np.pi else x)) / dx
-        pixels[t] = int(y) * nx + int(x) if 0 <= y < ny and x < nx else -1
+        if x < 0:
+            x += 2 * np.pi
+        elif x >= 2 * np.pi:
+            x -= 2 * np.pi
+        x /= dx
+        if 0 <= y < ny and x < nx:
+            pixels[t] = int(y) * nx + int(x)
+        else:
+            pixels[t] = -1
     return pixels
 
 
@@ -75,7 +83,9 @@ class RaDecGrid:
 
     def __post_init__(self) -> None:
         left, right = map(float, self.ra)
-        object.__setattr__(self, "ra", (left, right + 360 if right < left else right))
+        if right < left:
+            right += 360
+        object.__setattr__(self, "ra", (left, right))
         object.__setattr__(self, "dec", tuple(map(float, self.dec)))
         object.__setattr__(self, "shape", tuple(map(int, self.shape)))
         if not 0 < self.ra[1] - self.ra[0] <= 360:
@@ -105,7 +115,8 @@ class RaDecGrid:
 
     def pixels(self, theta: Array, phi: Array) -> Array:
         """The pixel of each direction, with phi in [0, 2 pi]; -1 off the map."""
-        top, left = np.radians(90 - self.dec[0]), np.radians(self.ra[0] % 360)
+        top = np.radians(90 - self.dec[0])
+        left = np.radians(self.ra[0] % 360)
         return _rectangle(theta, phi, top, left, *self.steps, *self.shape)
 
     def centres(self, pixels: Array) -> tuple[Array, Array]:
@@ -178,17 +189,24 @@ class HealpixGrid:
     def tiles(self, pixels: Array) -> Array:
         starts = ring_table(self.nside)[1]
         ring = np.searchsorted(starts, pixels, "right")
-        start, length = starts[ring - 1], starts[ring] - starts[ring - 1]
-        return ring * 64 + (pixels - start) * -(-length // TILE_PIXELS) // length
+        start = starts[ring - 1]
+        length = starts[ring] - start
+        n_tile = -(-length // TILE_PIXELS)
+        return ring * LABELS_PER_RING + (pixels - start) * n_tile // length
 
     def smooth(self, pixels: Array, values: Array, sigma: float) -> Array:
         """The same up to a constant factor, on the sphere: by harmonics if the pixels resolve it, else directly."""
         if sigma > 2 * self.resolution:
-            patch, lmax = SkyPatch(self.nside, pixels), int(7 / sigma) + 2
+            patch = SkyPatch(self.nside, pixels)
+            lmax = int(7 / sigma) + 2
             beam = np.exp(-0.5 * degrees(lmax) * (degrees(lmax) + 1) * sigma**2)
             return np.maximum(patch.synthesis(patch.adjoint(values[None], 0, lmax) * beam, 0)[0], 0)
+        # It is slow to import, and seldom needed.
+        from scipy.spatial import cKDTree
+
         points = np.column_stack(hp.pix2vec(self.nside, pixels))
-        tree, out = cKDTree(points), np.empty(len(pixels))
+        tree = cKDTree(points)
+        out = np.empty(len(pixels))
         for part in batches(len(pixels), 512):
             near = cKDTree(points[part]).sparse_distance_matrix(tree, 4 * sigma, output_type="ndarray")
             terms = np.exp(-0.5 * (near["v"] / sigma) ** 2) * values[near["j"]]
@@ -246,7 +264,8 @@ class CarGrid:
             The declinations in degrees to cover.
         """
         rows = round(180 * 60 / arcmin)
-        first, last = (int(cut(rows * (edge + 90) / 180)) for cut, edge in ((np.floor, dec[0]), (np.ceil, dec[1])))
+        first = int(np.floor(rows * (dec[0] + 90) / 180))
+        last = int(np.ceil(rows * (dec[1] + 90) / 180))
         step = 180 / rows
         return cls((last - first, 2 * rows), step / 2, (rows + 0.5, rows / 2 + 0.5 - first), (-step, step))
 
@@ -280,12 +299,15 @@ class CarGrid:
         top, left = self._coordinates(-0.5, -0.5)
         dx, dy = np.radians(self.cdelt)
         if dx < 0:
-            phi, left = 2 * np.pi - phi, 2 * np.pi - left
+            # In the mirror, the longitude rises with the column.
+            phi = 2 * np.pi - phi
+            left = 2 * np.pi - left
         step = abs(dx) if self.columns_in_turn is None else 2 * np.pi / self.columns_in_turn
         return _rectangle(theta, phi, top, left, dy, step, *self.shape)
 
     def areas(self, pixels: Array) -> Array:
-        theta, (dy, dx) = self.centres(pixels)[0], self.steps
+        theta = self.centres(pixels)[0]
+        dy, dx = self.steps
         return dx * (np.cos(np.maximum(theta - dy / 2, 0)) - np.cos(np.minimum(theta + dy / 2, np.pi)))
 
     def tiles(self, pixels: Array) -> Array:
@@ -293,14 +315,18 @@ class CarGrid:
 
     def smooth(self, pixels: Array, values: Array, sigma: float) -> Array:
         """Convolve values at `pixels`, zero elsewhere, with a Gaussian of `sigma` radians: along rows, then across."""
+        # It is slow to import, and only this grid needs it.
+        from scipy.ndimage import gaussian_filter1d
+
         rows, columns = np.divmod(pixels, self.shape[1])
-        first, (dy, dx) = rows.min(), self.steps
+        first = rows.min()
+        dy, dx = self.steps
         image = np.zeros((rows.max() + 1 - first, self.shape[1]))
         image[rows - first, columns] = values
         mode = "wrap" if self.columns_in_turn == self.shape[1] else "constant"
         for row, theta in zip(image, self._coordinates(first + np.arange(len(image)), 0)[0], strict=True):
-            row[:] = scipy.ndimage.gaussian_filter1d(row, sigma / dx / max(np.sin(theta), sigma), mode=mode)
-        return scipy.ndimage.gaussian_filter1d(image, sigma / dy, axis=0, mode="constant")[rows - first, columns]
+            row[:] = gaussian_filter1d(row, sigma / dx / max(np.sin(theta), sigma), mode=mode)
+        return gaussian_filter1d(image, sigma / dy, axis=0, mode="constant")[rows - first, columns]
 
     def patch(self, pixels: Array) -> RingPatch | PointPatch:
         """For harmonic transforms on these pixels."""
@@ -324,7 +350,7 @@ Grid = RaDecGrid | HealpixGrid | CarGrid
 def grid_from(description: dict[str, Any]) -> Any:
     """The grid, or the lattice, that `describe` described."""
     if description["grid"] == "basis":
-        return Lattice(description["spacing_deg"])
+        return Lattice(description["spacing_deg"], description.get("degree", 3))
     if description["grid"] == "healpix":
         return HealpixGrid(description["nside"])
     if description["grid"] == "car":

@@ -83,6 +83,9 @@ def is_sentence(comment: str) -> bool:
 def readings(line: str, delimiter: str) -> list[Header]:
     """The line as a header, split first as the rows are, and then in the other ways that it could be."""
     others = [mark for mark in MARKS if mark in line]
+    if delimiter != "|":
+        # IPAC's layout has bars around the names, and none in the rows.
+        line = line.removeprefix("|")
     return [Header.of(line, mark) for mark in dict.fromkeys([delimiter, *others, SPACES, GAPS])]
 
 

@@ -6,6 +6,7 @@ the line above with the most names that the caller knows.
 """
 
 import re
+import unicodedata
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -21,6 +22,10 @@ _END_COMMENT = re.compile(rf"\s{_HASH}")
 _DECORATION = re.compile(r'[-=+_:~|,;"\s]*|\s*```\w*\s*|"?sep=."?')
 _SPOILED = re.compile(r"|[-+]?(nan|inf(inity)?)|n/?a|null|none|-+|\?|#.*|(\w+\.? |\W)?[-+]?[\d.,]*\d\S*", re.IGNORECASE)
 """A cell that was meant as a number."""
+_REMARKS = r"reasons?|notes?|comments?|remarks?|why|cause|date|author"
+_QUOTED_BREAK = re.compile(r'(^|[,;\t])"(?![,;\t\n])[^"\n]*(\n[^"\n]*){1,9}"(?=[,;\t]|$)', re.MULTILINE)
+"""A spreadsheet's cell that holds a few lines."""
+_CELL_BREAK = "\N{LINE SEPARATOR}"
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")
 
 
@@ -52,8 +57,14 @@ class _Layout:
 
 def _lines(text: str) -> list[_Line]:
     """Those that say anything, without the marks of comments and without comments at their ends."""
+    text = unicodedata.normalize("NFC", text).replace("\N{NO-BREAK SPACE}", " ")
+    if '"' in text:
+        text = _QUOTED_BREAK.sub(lambda found: found[0].replace("\n", _CELL_BREAK), text)
     lines = []
-    for count, line in enumerate(text.replace("\N{NO-BREAK SPACE}", " ").split("\n"), 1):
+    count = 0
+    for line in text.split("\n"):
+        count += 1 + line.count(_CELL_BREAK)
+        line = line.replace(_CELL_BREAK, " ")
         comment = _COMMENT.match(line)
         if comment:
             line = line[comment.end() :].strip()
@@ -177,35 +188,44 @@ def _best_layout(lines: list[_Line], names: str) -> _Layout | None:
     return next(usable, layouts[0] if layouts else None)
 
 
+def _header_of_words(lines: list[_Line], names: str) -> tuple[_Line, Header] | None:
+    """The first line that has two known names, or one beside only remarks. One that is no comment comes first."""
+    for line in sorted(lines, key=lambda line: line.is_comment):
+        header = max(readings(line.text, SPACES), key=lambda header: header.known(names))
+        known = header.known(names)
+        if known > 1 or (known and header.known(f"{names}|{_REMARKS}") == len(header.headings)):
+            return line, header
+    return None
+
+
+def _words(line: str, delimiter: str, header: Header | None, names: str) -> list[str]:
+    cells = split(line, delimiter)
+    width = len(header.headings) if header else 0
+    if delimiter == "\t" and len(cells) > width:
+        # Several tabs in a row only align the columns.
+        cells = split(line, GAPS)
+    if header and not is_called(header.headings[-1], names):
+        # A last column of remarks may hold the delimiter.
+        cells = cells[:width]
+    return cells
+
+
 def _layout_of_words(lines: list[_Line], names: str) -> _Layout:
     """With no numbers to tell a row from a title, the rows are all that follows a header, or else every line."""
+    header_line, header = _header_of_words(lines, names) or (None, None)
     body = [line for line in lines if not line.is_comment]
-    comments = lines[: lines.index(body[0])] if body else lines
-    layout = _Layout(SPACES, comments, {})
-    for line in [*body, *reversed(comments)]:
-        header = max(readings(line.text, SPACES), key=lambda header: header.known(names))
-        if header.known(names) >= min(2, max(1, len(header.headings))):
-            layout.header = header
-            layout.above = [other for other in lines if other.number < line.number]
-            body = [other for other in body if other.number > line.number]
-            deciding = [line] if not line.is_comment else body
-            break
-    else:
-        deciding = body
-    marks = (mark for mark in MARKS if any(mark in line.text for line in deciding))
-    layout.delimiter = next(marks, SPACES)
-    for line in body:
-        cells = split(line.text, layout.delimiter)
-        if layout.delimiter == "\t" and len(cells) > len(layout.header.headings if layout.header else ()):
-            cells = split(line.text, GAPS)
-        # A last column of remarks may hold the delimiter.
-        if layout.header and not is_called(layout.header.headings[-1], names):
-            cells = cells[: layout.width]
-        layout.rows[line.number] = cells
-    if layout.header is None:
-        width = max(map(len, layout.rows.values()), default=0)
-        layout.header = Header([""] * width, [""] * width)
-    return layout
+    deciding = body
+    # A comment may stand anywhere, so only a header that is none shows the lines above it to be titles.
+    if header_line and not header_line.is_comment:
+        body = [line for line in body if line.number > header_line.number]
+        deciding = [header_line]
+    delimiter = next((mark for mark in MARKS if any(mark in line.text for line in deciding)), SPACES)
+    rows = {line.number: _words(line.text, delimiter, header, names) for line in body}
+    if header is None:
+        width = max(map(len, rows.values()), default=0)
+        header = Header([""] * width, [""] * width)
+    above = [line for line in lines if line.number not in rows and line != header_line]
+    return _Layout(delimiter, above, rows, header)
 
 
 def _check_rows(path: str | Path, layout: _Layout, words: bool) -> None:

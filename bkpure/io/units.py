@@ -20,9 +20,9 @@ Units = Sequence[Unit]
 
 TIMESTREAM_HERTZ = (
     Unit("Hz", "hz|hertz|1/s|s-1", 1.0),
-    Unit("mHz", "mhz|milli-?hertz", 1e-3),
-    Unit("uHz", "uhz|micro-?hertz", 1e-6),
-    Unit("kHz", "khz|kilo-?hertz", 1e3),
+    Unit("mHz", "m[ _]?hz|milli-?hertz", 1e-3),
+    Unit("uHz", "u[ _]?hz|micro-?hertz", 1e-6),
+    Unit("kHz", "k[ _]?hz|kilo-?hertz", 1e3),
     Unit("rad/s", r"rad(ians?)?( ?/ ?|[ _]per[ _])s(ec(ond)?)?|rad[ _]s(-1)?", 1 / (2 * math.pi)),
 )
 DEGREES = (
@@ -40,7 +40,7 @@ RATIOS = (
 NO_UNIT = re.compile(r"-*|1|none|null|n/?a|units?|text|unitless|dimensionless|unknown", re.IGNORECASE)
 
 _ANY_UNIT = re.compile(
-    r"[kmgtu]?hz|1/cm|cm-1|[ucmn]?m|microns?|deg(ree)?s?|\N{DEGREE SIGN}|rad(ian)?s?(/s)?|arc(min|sec)|[hd]:?m:?s"
+    r"([kmgtu][ _]?)?hz|1/cm|cm-1|[ucmn]?m|microns?|deg(ree)?s?|\N{DEGREE SIGN}|rad(ian)?s?(/s)?|arc(min|sec)|[hd]:?m:?s"
     r"|h(ours?)?|[um]?k(_?cmb)?2?|[um]?jy|mag|%|db|a\.?u\.?|arb\.?|norm(ali[sz]ed)?",
     re.IGNORECASE,
 )

@@ -55,6 +55,7 @@ class NoiseSpectrum:
         """The period of noise that holds the samples `index`, and `white` + (knee / f)^slope at its frequencies."""
         size = 2 * scipy.fft.next_fast_len(int(index.max()) // 2 + 1, real=True)
         frequency = np.fft.rfftfreq(size, 1 / rate_hz)
+        # The mean would have infinite power, and takes that of the lowest frequency.
         frequency[0] = frequency[1]
         return size, white + (knee / frequency) ** self.slope
 
@@ -62,12 +63,16 @@ class NoiseSpectrum:
         """The covariance of `_coloured` times `data` (n, k). A sample may be in `index` several times."""
         size, power = self._power(knee, white, rate_hz, index)
         whole = scipy.sparse.csc_matrix((np.ones(len(index)), index, np.arange(len(index) + 1)), (size, len(index)))
-        return scipy.fft.irfft(scipy.fft.rfft(whole @ data, axis=0) * power[:, None], size, axis=0)[index]
+        modes = scipy.fft.rfft(whole @ data, axis=0)
+        return scipy.fft.irfft(modes * power[:, None], size, axis=0)[index]
 
     def _coloured(self, knee: float, white: float, rate_hz: float, index: Array, keys: Array, scale: float) -> Array:
+        """(n, k): the samples `index` of noise with the spectrum of `_power`, for each of the `keys`."""
         size, power = self._power(knee, white, rate_hz, index)
         amplitude = np.sqrt(size / 2 * power)
+        # The first and the last frequency lose their imaginary parts.
         amplitude[[0, -1]] *= np.sqrt(2)
+        # A key gives the real parts, and its complement the imaginary ones.
         both = np.column_stack([keys, ~keys]).ravel()
         modes = _white(np.arange(len(power)), both, _QUANTILES, scale).view(complex) * amplitude[:, None]
         return scipy.fft.irfft(modes, size, axis=0, overwrite_x=True)[index]
@@ -82,7 +87,8 @@ class NoiseSpectrum:
         """The same for points that each stand for `sizes` samples. The 1/f part is steady over each of the `blocks`."""
         noise = _white(blocks[-1] + np.arange(len(index)), keys, _QUANTILES, scale) / np.sqrt(sizes)[:, None]
         if self._knee(stream):
-            width, block = blocks[-1] / (len(blocks) - 1), np.searchsorted(blocks, index, "right") - 1
+            width = blocks[-1] / (len(blocks) - 1)
+            block = np.searchsorted(blocks, index, "right") - 1
             noise += self._coloured(self._knee(stream), 0, self.sample_rate_hz / width, block, keys, scale / width**0.5)
         return noise
 
@@ -96,7 +102,8 @@ class NoiseSpectrum:
         """The same for the means of `draw_thinned` over a thinned timeline's cells."""
         product = data / timeline.count[:, None]
         if self._knee(stream) and timeline.blocks is not None:
-            width, block = timeline.blocks[-1] / (len(timeline.blocks) - 1), timeline.in_blocks()[0]
+            width = timeline.blocks[-1] / (len(timeline.blocks) - 1)
+            block = timeline.in_blocks()[0]
             product += self._convolved(self._knee(stream), 0, self.sample_rate_hz / width, block, data) / width
         return product
 

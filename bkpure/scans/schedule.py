@@ -44,11 +44,12 @@ class Scan:
     def azimuths(self, elapsed: Array, speed: float, turnaround_s: float) -> tuple[Array, Array]:
         """The azimuth at these seconds since the start, and the halfscans. It turns at a steady acceleration."""
         throw = (self.az_max - self.az_min) % 360 or 360
-        sweep, within = np.divmod(elapsed, throw / speed + turnaround_s)
-        late = np.maximum(within - throw / speed, 0)
-        travelled = speed * (within - late**2 / max(turnaround_s, 1e-9))
+        sweep_s = throw / speed
+        sweep, within = np.divmod(elapsed, sweep_s + turnaround_s)
+        turning_s = np.maximum(within - sweep_s, 0)
+        travelled = speed * (within - turning_s**2 / max(turnaround_s, 1e-9))
         az = self.az_min + np.where(sweep % 2, throw - travelled, travelled)
-        halfscans = [true_spans((late == 0) & (sweep % 2 == side)) for side in range(2)]
+        halfscans = [true_spans((turning_s == 0) & (sweep % 2 == side)) for side in range(2)]
         return az, np.concatenate(halfscans)
 
 

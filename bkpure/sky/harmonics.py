@@ -14,6 +14,7 @@ MAX_NSIDE = 4096
 
 def highest_order(lmax: int, theta: Any) -> Array:
     """The order m past which harmonics up to lmax are below rounding at colatitude theta."""
+    # Past its turning point a Legendre function dies as Airy's does, over a width that goes as the cube root.
     turning = lmax * np.sin(theta)
     return np.minimum(lmax, (turning + 12 * np.cbrt(turning / 2) + 10).astype(int))
 
@@ -44,7 +45,11 @@ class RingPatch:
     """
 
     def __init__(self, theta: Array, phi0: Array, nphi: Array, ring: Array, position: Array) -> None:
-        self.theta, self.phi0, self.nphi, self.ring, self.position = theta, phi0, nphi, ring, position
+        self.theta = theta
+        self.phi0 = phi0
+        self.nphi = nphi
+        self.ring = ring
+        self.position = position
         self._bounds = offsets(nphi)
         self._slots = self._bounds[ring] + position
 
@@ -94,7 +99,8 @@ class SkyPatch(RingPatch):
     """Sorted RING pixels of one Nside."""
 
     def __init__(self, nside: int, pixels: Array) -> None:
-        self.nside, self.pixels = nside, np.asarray(pixels, np.int64)
+        self.nside = nside
+        self.pixels = np.asarray(pixels, np.int64)
         info = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
         starts = info["ringstart"].astype(np.int64)
         rings, ring = np.unique(np.searchsorted(starts, self.pixels, "right") - 1, return_inverse=True)
@@ -103,5 +109,7 @@ class SkyPatch(RingPatch):
 
     def tqu(self, alm: Array) -> Array:
         """T, Q, U (3, n_pixel) from the a_lm of T, E and B."""
-        t = self.synthesis(alm[:1], 0) if alm[0].any() else np.zeros((1, len(self)))
+        t = np.zeros((1, len(self)))
+        if alm[0].any():
+            t = self.synthesis(alm[:1], 0)
         return np.concatenate([t, self.synthesis(alm[1:], 2)])

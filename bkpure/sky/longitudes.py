@@ -1,6 +1,7 @@
 """Coordinates for the sky along each ring of a patch: its pixels, or fewer modes that span all a spectrum can hold."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,7 +20,8 @@ class PixelCoordinates:
     """The patch's pixels themselves. `ring` holds the ring of each coordinate."""
 
     def __init__(self, patch: SkyPatch) -> None:
-        self.patch, self.ring = patch, patch.ring
+        self.patch = patch
+        self.ring = patch.ring
 
     def columns(self, pixels: Array) -> Array:
         """The sorted coordinates that stand for some sorted pixels of the patch."""
@@ -50,17 +52,29 @@ def _groups(patch: SkyPatch, lmax: int) -> tuple[list[slice], Array, Array]:
     return groups, half_arcs, 4 + lmax * np.maximum.reduceat(np.sin(patch.theta), firsts)
 
 
-def _arc_modes(half_arc: float, turning: float, orders: int) -> tuple[Array, list[Array]]:
-    """A bound on each order's amplitude, and the combinations (k, orders) of cosines and of sines felt on the arc.
+@dataclass(frozen=True)
+class _ArcModes:
+    """`bound` (n_order,) limits each order's size. `even` and `odd` (n_mode, n_order) combine cosines and sines."""
 
-    The bound is Kapteyn's for Bessel functions. Chebyshev nodes make small at the nodes mean small everywhere.
-    """
-    m, count = np.arange(orders), int(orders * half_arc / 2) + 32
+    bound: Array
+    even: Array
+    odd: Array
+
+
+def _arc_modes(half_arc: float, turning: float, orders: int) -> _ArcModes:
+    """The combinations of orders that are felt on an arc, for harmonics that begin to die at the order `turning`."""
+    m = np.arange(orders)
+    # Kapteyn's bound for Bessel functions.
     beyond = np.maximum(m / turning, 1)
     bound = np.exp(np.maximum(turning * np.sqrt(beyond**2 - 1) - m * np.arccosh(beyond), -40))
-    phases = np.outer(half_arc * np.cos(np.pi * (np.arange(count) + 0.5) / (2 * count)), m)
-    even, odd = (np.linalg.svd(wave(phases) * bound, full_matrices=False) for wave in (np.cos, np.sin))
-    return bound, [vectors[values > TOLERANCE * even[1][0]] for _, values, vectors in (even, odd)]
+    # What is small at Chebyshev's nodes is small everywhere on the arc.
+    count = int(orders * half_arc / 2) + 32
+    nodes = half_arc * np.cos(np.pi * (np.arange(count) + 0.5) / (2 * count))
+    phases = np.outer(nodes, m)
+    _, even_sizes, even = np.linalg.svd(np.cos(phases) * bound, full_matrices=False)
+    _, odd_sizes, odd = np.linalg.svd(np.sin(phases) * bound, full_matrices=False)
+    least = TOLERANCE * even_sizes[0]
+    return _ArcModes(bound, even[even_sizes > least] / bound, odd[odd_sizes > least] / bound)
 
 
 class ArcCoordinates:
@@ -71,15 +85,16 @@ class ArcCoordinates:
     """
 
     def __init__(self, patch: SkyPatch, lmax: int, comm: Comm) -> None:
-        self.patch, self._phi = patch, _from_centre(patch)
-        (groups, half_arcs, turnings), orders = _groups(patch, lmax), highest_order(lmax, patch.theta) + 1
+        self.patch = patch
+        self._phi = _from_centre(patch)
+        groups, half_arcs, turnings = _groups(patch, lmax)
+        orders = highest_order(lmax, patch.theta) + 1
         with together(comm):
-            mine = range(comm.rank, len(groups), comm.size)
-            found = {i: _arc_modes(half_arcs[i], turnings[i], orders[groups[i]].max()) for i in mine}
-        found = {i: modes for part in collect(comm, found) for i, modes in part.items()}
-        shared = [(bound, [part / bound for part in modes]) for _, (bound, modes) in sorted(found.items())]
-        self._modes = [shared[i] for i, group in enumerate(groups) for _ in range(group.start, group.stop)]
-        sizes = [len(even) + len(odd) for _, (even, odd) in self._modes]
+            my_groups = range(comm.rank, len(groups), comm.size)
+            mine = {i: _arc_modes(half_arcs[i], turnings[i], orders[groups[i]].max()) for i in my_groups}
+        by_group = {i: modes for part in collect(comm, mine) for i, modes in part.items()}
+        self._modes = [by_group[i] for i, group in enumerate(groups) for _ in range(group.start, group.stop)]
+        sizes = [len(modes.even) + len(modes.odd) for modes in self._modes]
         self.ring = np.repeat(np.arange(len(sizes)), sizes)
         self._values: dict[int, Array] = {}
 
@@ -88,25 +103,39 @@ class ArcCoordinates:
 
     def _at_pixels(self, ring: int) -> Array:
         """(n_pixel, k): the ring's modes at the patch's pixels on it."""
-        bound, (even, odd) = self._modes[ring]
-        phases = np.outer(self._phi[self.patch.ring == ring], np.arange(len(bound)))
-        return np.hstack([np.cos(phases) @ (even * bound**2).T, np.sin(phases) @ (odd * bound**2).T])
+        modes = self._modes[ring]
+        phases = np.outer(self._phi[self.patch.ring == ring], np.arange(len(modes.bound)))
+        even = np.cos(phases) @ (modes.even * modes.bound**2).T
+        odd = np.sin(phases) @ (modes.odd * modes.bound**2).T
+        return np.hstack([even, odd])
 
     def convert(self, rows: Array, pixels: Array) -> Array:
         spans = dict(runs(self.patch.ring[pixels]))
-        # Neighbouring tiles share most of their rings.
+        # Neighbouring tiles share most of their rings, so the last tile's are kept.
         self._values = {ring: self._values[ring] if ring in self._values else self._at_pixels(ring) for ring in spans}
-        out = np.empty((len(rows), len(columns := self.columns(pixels)), rows.shape[2]))
+        columns = self.columns(pixels)
+        out = np.empty((len(rows), len(columns), rows.shape[2]))
         for ring, span in runs(self.ring[columns]):
-            values = self._values[ring][pixels[spans[ring]] - np.searchsorted(self.patch.ring, ring)]
-            for s in range(rows.shape[2]):
-                out[:, span, s] = np.ascontiguousarray(rows[:, spans[ring], s]) @ values
+            ring_start = np.searchsorted(self.patch.ring, ring)
+            values = self._values[ring][pixels[spans[ring]] - ring_start]
+            for stokes in range(rows.shape[2]):
+                out[:, span, stokes] = np.ascontiguousarray(rows[:, spans[ring], stokes]) @ values
         return out
 
     def waves(self, ring: int, columns: Array, orders: int, u: bool) -> Waves:
-        even, odd = (part[:, :orders] for part in self._modes[ring][1])
-        yield slice(len(even)), slice(int(u), 2 * orders, 2), -even if u else even
-        yield slice(len(even), None), slice(1 - u, 2 * orders, 2), odd
+        even = self._modes[ring].even[:, :orders]
+        odd = self._modes[ring].odd[:, :orders]
+        even_columns = slice(len(even))
+        odd_columns = slice(len(even), None)
+        first_channels = slice(0, 2 * orders, 2)
+        second_channels = slice(1, 2 * orders, 2)
+        # T and Q have the cosine in an order's first channel; U has minus the cosine in its second (rings.py).
+        if u:
+            yield even_columns, second_channels, -even
+            yield odd_columns, first_channels, odd
+        else:
+            yield even_columns, first_channels, even
+            yield odd_columns, second_channels, odd
 
 
 Coordinates = PixelCoordinates | ArcCoordinates
@@ -118,6 +147,7 @@ def arc_sizes(patch: SkyPatch, lmax: int, tiles: Sequence[Array]) -> Array | Non
     That is so where each sees little of a wide patch.
     """
     groups, half_arcs, turnings = _groups(patch, lmax)
+    # An arc holds its Shannon number of modes, and a logarithmic few more down to the tolerance.
     shannon = 2 * turnings * half_arcs / np.pi
     sizes = np.repeat(shannon + 8 * np.log(3 + shannon), [group.stop - group.start for group in groups])
     modes = sum(sizes[np.unique(patch.ring[pixels])].sum() for pixels in tiles)

@@ -26,20 +26,26 @@ def _base(nside: int) -> Any:
 @kernel
 def _nearest(nside: int, theta: Array, phi: Array) -> Array:
     """Gorski et al. 2005, section 4, in floats and without branches so that it vectorises; -1 near an edge."""
-    pixels, n = np.empty(len(theta), np.int64), float(nside)
+    pixels = np.empty(len(theta), np.int64)
+    n = float(nside)
     for t in range(len(theta)):
         south = theta[t] > np.pi / 2
         half = 0.5 * (np.pi - theta[t] if south else theta[t])
+        # A polynomial vectorises, where a call of sin does not.
         sine = 0.0
         for coefficient in _SINE:
             sine = sine * half * half + coefficient
         sine *= half
-        z, quarters = 1 - 2 * sine * sine, phi[t] * (2 / np.pi)
-        cap, height, inside = z > 2 / 3, 0.75 * n * (-z if south else z), quarters - np.floor(quarters)
+        z = 1 - 2 * sine * sine
+        cap = z > 2 / 3
+        height = 0.75 * n * (-z if south else z)
+        quarters = phi[t] * (2 / np.pi)
+        inside = quarters - np.floor(quarters)
         # The two families of pixel edges lie at whole values of `up` and `down`.
         up = n * np.sqrt(6.0) * sine * inside if cap else n * (0.5 + quarters) - height
         down = n * np.sqrt(6.0) * sine * (1 - inside) if cap else n * (0.5 + quarters) + height
-        a, b = np.floor(up), np.floor(down)
+        a = np.floor(up)
+        b = np.floor(down)
         ring = a + b + 1 if cap else n + 1 + a - b
         along = quarters * ring if cap else 0.5 * (a + b - n + 2 - (ring - 2 * np.floor(0.5 * ring))) + 0.25
         place = np.floor(along)
@@ -70,16 +76,20 @@ def ring_table(nside: int) -> tuple[Array, Array, Array]:
 @kernel
 def _bilinear(rings: Array, starts: Array, shifts: Array, theta: Array, phi: Array) -> tuple[Array, Array]:
     """Samples between a pole and its nearest ring get pixels of -1."""
-    pixels, weights, above = np.empty((len(theta), 4), np.int64), np.empty((len(theta), 4)), 0
+    pixels = np.empty((len(theta), 4), np.int64)
+    weights = np.empty((len(theta), 4))
+    above = 0
     for t in range(len(theta)):
         if not rings[0] <= theta[t] < rings[-1]:
             pixels[t] = -1
             continue
+        # Successive samples mostly lie between the same two rings.
         if not rings[above] <= theta[t] < rings[above + 1]:
             above = np.searchsorted(rings, theta[t], "right") - 1
         below = (theta[t] - rings[above]) / (rings[above + 1] - rings[above])
         for side in range(2):
-            start, share = starts[above + side], below if side else 1 - below
+            share = below if side else 1 - below
+            start = starts[above + side]
             length = starts[above + side + 1] - start
             along = phi[t] * length * (0.5 / np.pi) - shifts[above + side]
             left = math.floor(along)
@@ -93,6 +103,9 @@ def _bilinear(rings: Array, starts: Array, shifts: Array, theta: Array, phi: Arr
 def bilinear_pixels(nside: int, theta: Array, phi: Array) -> tuple[Array, Array]:
     """The four pixels around each direction and their weights, each (n, 4), as healpy interpolates."""
     pixels, weights = _bilinear(*ring_table(nside), theta, phi)
-    if len(polar := np.flatnonzero(pixels[:, 0] < 0)):
-        pixels[polar], weights[polar] = (part.T for part in hp.get_interp_weights(nside, theta[polar], phi[polar]))
+    polar = np.flatnonzero(pixels[:, 0] < 0)
+    if len(polar):
+        polar_pixels, polar_weights = hp.get_interp_weights(nside, theta[polar], phi[polar])
+        pixels[polar] = polar_pixels.T
+        weights[polar] = polar_weights.T
     return pixels, weights

@@ -9,7 +9,8 @@ from ..errors import InputError
 from .harmonics import alm_lmax, degrees, resized
 from .spectra import Spectra, padded
 
-LENSING_MARGIN, LENSING_LMAX = 500, 1800
+LENSING_MARGIN = 500
+LENSING_LMAX = 1800
 """Lensing B modes come from E at far higher l, so the unlensed sky reaches this much further, and at least this far."""
 
 
@@ -22,6 +23,7 @@ def random_stream(*key: int | str) -> np.random.Generator:
 def white_alm(rng: np.random.Generator, lmax: int) -> Array:
     """The a_lm of a real field with C_l = 1."""
     alm = rng.standard_normal(2 * len(degrees(lmax))).view(complex) / np.sqrt(2)
+    # Those of m = 0 come first, and are real.
     alm[: lmax + 1] = alm[: lmax + 1].real * np.sqrt(2)
     return alm
 
@@ -31,7 +33,8 @@ def draw_sky(spectra: Spectra, rng: np.random.Generator, temperature: Array | No
 
     a_E = (C_TE / C_TT) a_T + (C_EE - C_TE^2 / C_TT)^(1/2) n.
     """
-    lmax, ell = spectra.lmax, degrees(spectra.lmax)
+    lmax = spectra.lmax
+    ell = degrees(lmax)
     slope = ratio(spectra.te, spectra.tt)
     residual: Array = spectra.ee - slope * spectra.te
     if (residual < -1e-3 * spectra.ee).any():
@@ -79,6 +82,7 @@ def draw_lensed_sky(
     fixed = None
     if temperature is not None:
         spectra = Spectra(padded(lensed_tt, top), spectra.ee, spectra.bb, spectra.te)
+        # Where the beam has erased the observed T, a random one takes its place.
         known = padded(np.where(beam > 1e-3, beam, 0), top)[degrees(top)]
         free = white_alm(rng, top) * np.sqrt(spectra.tt)[degrees(top)]
         fixed = np.where(known > 0, resized(temperature, top) * ratio(1, known), free)

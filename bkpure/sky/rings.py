@@ -20,6 +20,7 @@ def legendre(theta: Array, lmax: int, orders: Array, spin: int) -> Array:
     unit = np.zeros((count, 1, len(orders)), complex)
     unit[0] = 1
     layout = {"mval": orders.astype(np.uint64), "mstart": (np.arange(len(orders)) * (lmax + 1)).astype(np.uint64)}
+    # The adjoint transform of a unit value on one ring is that ring's Legendre functions.
     for ring in range(len(theta)):
         alm = np.zeros((count, len(orders) * (lmax + 1)), complex)
         ducc0.sht.leg2alm(leg=unit, alm=alm, lmax=lmax, theta=theta[ring : ring + 1], spin=spin, **layout)
@@ -32,15 +33,24 @@ def legendre(theta: Array, lmax: int, orders: Array, spin: int) -> Array:
 
 @kernel
 def _waves(position: Array, nphi: int, shifted: bool, orders: int, u: bool) -> Array:
+    """Every phase m phi is a whole number of half pixels, so it is counted in those and looked up in a table."""
     angles = np.pi * np.arange(2 * nphi) / nphi
-    first, second = (np.sin(angles), -np.cos(angles)) if u else (np.cos(angles), np.sin(angles))
+    if u:
+        first = np.sin(angles)
+        second = -np.cos(angles)
+    else:
+        first = np.cos(angles)
+        second = np.sin(angles)
     out = np.empty((len(position), 2 * orders))
     for p in range(len(position)):
-        step, phase = 2 * position[p] + shifted, 0
+        step = 2 * position[p] + shifted
+        phase = 0
         for m in range(orders):
-            out[p, 2 * m], out[p, 2 * m + 1] = first[phase], second[phase]
+            out[p, 2 * m] = first[phase]
+            out[p, 2 * m + 1] = second[phase]
             phase += step
-            phase -= 2 * nphi if phase >= 2 * nphi else 0
+            if phase >= 2 * nphi:
+                phase -= 2 * nphi
     return out
 
 

@@ -68,7 +68,8 @@ class Spectra:
 
 def with_lensing(spectra: dict[str, Spectra], amplitude: float) -> dict[str, Spectra]:
     """The spectra by role, with this share left of the power of lensing's B modes and of its potential."""
-    lensed, unlensed = spectra["lensed"], spectra["unlensed"]
+    lensed = spectra["lensed"]
+    unlensed = spectra["unlensed"]
     # A potential of exactly zero would read as a table that has none.
     potential = max(amplitude, 1e-12) * unlensed.pp
     return spectra | {"lensed": replace(lensed, bb=amplitude * lensed.bb), "unlensed": replace(unlensed, pp=potential)}

@@ -23,6 +23,7 @@ class LeakageTemplates:
         self.rms = float(np.sqrt(np.sum(np.abs(alm) ** 2) / (2 * np.pi)))
         laplace = degrees(lmax) * (degrees(lmax) + 1.0)
         zero = np.zeros_like(alm)
+        # By the modes that it gives: the spin of each derivative of T, and its a_lm.
         fields = {
             ("gain",): (0, [alm]),
             ("x", "y"): (1, [alm * np.sqrt(laplace), zero]),
@@ -41,6 +42,9 @@ class LeakageTemplates:
             if spin == 0:
                 found[names[0]] = next(samples)
             else:
-                turned = (next(samples) + 1j * next(samples)) * (axis if spin == 1 else axis * axis).conj()
-                found[names[0]], found[names[1]] = turned.real, turned.imag
+                # A field of spin s turns by s times the angle, from the sky's axes to the focal plane's.
+                turn = axis if spin == 1 else axis * axis
+                turned = (next(samples) + 1j * next(samples)) * turn.conj()
+                found[names[0]] = turned.real
+                found[names[1]] = turned.imag
         return np.stack([found[mode] for mode in self.modes], axis=1)

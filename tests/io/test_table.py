@@ -50,9 +50,11 @@ def check_millihertz(path):
         "# Units: mHz\n" + ROWS,
         "2031 run\nExported,2031\n\nsep=;\nf_mHz;response;\n0;0;\n50;0,75;\n;;\n500;1;\n",
         "```text\n| f (mHz) | response |\n|---|---|\n| 0 | 0 |\n| 50 | 0.75 |\n| 500 | 1 |\n```\n",
+        "\\origin = 'toy'\n| f_mHz | response |\n" + ROWS,
         "f_mHz\t\tresponse\n0\t\t0\n50\t\t0.75\n500\t1\n",
         "# f_mHz response\n0,0 0,0\n50,0 0,75 # checked\n5,0E2 1,0\n",
         'note,response,f [mHz]\n"a, b",0,0\n,0.75,50\nrun 7,1,500\n',
+        'note,response,Freq M Hz\n"two\nlines",0,0\n,0.75,50\n"",1,500\n',
         "note  response  f [mHz]\nfirst one  0  0\nsecond  0.75  50\nrun 7  1  500\n",
     ],
 )
@@ -111,6 +113,12 @@ def test_a_table_of_words(tmp_path, text):
     table = read_table(saved(tmp_path, text), "scanset|detector", words=True)
     assert (table.find("scanset") or table.columns[0]).texts() == ["obs_1*", "007"]
     assert (table.find("detector") or table.columns[1]).texts() == ["w[0-3]_*", ""]
+
+
+def test_a_header_of_words_needs_one_known_name_beside_remarks(tmp_path):
+    table = read_table(saved(tmp_path, "# Scanset cuts\ndetector,reason\nd1,dead\n"), "scanset|detector", words=True)
+    assert [(column.name, column.texts()) for column in table.columns] == [("detector", ["d1"]), ("reason", ["dead"])]
+    assert not read_table(saved(tmp_path, "# Scanset cuts\nobs_1 d1\n"), "scanset|detector", words=True).named
 
 
 @pytest.mark.parametrize("seed", range(20))
