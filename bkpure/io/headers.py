@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 
 from .cells import GAPS, MARKS, SPACES, is_value, split
 from .columns import is_called
@@ -19,6 +20,11 @@ _COLUMN_NOTE = re.compile(
     rf"\bcol(?:umn)?\.?[ #]*(\d+)\b|(?:\bthe )?\b({'|'.join(_ORDINALS)}) col(?:umn)?\b|\bthe ({'|'.join(_ORDINALS)})\b",
     re.IGNORECASE,
 )
+
+
+def _has_quantity(words: list[str]) -> bool:
+    """Whether a number is followed by a unit, as in a title such as "353 GHz"."""
+    return any(is_value(word) and looks_like_unit(then) and not is_value(then) for word, then in pairwise(words))
 
 
 @dataclass(frozen=True)
@@ -57,7 +63,7 @@ class Header:
 
     @property
     def is_prose(self) -> bool:
-        return any(map(_PROSE.fullmatch, self.headings))
+        return _has_quantity(self.headings) or any(map(_PROSE.fullmatch, self.headings))
 
     @property
     def has_values(self) -> bool:
@@ -77,7 +83,8 @@ class Header:
 def is_sentence(comment: str) -> bool:
     """Whether a comment is a sentence, which its commas could otherwise split into a part for each column."""
     words = _LEAD_IN.sub("", _BRACKETS.sub("", comment)).split()
-    return any(_PROSE.fullmatch(word) for word in words if word.lower() != "in")
+    has_prose = any(_PROSE.fullmatch(word) for word in words if word.lower() != "in")
+    return has_prose or _has_quantity(words) or bool(re.search(r"\bcolumn\b", " ".join(words), re.IGNORECASE))
 
 
 def readings(line: str, delimiter: str) -> list[Header]:

@@ -40,8 +40,8 @@ RATIOS = (
 NO_UNIT = re.compile(r"-*|1|none|null|n/?a|units?|text|unitless|dimensionless|unknown", re.IGNORECASE)
 
 _ANY_UNIT = re.compile(
-    r"([kmgtu][ _]?)?hz|1/cm|cm-1|[ucmn]?m|microns?|deg(ree)?s?|\N{DEGREE SIGN}|rad(ian)?s?(/s)?|arc(min|sec)|[hd]:?m:?s"
-    r"|h(ours?)?|[um]?k(_?cmb)?2?|[um]?jy|mag|%|db|a\.?u\.?|arb\.?|norm(ali[sz]ed)?",
+    r"([kmgtu][ _]?)?hz|1/cm|cm-1|[ucmn]?m|microns?|deg(ree)?s?|\N{DEGREE SIGN}|rad(ian)?s?(/s)?|arc(min|sec)"
+    r"|[hd]:?m:?s|h(ours?)?|[um]?k(_?cmb)?2?|[um]?jy|mag|%|db|a\.?u\.?|arb\.?|norm(ali[sz]ed)?",
     re.IGNORECASE,
 )
 _VALUE_BEFORE = re.compile(r"(?<![\w.])(?<!column )(?<!col )[-+]?\d[\d.]*(e[-+]?\d+)?[ -]?$|[_/]\d+$|\bfrom $")

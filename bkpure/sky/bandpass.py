@@ -11,6 +11,7 @@ import scipy.constants
 
 from ..arrays import Array
 from ..errors import InputError, warn
+from ..io.cells import numbers
 from ..io.columns import Column, Table
 from ..io.table import read_table
 from ..io.units import RATIOS, Unit, units_in
@@ -39,7 +40,10 @@ _WAVELENGTHS = (
 )
 _AXIS_UNITS = (*FREQUENCIES, *_WAVENUMBERS, *_WAVELENGTHS)
 _AXIS_NAMES = r".*(freq|wave ?_?(number|length)).*|nu|f|lambda|wave|wn|[kmgt]?hz|cm\^?-1|1/cm|icm|microns?|um"
-_AXIS_WORDS = r"frequenc\w+|freq|nu|wave ?(number|length)|lambda|x[ _-]?(unit|axis)|abscissa|(pass)?band|bandpass"
+_AXIS_WORDS = (
+    r"frequenc\w+|freq|nu|wave ?(number|length)|lambda|x[ _-]?(unit|axis)|abscissa|(pass)?band|bandpass"
+    r"|tabulated|against|versus|vs|function of"
+)
 _RESPONSE_NAMES = r".*(resp|trans|band|weight|throughput|efficiency|spectrum).*|t|tau|gain"
 _ERROR_WORDS = r"err|sigma|uncert|std|rms|noise|flag|index"
 _RAYLEIGH_JEANS = re.compile(r"rayleigh|(?<![a-z])r-?j(?![a-z])", re.IGNORECASE)
@@ -131,13 +135,23 @@ def _label(column: Column) -> str:
     return f"{column.heading} {column.note}".lower()
 
 
+def _is_in_order(column: Column) -> bool:
+    steps = np.diff(numbers(column.texts()))
+    return bool((steps >= 0).all() or (steps <= 0).all())
+
+
 def _axis_column(table: Table) -> Column:
     """That of the frequency, the wavenumber or the wavelength: the first, unless the file names another."""
     # A spreadsheet's or a data frame's index has no heading.
     columns = [column for column in table.columns if column.heading or not table.named]
     named = [column for column in table.matching(_AXIS_NAMES) if "resp" not in column.name]
     noted = [column for column in columns if re.search("freq|wave", column.note.lower())]
-    return (named or noted or columns)[0]
+    axis = (named or noted or columns)[0]
+    # A title of two words, such as "Relative frequency", can pass for a header.
+    may_be_title = len(columns) == 2 and axis.heading.lower() in ("frequency", "freq") and not axis.unit
+    if may_be_title and not _is_in_order(axis) and _is_in_order(columns[0]):
+        return columns[0]
+    return axis
 
 
 def _response_column(table: Table, axis: Column) -> Column:
@@ -161,20 +175,31 @@ def _response_column(table: Table, axis: Column) -> Column:
     )
 
 
+def _units_of_quantity(text: str) -> list[Unit]:
+    """The usual units of a wavelength or a wavenumber, if the text names one and no frequency."""
+    if "freq" in text:
+        return []
+    if re.search("wave ?_?length|lambda", text):
+        return list(_WAVELENGTHS[:2])
+    if re.search("wave ?_?number", text):
+        # Planck's LFI calls its frequencies in GHz wavenumbers too.
+        return [*_WAVENUMBERS, FREQUENCIES[0]]
+    return []
+
+
 def _possible_units(table: Table, axis: Column) -> list[Unit]:
     """Those that the file states for its axis, or else those of the quantity that it names; none if it says nothing."""
     stated = table.stated_units(axis, _AXIS_UNITS, _AXIS_WORDS)
     if stated:
         return stated
-    for text in (_label(axis), table.preamble.lower()):
-        if "freq" in text:
-            break
-        if re.search("wave ?_?length|lambda", text):
-            return list(_WAVELENGTHS[:2])
-        if re.search("wave ?_?number", text):
-            # Planck's LFI calls its frequencies in GHz wavenumbers too.
-            return [*_WAVENUMBERS, FREQUENCIES[0]]
-    return list(dict.fromkeys(unit for _, unit in units_in(table.preamble, (*FREQUENCIES, *_WAVENUMBERS))))
+    if units := _units_of_quantity(_label(axis)):
+        return units
+    # Words that are not clearly about the axis leave GHz possible. A single wavelength is only the band's name.
+    text = re.sub(r"wavelength\W*(of )?\d", "", table.preamble.lower())
+    if "freq" not in _label(axis):
+        units = _units_of_quantity(text)
+    units = units or [unit for _, unit in units_in(text, (*FREQUENCIES, *_WAVENUMBERS))]
+    return list(dict.fromkeys([*units, FREQUENCIES[0]])) if units else []
 
 
 def _power_ratios(table: Table, column: Column) -> Array:

@@ -45,7 +45,7 @@ def _healpix_table(path: Path, file: h5py.File) -> Any:
         raise InputError(f"{path}: map: its shape {values.shape} should be (3, n_pixel)")
     # More columns are those of a covariance.
     names = _COLUMNS.get(len(values), [f"COV_{index + 1}" for index in range(len(values))])
-    table = fits.BinTableHDU(np.rec.fromarrays(values, names=names))
+    table = fits.BinTableHDU(np.rec.fromarrays(values, dtype=[(name, values.dtype) for name in names]))
     _add_cards(table, {**file.attrs, **file["map"].attrs})
     return table
 

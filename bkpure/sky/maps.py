@@ -253,7 +253,7 @@ def _analysis(maps: Array, spin: int, lmax: int) -> Array:
 def map_alm(values: Array, lmax: int, frame: str = "C") -> Array:
     """Equatorial a_lm (n, n_lm), at most to 3 Nside - 1, of n RING maps in `frame`: T; or Q and U; or all three."""
     lmax = min(3 * hp.npix2nside(values.shape[1]) - 1, lmax)
-    alm = []
+    alm: list[Array] = []
     if len(values) != 2:
         # The monopole may dwarf the rest, so it is kept out of the inexact transform.
         mean = np.nanmean(values[0])

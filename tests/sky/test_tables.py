@@ -5,7 +5,9 @@ import codecs
 import healpy as hp
 import numpy as np
 import pytest
+from astropy import units
 from astropy.io import fits
+from astropy.table import QTable
 
 import bkpure
 from bkpure.pipeline.config import load_config
@@ -231,6 +233,23 @@ def test_a_parked_telescope_makes_no_scan(tmp_path):
     assert [(scan.patch, scan.seconds, scan.az_max) for scan in scans] == [("DEEP", 900, 20), ("ROUND", 1200, 360)]
     with pytest.raises(bkpure.InputError, match="parked in all its rows"):
         read_schedule(tmp_path / "schedule.txt", "CAL*")
+
+
+def test_a_schedule_in_ecsv(tmp_path):
+    columns = {
+        "start_time": ["2031-03-02 00:00:00", "2031-03-02 01:00:00"],
+        "stop_time": ["2031-03-02 00:10:00", "2031-03-02 01:10:00"],
+        "name": ["DEEP", "PARKED"],
+        "boresight_angle": [45, 0] * units.deg,
+        "azmin": [10, 0] * units.deg,
+        "azmax": [40, 0] * units.deg,
+        "el": [np.pi / 4, 1] * units.rad,
+    }
+    site = {"site_lat": -23 * units.deg, "site_lon": -67 * units.deg, "site_alt": 5.2 * units.km}
+    QTable(columns, meta=site).write(tmp_path / "schedule.ecsv")
+    schedule = read_schedule(tmp_path / "schedule.ecsv")
+    (scan,) = schedule.scans
+    close([schedule.site.altitude, scan.seconds, scan.rotation, scan.az_max, scan.elevation], [5200, 600, 45, 40, 45])
 
 
 @pytest.mark.parametrize("name", ["tile1;det1", "caf\N{LATIN SMALL LETTER E WITH ACUTE} \N{EN DASH} 1", "a|b"])
