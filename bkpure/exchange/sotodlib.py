@@ -12,7 +12,7 @@ from ..arrays import Array, ratio
 from ..errors import InputError, warn
 from ..scans.on_demand import Rows
 from ..scans.scanset import Scanset
-from ..sky.map_files import microkelvin_in
+from ..sky.map_units import microkelvin_in
 from . import sotodlib_properties as properties
 from .axis_manager import Manager
 from .foreign import Choices, finished, scan_attributes, storable

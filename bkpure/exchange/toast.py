@@ -16,7 +16,7 @@ from ..io.hdf5 import text_array, text_attribute
 from ..scans.horizon import euler_angles
 from ..scans.on_demand import Rows
 from ..scans.scanset import Scanset
-from ..sky.map_files import microkelvin_in
+from ..sky.map_units import microkelvin_in
 from .foreign import Choices, row_reader, scan_attributes, storable
 from .toast_detectors import TABLE, Detectors
 from .toast_pointing import Boresight, dataset, demodulation_frame

@@ -168,6 +168,7 @@ def downsampled(scanset: Scanset, wanted_hz: float) -> Scanset:
 
     shape = (len(scanset.pairs), blocks.count)
     changes: dict[str, Any] = {"halfscans": halfscans, "flags": _flags(scanset, blocks, rate_hz)}
+    changes["attributes"] = {**scanset.attributes, "downsampled_by": float(length)}
     changes["time"] = blocks.middles(scanset.time)
     changes["az"] = blocks.middles(scanset.az, 360)
     if scanset.sweeps is not None:

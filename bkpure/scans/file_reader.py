@@ -14,7 +14,7 @@ from .. import plausibility
 from ..arrays import Array
 from ..errors import InputError
 from ..io.hdf5 import member, open_hdf5, reading, storage_files, text_array, text_attribute
-from ..sky.map_files import microkelvin_in
+from ..sky.map_units import microkelvin_in
 from . import file_layout as layout
 from .flag_ranges import FlagRanges
 from .on_demand import OnDemand, Rows

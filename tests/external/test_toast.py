@@ -108,6 +108,52 @@ def test_a_demodulated_observation_has_the_timestreams_of_its_sky(tmp_path):
         assert (np.std(list(samples.values.values()) - wanted, axis=1) < 0.06 * wanted.std(axis=1)).all()
 
 
+@pytest.fixture(scope="module")
+def frames(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("frames")
+    toast("frames", folder)
+    return folder
+
+
+def converted(folder, name, *flags):
+    """The scanset of the observation in a folder, and what the command said."""
+    (path,) = folder.glob(f"{name}/**/*.h5")
+    output = folder / " ".join(["scans", name, *map(str, flags)])
+    text = call("convert", path, "-o", output, *flags)
+    return bkpure.read_scanset(output / path.name), text
+
+
+@pytest.mark.parametrize("name", ["horizontal", "galactic", "recorded"])
+def test_demodulation_in_other_frames(frames, name):
+    flags = [] if name == "recorded" else ["--frame", name]
+    scanset, text = converted(frames, name, "--weights", "noise_model", *flags)
+    assert "does not record" not in text
+    assert scanset.deck == 30
+    for row in range(len(scanset.pairs)):
+        samples = scanset.samples(row, data=True)
+        for stream in "qu":
+            error = samples.values[stream] - samples.gains_of(stream) @ [3, 1]
+            assert np.sqrt(np.mean(error**2)) < 0.01
+
+
+def test_small_scansets_of_pairs_point_as_the_large_ones(frames):
+    large, _ = converted(frames, "pairs", "--rate", 4, "--weights", "noise_model")
+    small, _ = converted(frames, "pairs", "--rate", 4, "--signal", "none")
+    assert small.ra is None
+    close(large.weight_sum, np.full(7, 2 * 10 * np.load(frames / "weight.npy")), 1e-6)
+    for row in range(7):
+        for name in ("theta", "phi", "gains"):
+            close(getattr(small.samples(row), name), getattr(large.samples(row), name), 1e-6)
+
+
+def test_a_boresight_that_is_given_only_over_the_ground(frames):
+    wanted, _ = converted(frames, "pairs", "--signal", "none")
+    found, text = converted(frames, "ground only", "--signal", "none")
+    assert "worked out from boresight_azel" in text
+    assert np.abs((found.boresight - wanted.boresight + 180) % 360 - 180).max() < 1 / 60
+    close(found.az, wanted.az, 1e-6)
+
+
 def test_from_toasts_survey_to_the_band_powers_of_its_sky(tmp_path, comm):
     other("camb", tmp_path / "camb")
     lmax, nside = 160, 256

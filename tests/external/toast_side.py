@@ -3,6 +3,7 @@
 filterbin OUT NSIDE MODE SCANSET...   FilterBin's matrix for boresight-form scansets, and the observations as HDF5
 ground OUT SKY.fits HWP               a SimGround observation of a sky map, as HDF5
 survey OUT SKY.fits                   rising and setting observations of a sky, with 1/f noise and flagged glitches
+frames OUT                            a uniform polarization demodulated in several frames, and pairs without a plate
 apply MATRIX.npz IN.npy OUT.npy       ObsMat on a NESTED map
 """
 
@@ -19,6 +20,7 @@ import numpy as np
 import toast
 from astropy.table import QTable
 from scipy.spatial.transform import Rotation
+from toast.config import build_config
 from toast.instrument_sim import fake_hexagon_focalplane
 from toast.ops.filterbin import combine_observation_matrix
 
@@ -149,9 +151,58 @@ def survey(out, sky):
     toast.ops.SaveHDF5(volume=f"{out}/observations", volume_index=None, detdata=["signal", "flags"]).apply(data)
 
 
+def frames(out):
+    """The sky has Q = 3 and U = 1 uK in the equatorial frame. The elevation wavers, and the boresight is rotated."""
+    start = datetime(2027, 1, 1, tzinfo=UTC)
+    angles = np.array([30, 110, 140, 50]) * u.deg
+    scan = toast.schedule.GroundScan("field", start, start + timedelta(minutes=3), *angles)
+    schedule = toast.schedule.GroundSchedule(
+        [scan], site_lat=SITE.earthloc.lat, site_lon=SITE.earthloc.lon, site_alt=5200 * u.m
+    )
+
+    def simulated(rate, **keys):
+        plane = fake_hexagon_focalplane(n_pix=7, width=20 * u.deg, sample_rate=rate * u.Hz)
+        telescope = toast.Telescope("telescope", focalplane=plane, site=SITE)
+        data = toast.Data(toast.Comm())
+        toast.ops.SimGround(telescope=telescope, schedule=schedule, **keys).apply(data)
+        toast.ops.DefaultNoiseModel().apply(data)
+        return data
+
+    def stokes(name, iau=False, **keys):
+        pointer = toast.ops.PointingDetectorSimple(name=f"to_{name}", quats=f"to_{name}", shared_flag_mask=0, **keys)
+        return toast.ops.StokesWeights(
+            name=name, weights=name, detector_pointing=pointer, mode="IQU", hwp_angle="hwp_angle", IAU=iau
+        )
+
+    def save(name, data, **keys):
+        toast.ops.SaveHDF5(volume=f"{out}/{name}", volume_index=None, detdata=["signal", "flags"], **keys).apply(data)
+
+    demodulators = {
+        "horizontal": stokes("horizontal", boresight="boresight_azel"),
+        "galactic": stokes("galactic", coord_in="C", coord_out="G"),
+        "recorded": stokes("recorded", iau=True, boresight="boresight_azel"),
+    }
+    for name, weights in demodulators.items():
+        wavering = {"el_mod_rate": 0.02 * u.Hz, "el_mod_amplitude": 2 * u.deg, "el_mod_sine": True}
+        data = simulated(40, hwp_angle="hwp_angle", hwp_rpm=120, **wavering)
+        stokes("equatorial").apply(data)
+        seen = data.obs[0].detdata
+        for detector in data.obs[0].local_detectors:
+            seen["signal"][detector] = seen["equatorial"][detector] @ [0, 3e-6, 1e-6]
+        demodulate = toast.ops.Demodulate(name="demodulate", stokes_weights=weights)
+        config = build_config([demodulate, weights, weights.detector_pointing]) if name == "recorded" else {}
+        save(name, demodulate.apply(data), config=config)
+    data = simulated(40)
+    save("pairs", data)
+    save("ground only", data, shared=["times", "flags", "boresight_azel"])
+    model = data.obs[0]["noise_model"]
+    np.save(f"{out}/weight.npy", model.detector_weight(data.obs[0].local_detectors[0]).to_value(u.uK**-2))
+
+
 def apply(matrix, source, target):
     np.save(target, toast.ops.ObsMat(matrix).apply(np.load(source)))
 
 
 if __name__ == "__main__":
-    {"filterbin": filterbin, "ground": ground, "survey": survey, "apply": apply}[sys.argv[1]](*sys.argv[2:])
+    commands = {"filterbin": filterbin, "ground": ground, "survey": survey, "frames": frames, "apply": apply}
+    commands[sys.argv[1]](*sys.argv[2:])
