@@ -148,7 +148,7 @@ def _axis_column(table: Table) -> Column:
     noted = [column for column in columns if re.search("freq|wave", column.note.lower())]
     axis = (named or noted or columns)[0]
     # A title of two words, such as "Relative frequency", can pass for a header.
-    may_be_title = len(columns) == 2 and axis.heading.lower() in ("frequency", "freq") and not axis.unit
+    may_be_title = len(columns) == 2 and axis.heading.lower() in ("frequency", "freq", "ghz") and not axis.unit
     if may_be_title and not _is_in_order(axis) and _is_in_order(columns[0]):
         return columns[0]
     return axis

@@ -49,6 +49,7 @@ FORMS = {
     "The band at 353 GHz, tabulated in microns": (MICRONS, RESPONSE),
     "The band at a wavelength of 850 um": (GHZ, RESPONSE),
     "353 GHz band; lambda in um": (MICRONS, RESPONSE),
+    "f353 GHz\nunits: cm^-1": (WAVENUMBERS, RESPONSE),
     "Relative frequency": (GHZ, RESPONSE),
     "lambda [m] T": (MICRONS / 1e6, RESPONSE),
     "wavelength response": (MICRONS / 1e3, RESPONSE),
