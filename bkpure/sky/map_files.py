@@ -15,7 +15,6 @@ from ..arrays import Array
 from ..errors import InputError, warn
 from ..settings import added, unkeyed
 from .map_units import MapBand, UnitName, cmb_microkelvin, header_frequencies, is_stated, parse_unit
-from .map_units import microkelvin_in as microkelvin_in
 
 _STOKES_NAMES = (
     r"t|i|temp.*|.*stokes_?i|[ti]_.*|.*_[ti]|signal|intensity",
