@@ -23,7 +23,7 @@ def main() -> None:
     aij = petsc.Mat().createAIJ(csr.shape, csr=(csr.indptr, csr.indices, csr.data), comm=COMM)
     dense = petsc.Mat().createDense((csr.shape[1], 64), array=np.asfortranarray(skies.reshape(-1, 64)), comm=COMM)
     with clock() as results["tiles"]:
-        matrix.forward(2, skies)
+        matrix.apply(skies)
     with clock() as results["aij"]:
         aij.matMult(dense)
     results["times faster"] = round(results["aij"]["cpu_s"] / results["tiles"]["cpu_s"], 1)

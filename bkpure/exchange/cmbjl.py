@@ -17,10 +17,10 @@ import scipy.sparse
 from ..arrays import Array, offsets
 from ..errors import InputError
 from ..grids.grid import Grid, HealpixGrid, RaDecGrid
-from ..io.atomic import replacing, require_space
+from ..io.atomic import new_hdf5, replacing, require_space
 from ..io.hdf5 import open_hdf5, reading, text_attribute
-from ..observation.coverage import Coverage
-from ..observation.footprint import Tiling
+from ..observation.coverage import Block, Coverage
+from ..observation.tiling import Tiling
 from ..obsmat.entries import ENTRIES_AT_ONCE, Entries, filled_matrix, find_layout
 from ..obsmat.matrix import ObservationMatrix
 from ..parallel.comm import Comm, on_root, private, send_to_root, together
@@ -54,12 +54,14 @@ def _layout(path: str | Path, file: h5py.File) -> tuple[h5py.Group, str, tuple[i
     """The matrix's group, its format, its shape, and its pointers, which count from 0 or, as Julia's do, from 1."""
     group = file.get("R")
     attributes = {name.removeprefix("h5sparse_"): value for name, value in getattr(group, "attrs", {}).items()}
-    kind, shape = attributes.get("format"), attributes.get("shape", ())
+    kind = attributes.get("format")
+    shape = attributes.get("shape", ())
     if text_attribute(kind) not in ("csc", "csr") or np.shape(shape) != (2,):
         raise InputError(
             f"{path}: R: must be a group with the attributes h5sparse_format, csc or csr, and h5sparse_shape"
         )
-    kind, pointers = text_attribute(kind), group["indptr"][()].astype(np.int64)
+    kind = text_attribute(kind)
+    pointers = group["indptr"][()].astype(np.int64)
     sizes = {pointers[-1] - pointers[0], len(group["indices"]), len(group["data"])} if len(pointers) else set()
     if len(pointers) != shape[int(kind == "csc")] + 1 or len(sizes) != 1 or (np.diff(pointers) < 0).any():
         raise InputError(f"{path}: R: indptr, indices and data do not make a {kind} matrix of shape {list(shape)}")
@@ -83,9 +85,8 @@ def read_cmbjl_file(path: str | Path) -> tuple[Any, dict[str, Any]]:
     with reading(path), open_hdf5(path) as file:
         group, kind, shape, pointers = _layout(path, file)
         parts = group["data"][()], group["indices"][()] - pointers[0], pointers - pointers[0]
-        return getattr(scipy.sparse, f"{kind}_matrix")(parts, shape), {
-            n: _plain(file[n]) for n in _METADATA if n in file
-        }
+        metadata = {name: _plain(file[name]) for name in _METADATA if name in file}
+        return getattr(scipy.sparse, f"{kind}_matrix")(parts, shape), metadata
 
 
 def describe_cmbjl(path: Path) -> list[str]:
@@ -155,11 +156,12 @@ def _entries(source: CmbjlMatrix) -> Iterator[Entries]:
             kept = np.flatnonzero(values)
             major = np.searchsorted(pointers, pointers[0] + start + kept, "right") - 1
             rows, columns = (major, minor[kept]) if kind == "csr" else (minor[kept], major)
-            row_stokes, column_stokes = rows // len(left) + (fields == "QU"), columns // len(right) + (fields == "QU")
+            row_field, row_places = np.divmod(rows, len(left))
+            column_field, column_places = np.divmod(columns, len(right))
+            row_stokes = row_field + "TQU".index(fields[0])
+            column_stokes = column_field + "TQU".index(fields[0])
             signs = np.where((polconv == "IAU") & ((row_stokes == 2) != (column_stokes == 2)), -1.0, 1.0)
-            yield Entries(
-                row_stokes, left[rows % len(left)], column_stokes, right[columns % len(right)], signs * values[kept]
-            )
+            yield Entries(row_stokes, left[row_places], column_stokes, right[column_places], signs * values[kept])
 
 
 def cmbjl_layout(source: CmbjlMatrix, comm: Comm) -> tuple[Coverage, Tiling]:
@@ -183,7 +185,8 @@ def read_cmbjl_matrix(
     ObservationMatrix
         With a weight of 1 wherever it observes, and without the blocks that couple T with Q and U.
     """
-    source, comm = path if isinstance(path, CmbjlMatrix) else CmbjlMatrix(Path(path)), private(comm)
+    source = path if isinstance(path, CmbjlMatrix) else CmbjlMatrix(Path(path))
+    comm = private(comm)
     return filled_matrix(_entries(source), *(layout or cmbjl_layout(source, comm)), comm)
 
 
@@ -200,6 +203,13 @@ def _write_pixels(file: h5py.File, coverage: Coverage, tiling: Tiling) -> Array:
     return coverage.pixels
 
 
+def _stokes_rows(matrix: ObservationMatrix, stokes: int, block: Block, tile: int) -> Array:
+    """A tile's rows of R for one Stokes parameter, as (n_row, c, n_column): CMB.jl lists one field after another."""
+    normaliser = matrix.coverage.normaliser[block][matrix.tiling.rows(tile), stokes - block.stokes.start]
+    sums = matrix.tiles[block][tile].reshape(len(normaliser), block, len(matrix.columns[block][tile]), block)
+    return np.einsum("pa,pajb->pbj", normaliser, sums)
+
+
 def write_cmbjl_matrix(matrix: ObservationMatrix, path: str | Path) -> None:
     """Collective: write R, with its apodization, for CMB.jl. Rows pass through rank 0 a tile at a time.
 
@@ -212,34 +222,38 @@ def write_cmbjl_matrix(matrix: ObservationMatrix, path: str | Path) -> None:
     """
     matrix.require_pixels(str(path))
     matrix.require_t(str(path))
-    comm, coverage, tiling = matrix.comm, matrix.coverage, matrix.tiling
+    comm = matrix.comm
+    coverage = matrix.coverage
+    tiling = matrix.tiling
     n_row = len(coverage.pixels) if isinstance(coverage.grid, HealpixGrid) else coverage.grid.size
-    lengths, n_sky, filled = np.zeros((3, n_row), np.int64), len(tiling.sky), 0
+    n_sky = len(tiling.sky)
+    n_entry = int(tiling.entries.sum())
+    lengths = np.zeros((3, n_row), np.int64)
+    filled = 0
     with ExitStack() as stack:
         with together(comm):
             if comm.rank == 0:
                 temporary = stack.enter_context(replacing(path))
-                require_space(temporary, 16 * int(tiling.entries.sum()) + 24 * n_row + (1 << 20))
-                file = stack.enter_context(h5py.File(temporary, "w", locking=False))
+                require_space(temporary, 16 * n_entry + 24 * n_row + (1 << 20))
+                file = stack.enter_context(new_hdf5(temporary))
                 file.update(fields="TQU", polconv="COSMO")
-                places, group = _write_pixels(file, coverage, tiling), file.create_group("R")
+                places = _write_pixels(file, coverage, tiling)
+                group = file.create_group("R")
                 group.attrs.update(h5sparse_format="csr", h5sparse_shape=[3 * n_row, 3 * n_sky])
-                for name, kind in (("data", float), ("indices", np.int64)):
-                    group.create_dataset(name, (int(tiling.entries.sum()),), kind)
+                group.create_dataset("data", (n_entry,), float)
+                group.create_dataset("indices", (n_entry,), np.int64)
         for stokes, (tile, owner) in itertools.product(range(3), enumerate(tiling.owners(comm.size))):
-            c, rows = min(stokes + 1, 2), tiling.rows(tile)
+            block = Block.QU if stokes else Block.T
             with together(comm):
-                values: Any = None
-                if owner == comm.rank:
-                    sums = matrix.tiles[c][tile].reshape(rows.stop - rows.start, c, len(tiling.columns[c][tile]), c)
-                    values = np.einsum("pa,pajb->pbj", coverage.normaliser[c][rows, stokes - c + 1], sums)
-            values = send_to_root(comm, values, int(owner))
+                own = _stokes_rows(matrix, stokes, block, tile) if owner == comm.rank else None
+            values: Any = send_to_root(comm, own, int(owner))
             with together(comm):
                 if comm.rank == 0 and values.size:
-                    columns = (n_sky * (np.arange(c)[:, None] + c - 1) + tiling.columns[c][tile]).ravel()
+                    columns = (n_sky * np.arange(3)[block.stokes, None] + tiling.columns[block][tile]).ravel()
                     group["data"][filled : filled + values.size] = values.ravel()
                     group["indices"][filled : filled + values.size] = np.tile(columns, len(values))
-                    lengths[stokes, places[rows]], filled = len(columns), filled + values.size
+                    lengths[stokes, places[tiling.rows(tile)]] = len(columns)
+                    filled += values.size
         with together(comm):
             if comm.rank == 0:
                 group["indptr"] = offsets(lengths.ravel())

@@ -18,7 +18,7 @@ import healpy as hp
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputError
+from ..errors import InputError, raise_if_exhausted
 from ..io.hdf5 import open_hdf5, reading, text_attribute
 from ..obsmat.entries import ENTRIES_AT_ONCE, Entries
 from ..settings import added, unkeyed
@@ -70,6 +70,7 @@ def _archive(path: str | Path) -> Iterator[zipfile.ZipFile]:
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
     except (OSError, zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError) as error:
+        raise_if_exhausted(error)
         raise InputError(f"{path}: truncated, or not a SciPy sparse matrix in .npz form ({error})") from None
 
 
@@ -78,14 +79,17 @@ def _small(archive: zipfile.ZipFile, name: str) -> Array:
 
 
 def _stream(archive: zipfile.ZipFile, name: str) -> tuple[IO[bytes], Any]:
-    file, npy = archive.open(f"{name}.npy"), np.lib.format
+    """An array's file, read up to its first value, and the values' type."""
+    file = archive.open(f"{name}.npy")
+    npy = np.lib.format
     read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
     return file, read_header(file)[2]
 
 
 def _shape(path: Path) -> tuple[int, int]:
     with _archive(path) as archive:
-        shape, kind = _small(archive, "shape"), _small(archive, "format").item()
+        shape = _small(archive, "shape")
+        kind = _small(archive, "format").item()
     if kind not in (b"csr", "csr"):
         raise InputError(f"{path}: format: {kind!r} should be csr; save matrix.tocsr()")
     for count in (3, 2):
@@ -127,7 +131,8 @@ def stored_entries(part: ToastMatrix) -> Iterator[Entries]:
             row_stokes += 3 - count
             column_stokes += 3 - count
             if part.ordering != "RING":
-                rows, columns = hp.nest2ring(nside, rows), hp.nest2ring(nside, columns)
+                rows = hp.nest2ring(nside, rows)
+                columns = hp.nest2ring(nside, columns)
             if part.polconv == "IAU":
                 values[(row_stokes == 2) != (column_stokes == 2)] *= -1
             yield Entries(row_stokes, rows, column_stokes, columns, values)
@@ -191,7 +196,8 @@ class NoiseWeights:
         for stokes in range(3):
             values = known * self.covariance[places, stokes, entries.row_stokes] * entries.values
             kept = np.flatnonzero(values)
-            rows, columns = entries.rows[kept], entries.columns[kept]
+            rows = entries.rows[kept]
+            columns = entries.columns[kept]
             yield Entries(np.full(len(kept), stokes), rows, entries.column_stokes[kept], columns, values[kept])
 
     def map_weights(self, pixels: Array) -> Array:

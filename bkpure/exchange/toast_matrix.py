@@ -11,7 +11,7 @@ from .. import plausibility
 from ..errors import InputError
 from ..grids.grid import HealpixGrid
 from ..observation.coverage import Coverage
-from ..observation.footprint import Tiling
+from ..observation.tiling import Tiling
 from ..obsmat.entries import Entries, filled_matrix, find_layout
 from ..obsmat.matrix import ObservationMatrix
 from ..parallel.comm import Comm, on_root, private
@@ -31,7 +31,8 @@ def _check_parts(parts: Sequence[ToastMatrix], npix: int) -> None:
     for part in parts:
         if not part.check and (part.invcov or len(parts) == 1):
             continue
-        diagonal, rows = np.zeros((3, npix)), np.zeros((3, npix), bool)
+        diagonal = np.zeros((3, npix))
+        rows = np.zeros((3, npix), bool)
         for entries in stored_entries(part):
             on = entries.diagonal
             np.add.at(diagonal, (entries.row_stokes[on], entries.rows[on]), entries.values[on])
@@ -57,7 +58,9 @@ def _check_parts(parts: Sequence[ToastMatrix], npix: int) -> None:
 
 
 def _find_layout(parts: Sequence[ToastMatrix]) -> tuple[Coverage, Tiling]:
-    grid, name = HealpixGrid(toast_shape(parts)[0]), parts[0].file
+    nside, _ = toast_shape(parts)
+    grid = HealpixGrid(nside)
+    name = parts[0].file
     _check_parts(parts, grid.size)
     weights = NoiseWeights.of(parts) if parts[0].invcov else None
     diagonal = np.zeros((grid.size, 3))
@@ -98,7 +101,8 @@ def read_toast_matrix(
     ObservationMatrix
         Unapodized, and without the blocks that couple I with Q and U.
     """
-    parts, comm = toast_parts(path), private(comm)
+    parts = toast_parts(path)
+    comm = private(comm)
     coverage, tiling = layout or toast_layout(parts, comm)
     weights = on_root(comm, lambda: NoiseWeights.of(parts)) if parts[0].invcov else None
     return filled_matrix(plain_entries(parts, weights), coverage, tiling, comm)

@@ -40,6 +40,13 @@ class Block(IntEnum):
 
 
 STOKES: dict[int, slice] = {block: block.stokes for block in Block}
+_BY_STOKES = [Block.T.column, Block.QU.column, Block.QU.column]
+"""Spreads an array with one column for T and one for Q and U over T, Q and U."""
+
+
+def isotropic_weights(t: Array, qu: Array) -> Array:
+    """A coverage's `weights` (n, 4), from that of T and one that Q and U each have, with no correlation between them."""
+    return np.column_stack([t, qu, np.zeros(len(qu)), qu]).astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,18 +67,25 @@ class Coverage:
     def separable(self) -> Array:
         """Where the angles separate Q from U."""
         _, aa, ab, bb = self.weights.T
+        # The eigenvalues of the 2 x 2 weight are (trace +- spread) / 2.
+        trace = aa + bb
         spread = np.hypot(aa - bb, 2 * ab)
-        return (aa + bb > 0) & (aa + bb - spread >= MIN_RECIPROCAL_CONDITION * (aa + bb + spread))
+        return (trace > 0) & (trace - spread >= MIN_RECIPROCAL_CONDITION * (trace + spread))
+
+    @property
+    def _observed(self) -> Array:
+        """(n, 2): where T is observed, and where Q and U are."""
+        return np.column_stack([self.weights[:, 0] > 0, self.separable])
 
     @cached_property
     def z(self) -> Array:
         """(n, 2): the apodization of T and of Q, U; 1 without one, and 0 where unobserved."""
-        observed = np.column_stack([self.weights[:, 0] > 0, self.separable])
-        return observed * (1.0 if self.apodization is None else self.apodization)
+        return self._observed * (1.0 if self.apodization is None else self.apodization)
 
     @cached_property
     def polarized(self) -> Array:
-        return self.z[:, 1] > 0
+        """Where Q and U are observed, and not apodized away."""
+        return self.z[:, Block.QU.column] > 0
 
     @property
     def n_observed(self) -> int:
@@ -80,19 +94,19 @@ class Coverage:
 
     @cached_property
     def inverse_weights(self) -> dict[int, Array]:
-        """By number of components c, the inverse (n, c, c) of each pixel's weight matrix."""
+        """W^-1: by block, the inverse (n, c, c) of each pixel's weight matrix, or 0 where it is unobserved."""
         t, aa, ab, bb = self.weights.T
         inverse = np.array([[bb, -ab], [-ab, aa]]) * ratio(self.separable, aa * bb - ab * ab)
-        return {1: ratio(1, t)[:, None, None], 2: np.ascontiguousarray(inverse.transpose(2, 0, 1))}
+        return {Block.T: ratio(1, t)[:, None, None], Block.QU: np.ascontiguousarray(inverse.transpose(2, 0, 1))}
 
     @cached_property
     def normaliser(self) -> dict[int, Array]:
-        """The same times Z: what takes noise-weighted sums to the observed map."""
-        return {c: inverse * self.z[:, c - 1, None, None] for c, inverse in self.inverse_weights.items()}
+        """Z W^-1: by block, what takes noise-weighted sums to the observed map (method.md, equation 2.1)."""
+        return {block: self.inverse_weights[block] * self.z[:, block.column, None, None] for block in Block}
 
     def normalise(self, sums: Array) -> Array:
         """Compact maps from compact noise-weighted sums."""
-        return np.concatenate([self.normaliser[c] @ sums[:, part] for c, part in STOKES.items()], axis=1)
+        return np.concatenate([self.normaliser[block] @ sums[:, block.stokes] for block in Block], axis=1)
 
     def on_pixels(self, pixels: Array) -> "Coverage":
         """The same weights, unapodized, among more pixels."""
@@ -101,11 +115,13 @@ class Coverage:
         return Coverage(self.grid, pixels, weights)
 
     def apodize(self, maps: Array) -> Array:
-        return maps * self.z[:, [0, 1, 1], None]
+        """Z times compact maps."""
+        return maps * self.z[:, _BY_STOKES, None]
 
     def inverse_variance(self, smoothing_deg: float = SMOOTHING_DEG) -> Array:
         """(n, 2): the inverse variance of T and of Q, U, smoothed by a Gaussian of this sigma."""
-        raw = (self.weights[:, 0], ratio(2, np.trace(self.inverse_weights[2], axis1=1, axis2=2)))
+        mean_variance = np.trace(self.inverse_weights[Block.QU], axis1=1, axis2=2) / 2
+        raw = (self.weights[:, 0], ratio(1, mean_variance))
         if smoothing_deg:
             return np.column_stack([self.grid.smooth(self.pixels, w, np.radians(smoothing_deg)) for w in raw])
         return np.column_stack(raw)
@@ -115,27 +131,30 @@ class Coverage:
 
         Each is a map (n_grid_pixel,), or "inverse-variance" for the smoothed inverse variance with a peak of 1.
         """
-        factors = []
-        for mask in masks:
-            if isinstance(mask, str):
-                if mask != "inverse-variance":
-                    raise InputError(f'apodization: {mask!r} is neither a map nor "inverse-variance"')
-                weights = self.inverse_variance(smoothing_deg)
-                factors.append(ratio(weights, weights.max(axis=0)))
-            elif np.shape(mask) != (self.grid.size,) or not (np.asarray(mask)[self.pixels] >= 0).all():
-                raise InputError(f"apodization: must have shape ({self.grid.size},), and be neither negative nor NaN")
-            else:
-                factors.append(np.asarray(mask, float)[self.pixels, None] * np.ones(2))
-        return replace(self, apodization=np.prod(factors, axis=0) ** (1 / len(factors)) if factors else None)
+        if not masks:
+            return replace(self, apodization=None)
+        factors = [self._factor(mask, smoothing_deg) for mask in masks]
+        return replace(self, apodization=np.prod(factors, axis=0) ** (1 / len(factors)))
+
+    def _factor(self, mask: Array | str, smoothing_deg: float) -> Array:
+        """(n, 2): one mask's values for T and for Q, U."""
+        if isinstance(mask, str):
+            if mask != "inverse-variance":
+                raise InputError(f'apodization: {mask!r} is neither a map nor "inverse-variance"')
+            weights = self.inverse_variance(smoothing_deg)
+            return ratio(weights, weights.max(axis=0))
+        if np.shape(mask) != (self.grid.size,) or not (np.asarray(mask)[self.pixels] >= 0).all():
+            raise InputError(f"apodization: must have shape ({self.grid.size},), and be neither negative nor NaN")
+        return np.asarray(mask, float)[self.pixels, None] * np.ones(2)
 
     def expand(self, maps: Array) -> Array:
         """Whole maps (k, 3, n_grid_pixel), NaN where unobserved, from compact ones."""
-        observed = np.column_stack([self.weights[:, 0] > 0, self.separable, self.separable])
         out = np.full((maps.shape[2], 3, self.grid.size), np.nan)
-        out[:, :, self.pixels] = np.where(observed[:, :, None], maps, np.nan).transpose(2, 1, 0)
+        out[:, :, self.pixels] = np.where(self._observed[:, _BY_STOKES, None], maps, np.nan).transpose(2, 1, 0)
         return out
 
     def _inside(self, maps: Array) -> Array:
+        """Whole maps on the covered pixels, as (n, 3, k)."""
         maps = np.ma.filled(np.ma.asarray(maps, float), np.nan)
         if maps.shape[-2:] != (3, self.grid.size):
             raise InputError(f"map: shape {maps.shape} should end in (3, {self.grid.size})")
@@ -144,7 +163,7 @@ class Coverage:
     def compact(self, maps: Array) -> Array:
         """Compact maps from whole ones, (3, n_grid_pixel) or (k, 3, n_grid_pixel). NaN and UNSEEN become 0."""
         inside = self._inside(maps)
-        return np.where((np.abs(inside) < plausibility.MAX_MICROKELVIN) & (self.z[:, [0, 1, 1], None] > 0), inside, 0)
+        return np.where((np.abs(inside) < plausibility.MAX_MICROKELVIN) & (self.z[:, _BY_STOKES, None] > 0), inside, 0)
 
     def require_complete(self, maps: Array, source: Any = "map", temperature: bool = False) -> None:
         """Refuse whole maps with holes where Q and U are observed; or, if asked, with T in just part of the field."""
@@ -162,13 +181,16 @@ class Coverage:
     def with_vectors(self, maps: Array, vectors: Array) -> Array:
         """Compact maps with the T of `maps` and the Q, U of `vectors`."""
         out = np.zeros(maps.shape)
-        out[:, 0], out[self.polarized, 1:] = maps[:, 0], vectors.reshape(-1, 2, maps.shape[2])
+        out[:, 0] = maps[:, 0]
+        out[self.polarized, 1:] = vectors.reshape(-1, 2, maps.shape[2])
         return out
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """Its entries in a product's header and arrays."""
         arrays = {"pixels": self.pixels, "weights": self.weights}
-        return {"map": self.grid.describe()}, arrays | ({} if self.apodization is None else {"z": self.apodization})
+        if self.apodization is not None:
+            arrays["z"] = self.apodization
+        return {"map": self.grid.describe()}, arrays
 
     @classmethod
     def restored(cls, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> "Coverage":

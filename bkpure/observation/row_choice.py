@@ -13,8 +13,14 @@ from .coverage import Coverage
 from .rows import MapRows, PixelRows
 
 Interpolation = Literal["nearest", "bilinear"]
-CARRIED = {3: 0.95, 5: 0.95, 7: 0.95}
-"""By degree, the share of the lattice's Nyquist multipole up to which bands may go."""
+CARRIED = {3: 0.95, 5: 5 / 6, 7: 0.9}
+"""By degree, the share of the lattice's Nyquist multipole to which default bins and suggested spacings go.
+
+Above cubic it is where the last band's window is still centred inside the band (benchmarks/splines.py). For cubic
+splines that is at 0.78, but their default bins go as far as any bins may.
+"""
+FARTHEST = 0.95
+"""The share beyond which bins are refused."""
 REACH = 1.5
 """Beyond this many times their Nyquist multipole, splines take in next to nothing of the sky."""
 FEWEST_NSIDE = 8
@@ -54,17 +60,18 @@ class RowChoice:
         """The multipole up to which the rows carry a band. Pixels set no limit beyond their grid's own."""
         if self.lattice is None:
             return math.inf
-        return CARRIED[self.degree] * self.lattice.nyquist
+        return round(CARRIED[self.degree] * self.lattice.nyquist, 9)
 
     def suggested_spacing(self, last_edge: float) -> float:
         """In degrees: the coarsest, to two figures, at which splines of this degree carry bands up to a multipole."""
         largest = CARRIED[self.degree] * 180 / last_edge
         unit = 10 ** (math.floor(math.log10(largest)) - 1)
-        return round(math.floor(largest / unit) * unit, 6)
+        return round(math.floor(round(largest / unit, 9)) * unit, 6)
 
     def require_carried(self, last_edge: float) -> None:
-        if last_edge > self.highest_edge:
-            cause = f"{self.spacing_deg:g} carries l only up to {self.highest_edge:.0f}"
+        """Refuse bins that go where the splines see next to nothing."""
+        if self.lattice and last_edge > FARTHEST * self.lattice.nyquist:
+            cause = f"{self.spacing_deg:g} carries l only up to {FARTHEST * self.lattice.nyquist:.0f}"
             advice = f"the bins reach {last_edge:g}, so use {self.suggested_spacing(last_edge):g} or less"
             plausibility.refuse("purifier.basis_deg", f"{cause}, and {advice}", "spectra.check = false")
 

@@ -17,13 +17,18 @@ SkyPixels = dict[int, dict[int, Array]]
 _NONE = np.zeros(0, np.int32)
 
 
+def include(known: SkyPixels, more: SkyPixels) -> None:
+    """Give each tile of `known` the sky pixels that it has in `more` too."""
+    for block, by_label in more.items():
+        for label, pixels in by_label.items():
+            known[block][label] = np.union1d(known[block].get(label, pixels), pixels)
+
+
 def union_of(parts: Iterable[SkyPixels]) -> SkyPixels:
     """For each tile, the sky pixels that it has in any of the parts."""
     union: SkyPixels = {block: {} for block in Block}
     for part in parts:
-        for block, by_label in part.items():
-            for label, pixels in by_label.items():
-                union[block][label] = np.union1d(union[block].get(label, pixels), pixels)
+        include(union, part)
     return union
 
 

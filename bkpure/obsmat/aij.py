@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.atomic import publish, require_space
+from ..observation.coverage import Block
 from ..parallel import petsc
 from ..parallel.comm import on_root
 from ..parallel.resources import Machine
@@ -15,14 +16,17 @@ from .tiles import TiledRows
 
 
 def _require_room(matrix: TiledRows, use_up: bool, index: Any) -> None:
-    comm, tiling = matrix.comm, matrix.tiling
+    comm = matrix.comm
+    tiling = matrix.tiling
     entries = np.bincount(tiling.owners(comm.size), tiling.entries, comm.size).max()
     if entries > np.iinfo(index).max:
         raise InputError(
             f"R: {entries:.3g} entries on a rank exceed PETSc's indices; use more ranks, or 64-bit indices"
         )
     machine = Machine.of(comm)
-    needed = machine.per_node * (machine.base + entries * (np.dtype(index).itemsize + (0 if use_up else 8)))
+    # An entry takes an index, and a value unless its tile is freed.
+    entry_bytes = np.dtype(index).itemsize + (0 if use_up else 8)
+    needed = machine.per_node * (machine.base + entries * entry_bytes)
     if needed > machine.memory:
         raise InputError(
             f"memory: R as a PETSc matrix needs {needed / 1e9:.3g} GB on a node, and {machine.limit} allows "
@@ -30,39 +34,53 @@ def _require_room(matrix: TiledRows, use_up: bool, index: Any) -> None:
         )
 
 
+def _preallocation(matrix: TiledRows, rows: slice, own_sky: Array, index: Any) -> Array:
+    """(2, 3 n_row): the entries of each of this rank's rows that lie in its own columns, and the rest."""
+    counts = np.zeros((2, rows.stop - rows.start, 3), index)
+    for block in Block:
+        for tile in matrix.tiles[block]:
+            span = matrix.tiling.rows(tile)
+            inside = np.isin(matrix.columns[block][tile], own_sky)
+            split = block * np.array([inside.sum(), (~inside).sum()])
+            counts[:, span.start - rows.start : span.stop - rows.start, block.stokes] = split[:, None, None]
+    return counts.reshape(2, -1)
+
+
+def _indices(places: Array, block: Block, index: Any) -> Array:
+    """PETSc's, for a block's Stokes parameters at these places."""
+    return (3 * places.astype(np.int64)[:, None] + np.arange(3)[block.stokes]).astype(index).ravel()
+
+
 def as_petsc(matrix: TiledRows, use_up: bool) -> Any:
     """Collective: see `ObservationMatrix.petsc`."""
-    comm, tiling = matrix.comm, matrix.tiling
+    matrix.require_t("R as a PETSc matrix")
+    comm = matrix.comm
+    tiling = matrix.tiling
     library = petsc.libraries(comm)[0]
     index = library.IntType
     _require_room(matrix, use_up, index)
     first, last = tiling.bounds[np.searchsorted(tiling.owners(comm.size), [comm.rank, comm.rank + 1])]
     own_sky = np.array_split(np.arange(matrix.n_column), comm.size)[comm.rank]
-    # PETSc allocates apart the entries of each row that lie in this rank's own columns, and the rest.
-    counts = np.zeros((2, last - first, 3), index)
-    for c, tiles in matrix.tiles.items():
-        for tile in tiles:
-            rows, inside = tiling.rows(tile), np.isin(matrix.columns[c][tile], own_sky)
-            split = c * np.array([inside.sum(), (~inside).sum()])
-            counts[:, rows.start - first : rows.stop - first, c - 1 : 2 * c - 1] = split[:, None, None]
+    counts = _preallocation(matrix, slice(first, last), own_sky, index)
     sizes = petsc.sizes(comm, 3 * (last - first)), petsc.sizes(comm, 3 * len(own_sky))
-    mat = library.Mat().createAIJ(sizes, nnz=tuple(counts.reshape(2, -1)) if last > first else 0, comm=comm)
-    for c, tiles in matrix.tiles.items():
-        for tile in list(tiles):
-            values, pixels = tiles.pop(tile) if use_up else tiles[tile], tiling.rows(tile)
-            stokes = np.arange(c - 1, 2 * c - 1)
-            rows = (3 * np.arange(pixels.start, pixels.stop)[:, None] + stokes).astype(index)
-            columns = (3 * matrix.columns[c][tile].astype(np.int64)[:, None] + stokes).astype(index)
-            if values.size:
-                block = matrix.coverage.normaliser[c][pixels] @ values.reshape(len(rows), c, -1)
-                mat.setValues(rows.ravel(), columns.ravel(), block)
+    mat = library.Mat().createAIJ(sizes, nnz=tuple(counts) if counts.size else 0, comm=comm)
+    for block in Block:
+        for tile in list(matrix.tiles[block]):
+            span = tiling.rows(tile)
+            rows = _indices(np.arange(span.start, span.stop), block, index)
+            columns = _indices(matrix.columns[block][tile], block, index)
+            if len(columns):
+                mat.setValues(rows, columns, matrix.normalised_tile(block, tile))
+            if use_up:
+                del matrix.tiles[block][tile]
     mat.assemble()
     return mat
 
 
 def write_petsc_matrix(matrix: TiledRows, path: Path) -> None:
     """Collective: write R in PETSc's binary format, using the matrix up. PETSc writes through rank 0."""
-    comm, entries = matrix.comm, int(matrix.tiling.entries.sum())
+    comm = matrix.comm
+    entries = int(matrix.tiling.entries.sum())
     library = petsc.libraries(comm)[0]
     if entries > np.iinfo(library.IntType).max:
         raise InputError(f"{path}: R's {entries:.3g} entries exceed what this PETSc's files hold; use 64-bit indices")
@@ -85,5 +103,6 @@ def write_petsc_matrix(matrix: TiledRows, path: Path) -> None:
         mat.destroy()
         on_root(comm, lambda: publish(temporary, path))
     finally:
-        for leftover in (temporary, Path(f"{temporary}.info")) if comm.rank == 0 else ():
-            leftover.unlink(missing_ok=True)
+        if comm.rank == 0:
+            temporary.unlink(missing_ok=True)
+            Path(f"{temporary}.info").unlink(missing_ok=True)

@@ -18,6 +18,8 @@ SPARE_SHARE = 1 / 8
 
 @dataclass(frozen=True, eq=False)
 class BandLimitedMatrix(TiledRows):
+    """R, with the `coordinates` of a band-limited sky for its columns."""
+
     coordinates: Coordinates
 
     @cached_property
@@ -46,16 +48,19 @@ def band_limited(
     comm = matrix.comm
     components = components or tiling.blocks
     if Block.T in components:
-        matrix.require_t("T")
-    smaller = arc_sizes(tiling.sky, lmax, tiling.columns[max(components)]) is not None
-    arc = smaller and (use_up or _room_for_copy(matrix))
-    coordinates = ArcCoordinates(tiling.sky, lmax, comm) if arc else PixelCoordinates(tiling.sky)
-    tiles = {c: dict(matrix.tiles[c]) for c in components}
+        matrix.require_t("a covariance or window of T")
+    coordinates: Coordinates = PixelCoordinates(tiling.sky)
+    arcs_are_smaller = arc_sizes(tiling.sky, lmax, tiling.columns[max(components)]) is not None
+    if arcs_are_smaller and (use_up or _room_for_copy(matrix)):
+        coordinates = ArcCoordinates(tiling.sky, lmax, comm)
+    tiles = {block: dict(matrix.tiles[block]) for block in components}
     if use_up:
         matrix.tiles.clear()
     with together(comm):
-        for c, own in tiles.items():
+        for block, own in tiles.items():
             for tile in own:
-                pixels, height = tiling.columns[c][tile], len(own[tile])
-                own[tile] = coordinates.convert(own[tile].reshape(height, len(pixels), c), pixels).reshape(height, -1)
+                columns = tiling.columns[block][tile]
+                height = len(own[tile])
+                by_column = own[tile].reshape(height, len(columns), block)
+                own[tile] = coordinates.convert(by_column, columns).reshape(height, -1)
     return BandLimitedMatrix(matrix.coverage, tiling, tiles, comm, coordinates)

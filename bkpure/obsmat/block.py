@@ -2,26 +2,32 @@
 
 With L the binning, A the sampling of the sky, F = I - V V^T and G = I - X X^T,
 
-    L G F A = [L A - (L X)(X^T A)] - [L V - (L X)(X^T V)] (V^T A).
+    L G F A = [L A - (L X)(X^T A)] - [L V - (L X)(X^T V)] (V^T A)
 
-Compiled passes fill the first bracket and both factors of the second, whose product is one GEMM.
+(method.md, equation 2.3). Compiled passes fill the first bracket and both factors of the second, whose product is one
+GEMM. V holds the polynomials of each halfscan, and X the azimuth bins of the ground filter.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dgemm
 
 from ..arrays import Array, kernel, relabel
+from ..filters.basis import Basis
 from ..filters.chain import Chain
 from ..filters.track import FitTrack
+from ..observation.coverage import Block
+from ..scans.timeline import STOKES, Stream
 from .scatter import scatter, stretches
 
 BINS_AT_ONCE = 32
 UNMIXED = np.ones((1, 1))
 """The `mix` of a patch whose values have the components of each pixel side by side."""
+STEADY_TO = 2e-13
+"""Rounding, in a detector's response to Q and U."""
 Entries = tuple[Array, Array]
+"""L^T or A, which have a few entries for each of n samples: their places and their values, each (n_entry, n)."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,7 @@ class Patch:
         return self.values.nbytes
 
     def rows(self, part: slice) -> "Patch":
+        """The share of some of its pixels."""
         step = len(self.values) // len(self.pixels)
         return Patch(self.pixels[part], self.columns, self.values[step * part.start : step * part.stop], self.mix)
 
@@ -54,46 +61,51 @@ class Update:
     columns: Array
     left: Array
     right: Array
-    c: int = 2
+    c: int = Block.QU
 
     @property
     def nbytes(self) -> int:
         return self.left.nbytes + self.right.nbytes
 
     def rows(self, part: slice) -> "Update":
-        return Update(
-            self.pixels[part], self.columns, self.left[self.c * part.start : self.c * part.stop], self.right, self.c
-        )
+        """The share of some of its pixels."""
+        left = self.left[self.c * part.start : self.c * part.stop]
+        return Update(self.pixels[part], self.columns, left, self.right, self.c)
 
 
 Piece = Patch | Update
 
 
 @kernel
-def _entries(index: Array, weights: Array, gains: Array) -> tuple[Array, Array]:
-    """Places and values, each (c q, n), of a matrix with weights[t, q] * gains[t, c] for sample t at index[t, q].
+def _entries(index: Array, weights: Array, gains: Array) -> Entries:
+    """Those of a matrix that has weights[t, q] * gains[t, a] for sample t, in component a of pixel index[t, q].
 
     An index of -1 gets the value 0.
     """
-    (n, n_weight), n_gain = index.shape, gains.shape[1]
-    places, values = np.empty((n_gain * n_weight, n), np.uint32), np.empty((n_gain * n_weight, n))
+    n, n_weight = index.shape
+    c = gains.shape[1]
+    places = np.empty((c * n_weight, n), np.uint32)
+    values = np.empty((c * n_weight, n))
     for q in range(n_weight):
-        for c in range(n_gain):
+        for a in range(c):
             for t in range(n):
-                places[n_gain * q + c, t] = n_gain * max(index[t, q], 0) + c
-                values[n_gain * q + c, t] = weights[t, q] * gains[t, c] * (index[t, q] >= 0)
+                places[c * q + a, t] = c * max(index[t, q], 0) + a
+                values[c * q + a, t] = weights[t, q] * gains[t, a] * (index[t, q] >= 0)
     return places, values
 
 
 @kernel
 def _add_modes(entries: Entries, bounds: Array, poly: Array, out: Array) -> None:
     """out (n_mode, n_place) += V^T times the entries' matrix."""
+    all_places, all_values = entries
     for half in range(len(bounds) - 1):
-        part = slice(bounds[half], bounds[half + 1])
-        for k in range(len(entries[0])):
-            places, values = entries[0][k, part], entries[1][k, part]
+        samples = slice(bounds[half], bounds[half + 1])
+        for k in range(len(all_places)):
+            places = all_places[k, samples]
+            values = all_values[k, samples]
             for j in range(len(poly)):
-                target, mode = out[half * len(poly) + j], poly[j, part]
+                target = out[half * len(poly) + j]
+                mode = poly[j, samples]
                 for t in range(len(places)):
                     target[places[t]] += values[t] * mode[t]
 
@@ -101,140 +113,213 @@ def _add_modes(entries: Entries, bounds: Array, poly: Array, out: Array) -> None
 @kernel
 def _add_direct(binning: Entries, sampling: Entries, block: Array) -> None:
     """block += L A."""
-    for i in range(len(binning[0])):
-        for k in range(len(sampling[0])):
-            rows, gains, columns, weights = binning[0][i], binning[1][i], sampling[0][k], sampling[1][k]
-            for t in range(len(rows)):
-                block[rows[t], columns[t]] += gains[t] * weights[t]
+    rows, gains = binning
+    columns, weights = sampling
+    for i in range(len(rows)):
+        for k in range(len(columns)):
+            for t in range(rows.shape[1]):
+                block[rows[i, t], columns[k, t]] += gains[i, t] * weights[k, t]
 
 
 @kernel
-def _group_sums(entries: Entries, members: Array, bins: Array, n_place: int) -> tuple[Array, Array]:
-    """The sorted places that a group's samples touch, and the entries' sums (n_place touched, bin in the group)."""
+def _by_group(bounds: Array, bins: Array, counts: Array) -> tuple[Array, Array, Array]:
+    """A counting sort of the samples by their group of azimuth bins: where each starts, the samples, their halfscans."""
+    n_group = -(-len(counts) // BINS_AT_ONCE)
+    starts = np.zeros(n_group + 1, np.int64)
+    for b in range(len(counts)):
+        starts[b // BINS_AT_ONCE + 1] += counts[b]
+    for group in range(n_group):
+        starts[group + 1] += starts[group]
+    cursor = starts.copy()
+    samples = np.empty(len(bins), np.uint32)
+    halfscans = np.empty(len(bins), np.uint32)
+    for half in range(len(bounds) - 1):
+        for t in range(bounds[half], bounds[half + 1]):
+            group = bins[t] // BINS_AT_ONCE
+            samples[cursor[group]] = t
+            halfscans[cursor[group]] = half
+            cursor[group] += 1
+    return starts, samples, halfscans
+
+
+@kernel
+def _group_sums(entries: Entries, samples: Array, bins: Array, n_place: int) -> tuple[Array, Array]:
+    """The sorted places that a group's samples touch, and the entries' sums (place touched, bin in the group)."""
+    all_places, all_values = entries
     slots = np.zeros(n_place, np.uint32)
-    for places in entries[0]:
-        for t in members:
+    for places in all_places:
+        for t in samples:
             slots[places[t]] = 1
-    touched = np.flatnonzero(slots)
-    for i in range(len(touched)):
-        slots[touched[i]] = i
-    sums = np.zeros((len(touched), BINS_AT_ONCE))
-    for k in range(len(entries[0])):
-        places, values = entries[0][k], entries[1][k]
-        for i in range(len(members)):
-            sums[slots[places[members[i]]], bins[i]] += values[members[i]]
-    return touched, sums
+    touched = np.empty(n_place, np.int64)
+    n_touched = 0
+    for place in range(n_place):
+        if slots[place]:
+            touched[n_touched] = place
+            slots[place] = n_touched
+            n_touched += 1
+    sums = np.zeros((n_touched, BINS_AT_ONCE))
+    for k in range(len(all_places)):
+        places = all_places[k]
+        values = all_values[k]
+        for i in range(len(samples)):
+            sums[slots[places[samples[i]]], bins[i]] += values[samples[i]]
+    return touched[:n_touched], sums
+
+
+@kernel
+def _mode_sums(poly: Array, samples: Array, halfscans: Array, bins: Array) -> tuple[Array, Array]:
+    """The same for V: the modes of a group's halfscans, and their sums (mode, bin in the group)."""
+    n_poly = len(poly)
+    first = np.int64(halfscans[0])
+    modes = np.arange(first * n_poly, (np.int64(halfscans[-1]) + 1) * n_poly)
+    sums = np.zeros((len(modes), BINS_AT_ONCE))
+    for j in range(n_poly):
+        for i in range(len(samples)):
+            sums[(halfscans[i] - first) * n_poly + j, bins[i]] += poly[j, samples[i]]
+    return modes, sums
 
 
 @kernel
 def _ground_terms(
-    binning: Entries, sampling: Entries, bounds: Array, poly: Array, bins: Array, counts: Array, block: Array, lv: Array
-) -> None:
-    """block -= (L X)(X^T A); lv -= (L X)(X^T V). A group of neighbouring bins touches few pixels: small GEMMs."""
-    n_group, n_poly, minus = -(-len(counts) // BINS_AT_ONCE), len(poly), -np.ones((1, 1))
-    ends = np.zeros(n_group + 1, np.int64)
-    for b in range(len(counts)):
-        ends[b // BINS_AT_ONCE + 1] += counts[b]
-    ends = np.cumsum(ends)
-    cursor, order, halves = ends[:-1].copy(), np.empty(len(bins), np.uint32), np.empty(len(bins), np.uint32)
-    for h in range(len(bounds) - 1):
-        for t in range(bounds[h], bounds[h + 1]):
-            at = cursor[bins[t] // BINS_AT_ONCE]
-            order[at], halves[at], cursor[bins[t] // BINS_AT_ONCE] = t, h, at + 1
-    for group in range(n_group):
-        members, half = order[ends[group] : ends[group + 1]], halves[ends[group] : ends[group + 1]]
-        own = np.empty(len(members), np.uint32)
-        for i in range(len(members)):
-            own[i] = bins[members[i]] - group * BINS_AT_ONCE
-        rows, lx = _group_sums(binning, members, own, block.shape[0])
-        columns, ax = _group_sums(sampling, members, own, block.shape[1])
-        sizes = counts[group * BINS_AT_ONCE : (group + 1) * BINS_AT_ONCE]
-        lx[:, : len(sizes)] /= sizes
+    binning: Entries, sampling: Entries, bounds: Array, poly: Array, bins: Array, counts: Array, symmetric: bool,
+    block: Array, lv: Array,
+) -> None:  # fmt: skip
+    """block -= (L X)(X^T A); lv -= (L X)(X^T V). A group of neighbouring bins touches few pixels: small GEMMs.
+
+    X X^T takes the mean over each bin. If `symmetric`, A is L^T.
+    """
+    minus = np.full((1, 1), -1.0)
+    starts, all_samples, all_halfscans = _by_group(bounds, bins, counts)
+    for group in range(len(starts) - 1):
+        samples = all_samples[starts[group] : starts[group + 1]]
+        first_bin = group * BINS_AT_ONCE
+        bin_in_group = np.empty(len(samples), np.uint32)
+        for i in range(len(samples)):
+            bin_in_group[i] = bins[samples[i]] - first_bin
+
+        rows, lx = _group_sums(binning, samples, bin_in_group, block.shape[0])
+        if symmetric:
+            columns = rows
+            ax = lx.copy()
+        else:
+            columns, ax = _group_sums(sampling, samples, bin_in_group, block.shape[1])
+        for row in lx:
+            for b in range(min(BINS_AT_ONCE, len(counts) - first_bin)):
+                row[b] /= counts[first_bin + b]
         scatter(block, rows, stretches(columns), lx @ ax.T, minus)
-        if n_poly:
-            vx = np.zeros((half[-1] + 1 - half[0], n_poly, BINS_AT_ONCE))
-            for j in range(n_poly):
-                for i in range(len(members)):
-                    vx[half[i] - half[0], j, own[i]] += poly[j, members[i]]
-            modes = np.arange(half[0] * n_poly, (half[-1] + 1) * n_poly)
-            scatter(lv, rows, stretches(modes), lx @ vx.reshape(-1, BINS_AT_ONCE).T, minus)
+        if len(poly):
+            modes, vx = _mode_sums(poly, samples, all_halfscans[starts[group] : starts[group + 1]], bin_in_group)
+            scatter(lv, rows, stretches(modes), lx @ vx.T, minus)
 
 
-def _filtered_block(
-    track: FitTrack, chain: Chain, columns: Array, n_column: int, weights: Array, gains: Array, twice: bool
-) -> Array:
-    """L H A for the filters H of `chain`, with `gains` (n, c) in both L and A: (c n_pixel, c n_column).
+@dataclass(frozen=True)
+class _Sampling:
+    """How a track reads the sky: the sorted `pixels`, and each sample's `places` among them and `weights`, (n, q)."""
 
-    With `twice`, A must be L^T, and the block is L H H^T L^T = L G L^T - (L G V)(L G V)^T.
+    pixels: Array
+    places: Array
+    weights: Array
+
+
+def _filtered_block(track: FitTrack, modes: Basis, gains: Array, sky: _Sampling | None) -> Array:
+    """L H A for the filters H that remove these modes, with `gains` (n, c) in both L and A: (c n_pixel, c n_column).
+
+    With no `sky`, it is instead the covariance of white noise, L H H^T L^T = L G L^T - (L G V)(L G V)^T.
     """
     c = gains.shape[1]
+    height = c * len(track.pixels)
     binning = _entries(track.rows.reshape(-1, 1), np.ones((len(gains), 1)), gains)
-    sampling = _entries(columns, weights, gains)
-    block = np.zeros((c * len(track.pixels), c * n_column))
-    basis = chain.basis(track.samples)
-    n_mode = (len(basis.bounds) - 1) * len(basis.poly)
-    lv, va = np.zeros((block.shape[0], n_mode)), np.zeros((n_mode, block.shape[1]))
-    _add_modes(binning, basis.bounds, basis.poly, lv.T)
-    _add_modes(sampling, basis.bounds, basis.poly, va)
+    sampling = binning
+    width = height
+    if sky:
+        sampling = _entries(sky.places, sky.weights, gains)
+        width = c * len(sky.pixels)
+    n_mode = (len(modes.bounds) - 1) * len(modes.poly)
+
+    block = np.zeros((height, width))
     _add_direct(binning, sampling, block)
-    if len(basis.counts):
-        _ground_terms(binning, sampling, basis.bounds, basis.poly, basis.bins, basis.counts, block, lv)
-    return dgemm(-1.0, lv if twice else va.T, lv.T, 1.0, block.T, overwrite_c=True).T if n_mode else block
+    lv = np.zeros((height, n_mode))
+    _add_modes(binning, modes.bounds, modes.poly, lv.T)
+    if len(modes.counts):
+        _ground_terms(binning, sampling, modes.bounds, modes.poly, modes.bins, modes.counts, sky is None, block, lv)
+    if not n_mode:
+        return block
+    right = lv.T
+    if sky:
+        right = np.zeros((n_mode, width))
+        _add_modes(sampling, modes.bounds, modes.poly, right)
+    # BLAS is column-major, so it is given the transpose of block -= lv right, which it works out in place.
+    return dgemm(-1.0, right.T, lv.T, 1.0, block.T, overwrite_c=True).T
 
 
 @kernel
 def _steady(gains: Array) -> bool:
     """Whether the detector angle is the same throughout, to rounding."""
     for t in range(len(gains)):  # noqa: SIM110 - Numba compiles no generator expression
-        if abs(gains[t, 0] - gains[0, 0]) + abs(gains[t, 1] - gains[0, 1]) > 2e-13:
+        if abs(gains[t, 0] - gains[0, 0]) + abs(gains[t, 1] - gains[0, 1]) > STEADY_TO:
             return False
     return True
 
 
 def both_streams(values: Array, first: float, second: float) -> Array:
-    """The block of a demodulated detector, from that of its first polarized stream under the same filters."""
+    """The block of a demodulated detector, from that of its first polarized stream under the same filters.
+
+    The second stream's response is the first's turned by a quarter, so its block is the first's with Q and U swapped
+    on both sides, and the cross terms negated. `first` and `second` are the streams' weights.
+    """
     quarters = values.reshape(len(values) // 2, 2, -1, 2)
     turned = quarters[:, ::-1, :, ::-1] * np.array([[[second, -second]], [[-second, second]]])
     turned += first * quarters
     return turned.reshape(values.shape)
 
 
-def track_patches(track: FitTrack, sky_pixels: Array, weights: Array, twice: bool = False) -> list[Patch]:
-    """A track's patches, given its sampling of the sky. At a steady angle one scalar block serves T, Q and U."""
-    distinct, columns = relabel(sky_pixels.ravel())
-    columns, gains = columns.reshape(sky_pixels.shape), track.samples.gains
-    steady, patches = _steady(gains), []
-    mixes: dict[Chain, dict[int, Any]] = {}
-    turning: dict[Chain, list[float]] = {}
-    for stream in track.streams:
-        chain, weight, first = track.filters.chains[stream], track.weights[stream], track.samples.gains_of(stream)[0]
-        if twice and len(first) == 1:
-            continue
-        if len(first) == 1 or steady:
+def _patches(track: FitTrack, streams: list[Stream], sky: _Sampling | None) -> list[Patch]:
+    """Streams under the same filters share one block. At a steady angle a scalar one serves T, Q and U."""
+    gains = track.samples.gains
+    steady = _steady(gains)
+    mixes: dict[Chain, dict[int, Array]] = {}
+    turning: dict[Chain, dict[Stream, float]] = {}
+    for stream in streams:
+        chain = track.filters.chains[stream]
+        response = track.samples.gains_of(stream)[0]
+        block = Block(len(response))
+        if block is Block.T or steady:
             mix = mixes.setdefault(chain, {})
-            mix[len(first)] = mix.get(len(first), 0) + weight * np.outer(first, first)
+            mix[block] = mix.get(block, 0) + track.weights[stream] * np.outer(response, response)
         else:
-            turning.setdefault(chain, [0.0, 0.0])[stream == "u"] = weight
-    for chain, (weight, second) in turning.items():
-        values = _filtered_block(track, chain, columns, len(distinct), weights, gains, twice)
-        if second:
-            values, weight = both_streams(values, weight, second), 1.0
-        patches.append(Patch(track.pixels, distinct, values, {2: np.full((1, 1), weight)}))
+            turning.setdefault(chain, {})[stream] = track.weights[stream]
+
+    columns = sky.pixels if sky else track.pixels
+    patches = []
+    for chain, weights in turning.items():
+        values = _filtered_block(track, chain.basis(track.samples), gains, sky)
+        if "u" in weights:
+            values = both_streams(values, weights.get("q", 0.0), weights["u"])
+            weight = 1.0
+        else:
+            (weight,) = weights.values()
+        patches.append(Patch(track.pixels, columns, values, {Block.QU: weight * UNMIXED}))
     for chain, mix in mixes.items():
-        values = _filtered_block(track, chain, columns, len(distinct), weights, np.ones((len(gains), 1)), twice)
-        patches.append(Patch(track.pixels, distinct, values, mix))
+        values = _filtered_block(track, chain.basis(track.samples), np.ones((len(gains), 1)), sky)
+        patches.append(Patch(track.pixels, columns, values, mix))
     return patches
+
+
+def track_patches(track: FitTrack, sky_pixels: Array, weights: Array) -> list[Patch]:
+    """A track's share of S, given each sample's sky pixels and their weights, each (n, 1) or (n, 4)."""
+    distinct, places = relabel(sky_pixels.ravel())
+    return _patches(track, track.streams, _Sampling(distinct, places.reshape(sky_pixels.shape), weights))
 
 
 def white_noise_patches(track: FitTrack) -> list[Patch]:
     """The covariance of the track's white noise in Q and U: R's own kernel, reading the map in place of the sky."""
-    pixels = np.where(track.rows >= 0, track.pixels[track.rows], -1)
-    return track_patches(track, pixels[:, None], np.ones((len(pixels), 1)), twice=True)
+    return _patches(track, [stream for stream in track.streams if STOKES[stream] != "T"], None)
 
 
 def regressed(patch: Patch, right: Array) -> Array:
     """(n_column, 2, rank): the patch's Q, U block, transposed, times `right` (n_pixel, 2, rank)."""
-    mix, rank = patch.mix[2], right.shape[2]
-    if len(mix) == 1:
+    mix = patch.mix[Block.QU]
+    rank = right.shape[2]
+    if mix.shape == UNMIXED.shape:
         return mix[0, 0] * (patch.values.T @ right.reshape(-1, rank)).reshape(-1, 2, rank)
     return (patch.values.T @ (mix @ right).reshape(len(right), -1)).reshape(-1, 2, rank)

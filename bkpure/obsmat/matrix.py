@@ -10,12 +10,24 @@ import numpy as np
 from .. import plausibility
 from ..arrays import Array, large_zeros
 from ..errors import InputError
+from ..grids.lattice import Lattice
 from ..io.product import Product, ProductWriter, open_product
 from ..observation.coverage import SMOOTHING_DEG, Block, Coverage
 from ..observation.tiling import Tiling
 from ..parallel.comm import Comm, private, together
 from .aij import as_petsc
 from .tiles import TiledRows, Tiles
+
+
+def _check_sky(sky: Array, inside: Array) -> None:
+    """Refuse a sky that looks NESTED, or lacks some of the pixels `inside` the scanned field."""
+    brightest = sky[np.argmax(np.abs(inside).sum(axis=1))]
+    brightest = np.where(plausibility.missing_values(brightest, 1.0, guess=False), np.nan, brightest)
+    if plausibility.looks_misordered(brightest, nested=False):
+        plausibility.refuse("sky", "far smoother as NESTED than as RING; reorder it", "check = False")
+    if plausibility.missing_values(inside, 1.0).any():
+        plausibility.refuse("sky", "holds a mark for missing pixels inside the scanned field", "check = False")
+    plausibility.check_not_zero_filled("sky", sky, inside)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +62,7 @@ class ObservationMatrix(TiledRows):
         return replace(self, coverage=self.coverage.apodized(*masks, smoothing_deg=smoothing_deg))
 
     def require_pixels(self, purpose: str) -> None:
-        if self.coverage.grid.describe()["grid"] == "basis":
+        if isinstance(self.coverage.grid, Lattice):
             raise InputError(
                 f"{purpose}: needs R on the map's pixels, and this is on the smooth basis; see Pipeline.load_matrix"
             )
@@ -79,7 +91,6 @@ class ObservationMatrix(TiledRows):
             Row 3 i + s is Stokes s of grid pixel `coverage.pixels[i]`; column 3 j + s is that of the RING pixel
             `tiling.sky.pixels[j]`. The caller destroys it.
         """
-        self.require_t("petsc")
         return as_petsc(self, use_up)
 
     def observe_patch(self, sky: Array | None) -> Array:
@@ -119,13 +130,7 @@ class ObservationMatrix(TiledRows):
         inside = sky[:, patch.pixels]
         plausibility.check_complete("sky", "T, Q, U", inside)
         if check:
-            brightest = sky[np.argmax(np.abs(inside).sum(axis=1))]
-            brightest = np.where(plausibility.missing_values(brightest, 1.0, guess=False), np.nan, brightest)
-            if plausibility.looks_misordered(brightest, nested=False):
-                plausibility.refuse("sky", "far smoother as NESTED than as RING; reorder it", "check = False")
-            if plausibility.missing_values(inside, 1.0).any():
-                plausibility.refuse("sky", "holds a mark for missing pixels inside the scanned field", "check = False")
-            plausibility.check_not_zero_filled("sky", sky, inside)
+            _check_sky(sky, inside)
         return self.observe_patch(inside)
 
     def save(self, path: str | Path, header: Mapping[str, Any] | None = None, done: Array | None = None) -> None:

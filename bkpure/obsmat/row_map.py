@@ -124,9 +124,11 @@ class SplineRowMap(RowMap):
 
     def matrix(self, c: int) -> Any:
         n_pixel, n_spline = self._places.shape
-        parts = self._splines.ravel(), self._places.ravel(), n_spline * np.arange(n_pixel + 1)
-        scalar = scipy.sparse.csc_matrix(parts, (len(self.labels), n_pixel))
-        return scipy.sparse.kron(scalar, scipy.sparse.identity(c), "csr")
+        # Column c p + a holds the splines of pixel p, in component a of their nodes.
+        values = np.repeat(self._splines, c, axis=0)
+        rows = c * self._places.astype(np.int32)[:, None, :] + np.arange(c, dtype=np.int32)[:, None]
+        parts = values.ravel(), rows.ravel(), n_spline * np.arange(c * n_pixel + 1)
+        return scipy.sparse.csc_matrix(parts, (c * len(self.labels), c * n_pixel)).tocsr()
 
     def _apply(self, c: int, values: Array, mix: Array = UNMIXED) -> Array:
         """To a patch's values with their `mix`. The result has the components of each row and column side by side."""

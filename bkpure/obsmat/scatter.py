@@ -4,16 +4,22 @@ import numpy as np
 
 from ..arrays import Array, kernel
 
+SOURCE, TARGET, LENGTH = range(3)
+"""The columns of what `stretches` returns."""
+
 
 @kernel
 def stretches(columns: Array) -> Array:
     """(n, 3): where each stretch of consecutive `columns` starts among them, its first column, and its length."""
-    out, count = np.empty((len(columns), 3), np.int64), 0
+    out = np.empty((len(columns), 3), np.int64)
+    count = 0
     for j in range(len(columns)):
         if j and columns[j] == columns[j - 1] + 1:
-            out[count - 1, 2] += 1
+            out[count - 1, LENGTH] += 1
         else:
-            out[count, 0], out[count, 1], out[count, 2] = j, columns[j], 1
+            out[count, SOURCE] = j
+            out[count, TARGET] = columns[j]
+            out[count, LENGTH] = 1
             count += 1
     return out[:count]
 
@@ -24,18 +30,24 @@ def scatter(target: Array, rows: Array, spans: Array, values: Array, mix: Array)
 
     Each row and column stands for as many neighbours as it takes to match the shapes.
     """
-    step, size = len(values) // len(rows), len(mix)
+    step = len(values) // len(rows)
+    size = len(mix)
     for i in range(len(values)):
-        row, source = (rows[i // step] * step + i % step) * size, values[i]
+        row = (rows[i // step] * step + i % step) * size
+        source = values[i]
         for a in range(size):
-            line, first, second = target[row + a], mix[a, 0], mix[a, -1]
+            line = target[row + a]
+            first = mix[a, 0]
+            second = mix[a, -1]
             for s in range(len(spans)):
                 # Unsigned indices need no test for wrapping round, which would stop the vectorisation.
-                start, at = np.uint64(step * spans[s, 0]), np.uint64(step * size * spans[s, 1])
+                start = np.uint64(step * spans[s, SOURCE])
+                at = np.uint64(step * size * spans[s, TARGET])
+                length = np.uint64(step * spans[s, LENGTH])
                 if size == 1:
-                    for j in range(np.uint64(step * spans[s, 2])):
+                    for j in range(length):
                         line[at + j] += first * source[start + j]
                 else:
-                    for j in range(np.uint64(step * spans[s, 2])):
+                    for j in range(length):
                         line[at + j + j] += first * source[start + j]
                         line[at + j + j + np.uint64(1)] += second * source[start + j]

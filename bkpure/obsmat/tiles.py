@@ -90,6 +90,12 @@ class TiledRows(ABC):
         if not self.tiling.has_t:
             raise InputError(f"{purpose}: needs R's T block, and this R has none; build it with temperature=True")
 
+    def normalised_tile(self, block: Block, tile: int) -> Array:
+        """One of this rank's tiles of R itself, and not of S: (n_row, c, c n_column)."""
+        values = self.tiles[block][tile]
+        normaliser = self.coverage.normaliser[block][self.tiling.rows(tile)]
+        return normaliser @ values.reshape(len(normaliser), block, values.shape[1])
+
     @cached_property
     def _needed(self) -> dict[int, list[Array]]:
         """For each block and rank, the sorted coordinates of the sky that its tiles act on."""

@@ -6,11 +6,13 @@ from dataclasses import replace
 import healpy as hp
 import numpy as np
 import pytest
+import scipy.interpolate
 import scipy.sparse
 
 import bkpure
 from bkpure.grids.lattice import Lattice
-from bkpure.observation.basis import BandedFactor, Basis
+from bkpure.observation.banded import BandedFactor
+from bkpure.observation.basis import Basis
 from bkpure.observation.footprint import find_footprints
 from bkpure.obsmat.build import build_matrices
 from bkpure.obsmat.coarse_sky import coarse_response, on_coarse_sky, stencil
@@ -24,13 +26,25 @@ FITS = (bkpure.filter_step("poly"), bkpure.filter_step("ground"))
 FOURIER = (STEPS[5], STEPS[6], bkpure.filter_step("common-mode", streams=["T"]), STEPS[8])
 
 
+@pytest.mark.parametrize("degree", [3, 5, 7])
+def test_the_splines_are_scipys(degree):
+    """On the equator's row of nodes, which are 10 degrees apart."""
+    phi, spline = np.linspace(0, 2 * np.pi, 101), scipy.interpolate.BSpline.basis_element(np.arange(degree + 2), False)
+    lattice, middle = Lattice(10.0, degree), (degree + 1) / 2
+    nodes, values = lattice.splines(np.full(101, np.radians(93)), phi)
+    at_origin = lattice.splines(np.radians([90.001]), np.radians([0.001]))
+    node = at_origin[0][0, at_origin[1].argmax()]
+    wanted = spline(middle + 0.3) * np.nan_to_num(spline(middle + (np.degrees(phi) + 180) % 360 / 10 - 18))
+    close((values * (nodes == node)).sum(axis=1), wanted)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_the_splines_sum_to_1_and_follow_a_smooth_field_everywhere(seed):
-    rng, lattice = np.random.default_rng(seed), Lattice(9.0 + seed)
+    rng, lattice = np.random.default_rng(seed), Lattice(9.0 + seed, 3 + 2 * seed)
     theta, phi = np.arccos(rng.uniform(-1, 1, 20_000)), rng.uniform(0, 2 * np.pi, 20_000)
     nodes, values = lattice.splines(theta, phi)
     close(values.sum(axis=1), np.ones(len(theta)))
-    splines = scipy.sparse.csr_matrix((values.ravel(), nodes.ravel(), 16 * np.arange(len(theta) + 1)))
+    splines = scipy.sparse.csr_matrix((values.ravel(), nodes.ravel(), nodes.shape[1] * np.arange(len(theta) + 1)))
     field = np.cos(3 * theta) + np.sin(theta) ** 2 * np.cos(2 * phi)
     close(splines @ np.linalg.lstsq((splines.T @ splines).toarray(), splines.T @ field, 1e-12)[0], field, 1e-3)
 
@@ -39,7 +53,7 @@ def test_the_banded_factor_is_choleskys():
     matrix = scipy.sparse.diags([1.0, 0.3, 4, 0.3, 1.0], [-70, -1, 0, 1, 70], (300, 300), "csr")
     inverse, factor = np.linalg.inv(np.linalg.cholesky(matrix.toarray())), BandedFactor(matrix)
     close(factor.solve(np.eye(300)), inverse)
-    close(factor.solve(np.eye(300), transposed=True), inverse.T)
+    close(factor.solve_transpose(np.eye(300)), inverse.T)
 
 
 @pytest.mark.mpi
@@ -58,10 +72,10 @@ def test_r_built_on_the_basis_is_that_on_pixels_taken_to_it(comm, chain, demodul
     scansets = timed(2, bool(demodulated), "IAU")
     if demodulated == "alike":
         scansets = [replace(each, weight_u=each.weight_q) for each in scansets]
-    seen, lattice = observation(scansets, chain, deproject=deproject), Lattice(7.0)
+    seen, lattice = observation(scansets, chain, deproject=deproject), Lattice(7.0, 5 if demodulated else 3)
     pixels = bkpure.build_matrix(seen, comm).apodized("inverse-variance", smoothing_deg=4)
     basis, whole = Basis(pixels.coverage, lattice), dense(pixels)
-    wanted = basis.overlaps(whole.reshape(len(whole), 3, -1)).reshape(-1, *whole.shape[1:])
+    wanted = basis.from_map.apply(whole.reshape(len(whole), 3, -1)).reshape(-1, *whole.shape[1:])
     seen = replace(seen, lattice=lattice)
     close(dense(build_matrices(seen, find_footprints(seen, comm), comm, rows=[basis])[0]), wanted)
     close(dense(matrix_on_basis(pixels, basis, tiling_on_nodes(pixels.coverage, pixels.tiling, lattice))), wanted)
@@ -78,7 +92,7 @@ def test_the_purifier_and_its_windows_are_the_dense_formulas(comm, folder):
     e, b = (bkpure.observed_covariance(matrix, spectra) for spectra in bkpure.red_spectra(beam))
     bkpure.Purifier.of(Resolvent(1e-3), basis, e, b).save(folder / "purifier.h5")
     purifier = bkpure.Purifier.load(folder / "purifier.h5", comm)
-    u = np.kron(basis.splines.toarray()[coverage.polarized][:, basis.rows.polarized], np.eye(2))
+    u = np.kron(basis.splines.toarray()[coverage.polarized][:, basis.row_coverage.polarized], np.eye(2))
     weighted = u.T * np.repeat(basis.areas[coverage.polarized], 2)
     wanted = u @ np.linalg.solve(weighted @ c_e @ weighted.T / purifier.info["sigma2"] + weighted @ u, weighted)
     maps = coverage.with_vectors(np.zeros((len(coverage.pixels), 3, len(identity))), identity)
@@ -162,7 +176,7 @@ def test_eigenvectors_on_the_basis_of_a_toast_matrix(tmp_path, solver):
     )
     scans, purifier = (
         {"simulate": None, "toast_matrix": "r.npz"},
-        {"basis_deg": 4.0, "solver": solver, "fraction": 0.15},
+        {"basis_deg": 4.0, "spline_degree": 5 if solver == "lapack" else 3, "solver": solver, "fraction": 0.15},
     )
     call(
         "spectra",
@@ -180,6 +194,9 @@ def test_the_plan_suggests_a_spacing_and_refuses_a_wrong_one(tmp_path):
         in call("plan", tmp_path / "run.toml", "--memory-gb", "0.01", status=2).split("error")[1]
     )
     assert "use 4.2 or less" in call("plan", write_config(tmp_path, purifier={"basis_deg": 6.0}, **fine), status=2)
+    quintic = write_config(tmp_path, purifier={"spline_degree": 5}, **fine)
+    assert "purifier.basis_deg = 3.7 or less" in call("plan", quintic)
+    assert "one of [3, 5, 7]" in call("plan", write_config(tmp_path, purifier={"spline_degree": 4}), status=2)
     assert "times the map's pixels" in call(
         "plan", write_config(tmp_path, purifier={"basis_deg": 1.0}, **fine), status=2
     )

@@ -18,7 +18,7 @@ def ragged_coverage(seed):
     return Coverage(grid, pixels, weights, rng.uniform(0.1, 1, (len(pixels), 2)))
 
 
-@pytest.fixture(params=[RowChoice(), RowChoice(6.0)], ids=["pixels", "cubic"])
+@pytest.fixture(params=[RowChoice(), RowChoice(6.0), RowChoice(7.0, 5)], ids=["pixels", "cubic", "quintic"])
 def rows(request):
     return request.param.on(ragged_coverage(0))
 
