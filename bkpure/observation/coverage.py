@@ -45,7 +45,7 @@ _BY_STOKES = [Block.T.column, Block.QU.column, Block.QU.column]
 
 
 def isotropic_weights(t: Array, qu: Array) -> Array:
-    """A coverage's `weights` (n, 4), from that of T and one that Q and U each have, with no correlation between them."""
+    """A coverage's `weights` (n, 4), from that of T and one that Q and U each have, uncorrelated."""
     return np.column_stack([t, qu, np.zeros(len(qu)), qu]).astype(float)
 
 

@@ -70,7 +70,7 @@ class RowChoice:
 
     def require_carried(self, last_edge: float) -> None:
         """Refuse bins that go where the splines see next to nothing."""
-        if self.lattice and last_edge > FARTHEST * self.lattice.nyquist:
+        if self.lattice and last_edge > round(FARTHEST * self.lattice.nyquist, 9):
             cause = f"{self.spacing_deg:g} carries l only up to {FARTHEST * self.lattice.nyquist:.0f}"
             advice = f"the bins reach {last_edge:g}, so use {self.suggested_spacing(last_edge):g} or less"
             plausibility.refuse("purifier.basis_deg", f"{cause}, and {advice}", "spectra.check = false")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError
 from ..io.atomic import publish, require_space
 from ..observation.coverage import Block

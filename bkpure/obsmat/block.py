@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg.blas import dgemm
 
 from ..arrays import Array, kernel, relabel
-from ..filters.basis import Basis
+from ..filters.basis import FilterBasis
 from ..filters.chain import Chain
 from ..filters.track import FitTrack
 from ..observation.coverage import Block
@@ -123,7 +123,7 @@ def _add_direct(binning: Entries, sampling: Entries, block: Array) -> None:
 
 @kernel
 def _by_group(bounds: Array, bins: Array, counts: Array) -> tuple[Array, Array, Array]:
-    """A counting sort of the samples by their group of azimuth bins: where each starts, the samples, their halfscans."""
+    """A counting sort by groups of azimuth bins: where each group starts, its samples, and their halfscans."""
     n_group = -(-len(counts) // BINS_AT_ONCE)
     starts = np.zeros(n_group + 1, np.int64)
     for b in range(len(counts)):
@@ -221,7 +221,7 @@ class _Sampling:
     weights: Array
 
 
-def _filtered_block(track: FitTrack, modes: Basis, gains: Array, sky: _Sampling | None) -> Array:
+def _filtered_block(track: FitTrack, modes: FilterBasis, gains: Array, sky: _Sampling | None) -> Array:
     """L H A for the filters H that remove these modes, with `gains` (n, c) in both L and A: (c n_pixel, c n_column).
 
     With no `sky`, it is instead the covariance of white noise, L H H^T L^T = L G L^T - (L G V)(L G V)^T.

@@ -10,7 +10,6 @@ from ..observation.tiling import SkyPixels, Tiling, union_of
 from .block import UNMIXED, Patch
 from .matrix import ObservationMatrix
 from .reduction import Reducer
-from .row_map import RowMap  # noqa: F401
 
 
 def tiling_on_nodes(coverage: Coverage, tiling: Tiling, lattice: Lattice) -> Tiling:

@@ -31,10 +31,6 @@ class RowMap(ABC):
             return SplineRowMap(rows, pixels)
         return PixelRowMap(pixels)
 
-    @property
-    def nodes(self) -> Array:
-        return self.labels
-
     @cached_property
     def isotropic(self) -> bool:
         """Whether the normaliser favours no angle. Demodulated Q and U then share their L, but for a quarter turn."""

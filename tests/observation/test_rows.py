@@ -52,6 +52,14 @@ def test_independent_noise_is_the_square_of_its_root(rows):
     close(rows.independent_noise(roots @ roots.transpose(0, 2, 1)).toarray(), root @ root.T)
 
 
+@pytest.mark.parametrize("degree", [3, 5, 7])
+def test_a_suggested_spacing_carries_its_bins_and_is_nearly_the_coarsest(degree):
+    for edge in range(20, 1000, 5):
+        choice = RowChoice(RowChoice(degree=degree).suggested_spacing(edge), degree)
+        choice.require_carried(edge)
+        assert edge <= choice.highest_edge < 1.1 * edge
+
+
 def test_rows_come_back_from_a_header(rows):
     again = RowChoice.restored(rows.stored()).on(rows.coverage)
     assert np.array_equal(again.row_coverage.pixels, rows.row_coverage.pixels)
