@@ -29,7 +29,7 @@ def rough_sigma_r(
 
 
 def leak_of_one_track(leakage_r: float, tracks: int, of: int) -> float:
-    """K in leak = K (1 / tracks - 1 / of), from a run's own sample. Before any run, take LEAK_PER_DEG2 times the area."""
+    """K in leak = K (1 / tracks - 1 / of), from a run's own sample. Before a run, it is LEAK_PER_DEG2 * area."""
     return leakage_r / (1 / tracks - 1 / of)
 
 

@@ -22,10 +22,12 @@ from ..arrays import Array, offsets
 from ..errors import InputError
 from ..filters.settings import Filters
 from ..scans.survey import Kept, Survey
+from ..scans.timeline import COUPLING_GAIN
 from .observation import Selection
 
-GROUP_DETECTORS = 32
-"""So many of a scanset's detectors stand for all of them in a step that couples them."""
+GROUP_DETECTORS = 10
+"""About so many of a scanset's detectors stand for all of them in a step that couples them. With fewer, their mean is
+noisier; with more, the sample holds fewer scansets."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +178,7 @@ def _kept(rows: Array, factors: Array, n_live: int, coupled: bool) -> Kept:
         return Kept(rows, factors)
     # A detector is part of the mean that it loses, and a larger part among few (method.md, equation 9.4).
     gain = n_drawn * (n_live - 1) / ((n_drawn - 1) * n_live)
-    return Kept(rows, factors, {"coupling_gain": np.full(n_drawn, gain)})
+    return Kept(rows, factors, {COUPLING_GAIN: np.full(n_drawn, gain)})
 
 
 def draw_sample(survey: Survey, tracks: int, filters: Filters, seed: int = 0) -> Sample:

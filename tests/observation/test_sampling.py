@@ -8,14 +8,17 @@ import numpy as np
 import pytest
 
 import bkpure
+from bkpure.covariance.noise import noise_covariance
 from bkpure.estimators.estimators import BB
 from bkpure.observation.footprint import find_footprints
 from bkpure.observation.mapper import map_timestreams
 from bkpure.observation.observation import Selection
+from bkpure.observation.rows import PixelRows
 from bkpure.observation.sample_size import leak_of_one_track, tracks_needed
 from bkpure.observation.sampling import draw_sample
 from bkpure.observation.weight_check import check_map_weights, weight_mismatch
 from bkpure.obsmat.build import build_matrices
+from bkpure.obsmat.targets import NoiseTarget
 from bkpure.scans.cuts import Cut, Cuts
 from bkpure.scans.instrument import NoiseSpectrum
 from bkpure.scans.survey import Header
@@ -105,7 +108,7 @@ def test_what_the_filters_tie_together_is_drawn_together():
         live = [(h.name, pair) for h in survey.headers if h.phase == phase and whole[h.name, pair]]
         assert np.ptp([drawn[track] / whole[track] for track in live]) < 1e-9
     sizes = [len(header.pairs) for header in draw_sample(survey, 300, COMMON).survey.headers if header.pairs]
-    assert min(sizes) > 12
+    assert min(sizes) > 2
     assert sum(sizes) == pytest.approx(300, rel=0.2)
 
 
@@ -124,8 +127,12 @@ def test_a_sample_of_like_tracks_has_the_r_the_weights_and_the_noise_of_them_all
         feeds = {"noise": noise_feed(NoiseSpectrum(), 1.0, 0, range(400))}
         noise = map_timestreams(seen, footprints[0], feeds, comm)["noise"]
         weighted_power = footprints[0].coverage.weights[:, 0] @ np.mean(noise[:, 0] ** 2, axis=1)
-        found.append((build_matrices(seen, footprints, comm)[0], weighted_power))
-    (matrix, power), (from_sample, sample_power) = found
+        target = NoiseTarget(footprints[0], PixelRows(footprints[0].coverage), NoiseSpectrum(), None, comm)
+        (matrix,) = build_matrices(seen, footprints, comm, beside=[target])
+        covariance = noise_covariance(target.matrix)
+        found.append((matrix, covariance.multiply(np.eye(covariance.order)), weighted_power))
+    (matrix, covariance, power), (from_sample, sample_covariance, sample_power) = found
+    close(sample_covariance, covariance, 1e-6)
     close(from_sample.coverage.weights, matrix.coverage.weights, 1e-6)
     close(from_sample.observe(SKY), matrix.observe(SKY), 1e-8)
     assert sample_power == pytest.approx(power, rel=0.15)
@@ -189,9 +196,9 @@ def test_the_halves_predict_the_leak_over_a_factor_of_ten_in_the_sample(comm):
 
 
 def test_a_maps_weights_are_held_against_a_sample_with_its_scatter(comm, caplog):
-    def coverages(survey, selections=(Selection(),)):
+    def coverages(survey, halves=()):
         seen = bkpure.Observation(survey, bkpure.RaDecGrid(shape=(16, 36)), nside=8)
-        return [footprint.coverage for footprint in find_footprints(seen, comm, selections)]
+        return [footprint.coverage for footprint in find_footprints(seen, comm, [Selection(), *halves])]
 
     def weight_map(survey):
         (coverage,) = coverages(survey)
@@ -201,7 +208,7 @@ def test_a_maps_weights_are_held_against_a_sample_with_its_scatter(comm, caplog)
 
     survey = bkpure.simulate_survey(replace(STRATEGY, scansets=12))
     sample = draw_sample(survey, 100, PLAIN)
-    coverage, *halves = coverages(sample.survey, [Selection(), *sample.halves])
+    coverage, *halves = coverages(sample.survey, sample.halves)
     weights = weight_map(survey)
     difference, scatter = weight_mismatch(weights, coverage, halves, sample.leak_factor)
     assert 0.5 < difference / scatter < 2
