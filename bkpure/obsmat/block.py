@@ -113,12 +113,10 @@ def _add_modes(entries: Entries, bounds: Array, poly: Array, out: Array) -> None
 @kernel
 def _add_direct(binning: Entries, sampling: Entries, block: Array) -> None:
     """block += L A."""
-    rows, gains = binning
-    columns, weights = sampling
-    for i in range(len(rows)):
-        for k in range(len(columns)):
-            for t in range(rows.shape[1]):
-                block[rows[i, t], columns[k, t]] += gains[i, t] * weights[k, t]
+    for rows, gains in zip(binning[0], binning[1]):  # noqa: B905 - Numba's zip has no `strict`
+        for columns, weights in zip(sampling[0], sampling[1]):  # noqa: B905
+            for t in range(len(rows)):
+                block[rows[t], columns[t]] += gains[t] * weights[t]
 
 
 @kernel
