@@ -1,6 +1,6 @@
 """How far in l the splines of each degree carry a purified band, on a small field scanned as the preset `wide` is.
 
-python benchmarks/splines.py        (4 minutes on one core)
+python benchmarks/splines.py        (3 minutes on one core)
 
 For each basis and band it gives the centre of the matrix estimator's BB window, the window's sum, and the E-mode power
 that leaks into the band in timestream simulations, as a value of r.
@@ -29,7 +29,7 @@ BEAM = bkpure.gaussian_beam(30.0, 700)
 PROBES = 6
 SKIES = 4
 REGULARIZATIONS = (3e-6, 3e-5)
-CASES = [RowChoice(spacing, degree) for spacing in (0.85, 0.8, 0.75) for degree in (3, 5, 7)]
+CASES = [RowChoice(*case) for case in ((0.85, 3), (0.7, 3), (0.85, 5), (0.8, 5), (0.75, 5), (0.8, 7))]
 SCANS = bkpure.ScanStrategy(
     hwp=True, latitude=-22.96, centre=(20.0, -40.0), scansets=8, scansets_per_phase=1, elevation_steps=2,
     elevation_step=1.5, decks=(0.0, 22.5, 45.0, 67.5), halfscans=60, samples=160, throw=16.0, sample_rate_hz=10.0,
