@@ -97,7 +97,9 @@ class Season:
             weight_t=weights,
             weight_q=weights,
             weight_u=weights,
-            flags=Rows((count, len(scan.az)), np.uint8, partial(glitches, key, len(scan.az), self.strategy.sample_rate_hz)),
+            flags=Rows(
+                (count, len(scan.az)), np.uint8, partial(glitches, key, len(scan.az), self.strategy.sample_rate_hz)
+            ),
             parameters=parameters,
             azimuth_stats=OnDemand(lambda: STATS, partial(ground, key, scan.az, count)),
         )

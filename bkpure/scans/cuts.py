@@ -2,9 +2,9 @@
 
 import fnmatch
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path, PurePath
 
 import numpy as np
@@ -16,12 +16,14 @@ from .survey import Kept, Survey
 EVERY = "*"
 _SCANSET_COLUMN = r"scan_?sets?|obs(_?id)?|observations?|files?"
 _DETECTOR_COLUMN = r"detectors?|dets?|det_?id|pairs?"
+_REMARK = re.compile(r"reason|comment|note|why|$")
 _GLOB = re.compile(r"[*?[]")
 _EXTENSION = re.compile(r"\.(h5|hdf5?)$", re.IGNORECASE)
 UNMATCHED_NAMED = 5
+LISTS_REMEMBERED = 32
 
 
-def matching(pattern: str, names: Mapping[str, list[int]]) -> list[int]:
+def _matching(pattern: str, names: Mapping[str, list[int]]) -> list[int]:
     """What `names` lists under a name, or else under all those that fit it as a glob pattern.
 
     A name comes first, since it may hold brackets; and a table of a million names then costs no search.
@@ -73,8 +75,8 @@ class Cuts:
         found = [column for column in columns if column is not None]
 
         # If a misspelt heading passed as an absent column, a cut of one track would take a whole scanset.
-        others = [column.heading for column in table.columns if column not in found]
-        if not found or (len(found) == 1 and not all(re.match(r"reason|comment|note|why|$", h, re.I) for h in others)):
+        unknown = [column for column in table.columns if column not in found and not _REMARK.match(column.name)]
+        if not found or (len(found) == 1 and unknown):
             raise InputError(
                 f"{path}: scans.cuts: needs the columns scanset and detector, and has "
                 f"{', '.join(column.heading for column in table.columns)}; write * for all scansets or all detectors"
@@ -94,7 +96,7 @@ class Cuts:
         @cache
         def scansets(pattern: str) -> set[int]:
             parts = [part for part in PurePath(pattern).parts if part != ".."]
-            return set(matching(str(PurePath(*parts)), path_ends(max(len(parts), 1))))
+            return set(_matching(str(PurePath(*parts)), path_ends(max(len(parts), 1))))
 
         rows: list[list[Cut]] = [[] for _ in names]
         for cut in self.rows:
@@ -114,13 +116,15 @@ class Cuts:
         used = {cut for rows in self._by_scanset(dropped) for cut in rows}
         by_scanset = self._by_scanset([header.name for header in survey.headers])
         kept = {}
-        detectors = _Detectors(())
+        # Many scansets have the same detectors.
+        row_finder = lru_cache(LISTS_REMEMBERED)(_row_finder)
         for index, (header, rows) in enumerate(zip(survey.headers, by_scanset, strict=True)):
-            if rows and header.pairs != detectors.names:
-                detectors = _Detectors(header.pairs)
+            if not rows:
+                continue
+            find_rows = row_finder(header.pairs)
             stays = np.ones(len(header.pairs), bool)
             for cut in rows:
-                matched = detectors.matching(cut.detector)
+                matched = find_rows(cut.detector)
                 if matched or cut.detector == EVERY:
                     stays[matched] = False
                     used.add(cut)
@@ -136,13 +140,10 @@ class Cuts:
         return survey.view(kept).part(staying)
 
 
-class _Detectors:
-    """Finds rows by pattern, and remembers them: a run of scansets mostly has the same detectors."""
-
-    def __init__(self, names: tuple[str, ...]) -> None:
-        self.names = names
-        rows = {name: [row] for row, name in enumerate(names)}
-        self.matching = cache(lambda pattern: matching(pattern, rows))
+def _row_finder(pairs: tuple[str, ...]) -> Callable[[str], list[int]]:
+    """From a name or a pattern to its rows among some detectors. It remembers what it has found."""
+    rows = {name: [row] for row, name in enumerate(pairs)}
+    return cache(lambda pattern: _matching(pattern, rows))
 
 
 def _warn_of_unmatched(cuts: Iterable[Cut]) -> None:
