@@ -84,7 +84,7 @@ def test_r_built_on_the_basis_is_that_on_pixels_taken_to_it(comm, chain, demodul
 @pytest.mark.mpi
 def test_the_purifier_and_its_windows_are_the_dense_formulas(comm, folder):
     pixels = small_matrix(comm, bkpure.RaDecGrid(shape=(14, 30)), tile_side=3, samples=70)
-    lattice, beam = Lattice(5.0), bkpure.gaussian_beam(300, 47)
+    lattice, beam = Lattice(5.0, 5), bkpure.gaussian_beam(300, 47)
     coverage, basis, identity = pixels.coverage, Basis(pixels.coverage, lattice), np.eye(pixels.coverage.n_observed)
     c_e = bkpure.observed_covariance(pixels, bkpure.red_spectra(beam)[0]).multiply(identity)
     whole = dense(pixels)
