@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..io.hdf5 import open_hdf5, reading
-from ..parallel.comm import Comm, on_root, together
+from ..parallel.comm import Comm, collect, on_root, together
 from ..scans.file_writer import write_scanset
 from ..scans.scanset import Scanset
 from . import sotodlib, toast
@@ -36,7 +36,18 @@ def convert_observations(paths: Sequence[Path], folder: Path, comm: Comm, choice
             )
 
     on_root(comm, check)
+    # One bad file among thousands must not keep the others from being converted.
+    refusals = []
     with together(comm):
         for path in paths[comm.rank :: comm.size]:
-            write_scanset(folder / path.name, read_observation(path, choices))
-    log.info("wrote %d scanset(s) to %s", len(paths), folder)
+            try:
+                write_scanset(folder / path.name, read_observation(path, choices))
+            except InputError as error:
+                refusals.append(str(error))
+    refusals = sorted(refusal for part in collect(comm, refusals) for refusal in part)
+    if len(refusals) < len(paths):
+        log.info("wrote %d scanset(s) to %s", len(paths) - len(refusals), folder)
+    if len(refusals) > 1:
+        refusals.insert(0, f"{len(refusals)} observations were not converted:")
+    if refusals:
+        raise InputError("\n".join(refusals))

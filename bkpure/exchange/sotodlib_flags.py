@@ -14,7 +14,7 @@ from ..scans.timeline import true_spans
 from .axis_manager import Manager
 
 MAP_MAKERS_FLAGS = "flags.glitch_flags"
-_NOT_OF_BAD_SAMPLES = re.compile(r"left|right|turnaround|subscan_flags$|split_flags\.|valid(_data)?$")
+_NOT_OF_BAD_SAMPLES = re.compile(r"(\b|_)(left|right|valid)(\b|_)|turnaround|subscan_flags$|split_flags\.")
 """Flags that describe the scan, or that mark the good samples."""
 
 

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from ..arrays import Array
 from ..errors import warn
 from ..scans.downsample import PASSBAND, block_length
-from ..scans.horizon import Site, azimuth_of, equatorial, euler_angles, usual_angle
+from ..scans.horizon import Site, azimuth_of, equatorial, euler_angles, frames_of, usual_angle
 from .axis_manager import Manager
 from .foreign import Choices
 
@@ -78,34 +78,38 @@ def _site(manager: Manager, choices: Choices) -> Site:
     return replace(site, pressure_hpa=PRESSURES_HPA[weather])
 
 
+def _wobble_obstacle(wobbles: Array, plate: Array | None, time: Array | None, wanted_hz: float | None) -> str | None:
+    """Why one boresight cannot follow the detectors' amplitudes and phases (2, n), if it cannot."""
+    if plate is None or not np.isfinite(plate).all():
+        return "hwp_angle is missing, or NaN in places"
+    if not np.isfinite(wobbles).all():
+        return "it is NaN for some detectors"
+    if np.ptp(wobbles, axis=1).any():
+        return "it differs among the detectors; convert one wafer and one band at a time"
+    if wanted_hz and time is not None:
+        length = block_length(1 / np.nanmedian(np.diff(time)), wanted_hz)
+        turns_per_sample = np.median(np.abs(np.diff(np.unwrap(plate)))) / (2 * np.pi)
+        if length > 1 and turns_per_sample * length > PASSBAND:
+            return "the plate turns too quickly for --rate, which averages it away"
+    return None
+
+
 def _wobble(manager: Manager, rows: Array, time: Array | None, choices: Choices) -> Rotation | None:
-    """How the half-wave plate deflects the boresight at each sample; None if it does not, or is left out."""
+    """How the half-wave plate deflects the boresight at each sample; None if it does not, or if that is left out."""
     if "wobble_params.amp" not in manager or not choices.wobble:
         return None
     amplitudes = manager.per_detector("wobble_params.amp", "arcmin")[rows]
     phases = manager.per_detector("wobble_params.phase", "rad")[rows]
     if not amplitudes.any():
         return None
-
-    def leave_out(reason: str) -> None:
+    plate = next((manager.per_sample(name, "rad") for name in manager.find("hwp_angle")), None)
+    if obstacle := _wobble_obstacle(np.array([amplitudes, phases]), plate, time, choices.rate_hz):
         size = np.nanmax(np.abs(amplitudes), initial=0)
-        warn("plate-wobble", f"{manager.name}: wobble_params: the wobble of {size:.2g} arcmin is left out, {reason}")
-
-    if not manager.find("hwp_angle"):
-        return leave_out("since hwp_angle is missing")
-    if not np.isfinite(amplitudes + phases).all():
-        return leave_out("since it is NaN for some detectors")
-    if np.ptp(amplitudes) or np.ptp(phases):
-        return leave_out("since it differs among the detectors; convert one wafer and one band at a time")
-    plate = manager.per_sample(manager.find("hwp_angle")[0], "rad")
-    if not np.isfinite(plate).all():
-        return leave_out("since hwp_angle is NaN in places")
-    if choices.rate_hz and time is not None:
-        rate_hz = 1 / np.nanmedian(np.diff(time))
-        turns_per_sample = np.median(np.abs(np.diff(np.unwrap(plate)))) / (2 * np.pi)
-        length = block_length(rate_hz, choices.rate_hz)
-        if length > 1 and turns_per_sample * length > PASSBAND:
-            return leave_out("since the plate turns too quickly for --rate, which averages it away")
+        warn(
+            "plate-wobble",
+            f"{manager.name}: wobble_params: the wobble of {size:.2g} arcmin is left out, since {obstacle}",
+        )
+        return None
 
     # The plate moves the sky by xi + i eta = amplitude exp(-i (angle - phase)), and so the boresight back by as much.
     radius = np.arcsin(np.radians(amplitudes[0] / 60))
@@ -114,10 +118,19 @@ def _wobble(manager: Manager, rows: Array, time: Array | None, choices: Choices)
 
 
 def _deflected(on_sky: Array, deflection: Rotation) -> Array:
-    lost = np.isnan(on_sky).any(axis=0)
-    ra, dec, angle = np.where(lost, 0, on_sky)
-    frames = Rotation.from_euler("ZYZ", np.column_stack([ra, 90 - dec, angle]), degrees=True)
+    frames, lost = frames_of(on_sky)
     return np.where(lost, np.nan, euler_angles(frames * deflection))
+
+
+def _check_pointing_model(manager: Manager, az: Array) -> None:
+    """sotodlib's apply_pointing_model replaces the boresight, which until then is what the encoders read."""
+    has_model = any(name.startswith("pointing_model.") for name in manager.fields)
+    if has_model and "ancil.az_enc" in manager and np.allclose(az, manager.per_sample("ancil.az_enc", "deg"), 0, 1e-7):
+        warn(
+            "pointing-model",
+            f"{manager.name}: pointing_model: not used, and the boresight is still the encoders'; run "
+            "apply_pointing_model first, if your map-maker does",
+        )
 
 
 def read_boresight(manager: Manager, rows: Array, time: Array | None, choices: Choices) -> Boresight:
@@ -134,12 +147,13 @@ def read_boresight(manager: Manager, rows: Array, time: Array | None, choices: C
     elevation = _degrees(manager, "boresight.el") if "boresight.el" in manager else None
     if has_equatorial:
         on_sky = np.array([_degrees(manager, f"boresight_equ.{name}") for name in ("ra", "dec", "psi")])
-    for name, latitude in [("boresight.el", elevation), ("boresight_equ.dec", on_sky[1] if has_equatorial else None)]:
-        if latitude is not None and (np.abs(latitude) > 360).any():
+    for name in ("boresight.el", "boresight_equ.dec"):
+        if (np.abs(_degrees(manager, name)) > 360).any():
             manager.refuse(name, "is beyond 2 pi, and sotodlib's angles are in radians")
 
     if has_horizontal:
         az = _degrees(manager, "boresight.az")
+        _check_pointing_model(manager, az)
     else:
         assert time is not None
         az = azimuth_of(time, on_sky[0], on_sky[1], _site(manager, choices))

@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 from ..arrays import Array
 from ..errors import InputError, warn
 from ..io.hdf5 import member, storage_files, text_attribute
-from ..scans.horizon import Site, equatorial, euler_angles, usual_angle
+from ..scans.horizon import Site, equatorial, euler_angles, frames_of, usual_angle
 from .foreign import Choices
 
 log = logging.getLogger("bkpure")
@@ -44,14 +44,15 @@ def _rotations(quaternions: Array) -> tuple[Rotation, Array]:
     return Rotation.from_quat(np.where(lost[:, None], [0, 0, 0, 1.0], quaternions)), lost
 
 
-def _site(path: Path, file: h5py.File, choices: Choices) -> Site:
+def _site(file: h5py.File, choices: Choices) -> Site | None:
+    """With the usual pressure at its altitude."""
     stated = file["instrument"].attrs
     if choices.site:
         latitude, longitude, altitude = choices.site
     elif "site_lat_deg" in stated:
         latitude, longitude, altitude = (float(stated[f"site_{name}"]) for name in ("lat_deg", "lon_deg", "alt_m"))
     else:
-        raise InputError(f"{path}: shared/boresight_radec: missing, and so is the site; give it with --site")
+        return None
     if choices.no_refraction:
         return Site(latitude, longitude, altitude)
     return Site(latitude, longitude, altitude, _SEA_LEVEL_HPA * np.exp(-altitude / _SCALE_HEIGHT_M))
@@ -73,37 +74,47 @@ class Boresight:
 
     @classmethod
     def read(cls, path: Path, file: h5py.File, choices: Choices) -> "Boresight":
+        """TOAST saves only the shared fields that it is asked for, so each is worked out from the others if need be."""
         horizontal = dataset(path, file, "shared/boresight_azel", required=False)
         celestial = dataset(path, file, "shared/boresight_radec", required=horizontal is None)
         azimuth = dataset(path, file, "shared/azimuth", required=horizontal is None)
-        ground = elevation = rotation = None
+        time = dataset(path, file, "shared/times")[()]
+        site = _site(file, choices)
+
+        ground = None
+        elevation = None
+        roll = np.empty(0)
         if horizontal is not None:
-            ground, lost = _rotations(horizontal[()])
-            longitude, elevation, roll = np.where(lost, np.nan, euler_angles(ground))
+            ground, unknown = _rotations(horizontal[()])
+            longitude, elevation, roll = np.where(unknown, np.nan, euler_angles(ground))
             # The azimuth turns clockwise, and a longitude the other way.
             az = -longitude % 360
-            rotation = usual_angle(roll)
-            if rotation == -180:
-                rotation = 180.0
+        elif "shared/elevation" in file:
+            elevation = np.degrees(dataset(path, file, "shared/elevation")[()])
         if azimuth is not None:
             az = np.degrees(azimuth[()])
 
         if celestial is not None:
-            choices.warn_unused(path, "an observation with boresight_radec", "site", "no_refraction")
             on_sky, lost = _rotations(celestial[()])
+            if horizontal is not None:
+                choices.warn_unused(path, "an observation with boresight_radec", "site", "no_refraction")
+            elif site is not None and elevation is not None:
+                # A few samples show how far the focal plane is turned from upright.
+                few = np.flatnonzero(~lost)[:: 1 + len(lost) // 100]
+                upright = equatorial(time[few], az[few], elevation[few], 0.0, site)[2]
+                roll = (euler_angles(on_sky)[2, few] - upright + 180) % 360 - 180
+        elif site is None or elevation is None:
+            raise InputError(f"{path}: shared/boresight_radec: missing, and so is the site; give it with --site")
         else:
-            assert elevation is not None
-            angles = equatorial(
-                dataset(path, file, "shared/times")[()], az, elevation, roll, _site(path, file, choices)
-            )
-            lost = np.isnan(angles).any(axis=0)
-            ra, dec, angle = np.where(lost, 0, angles)
-            on_sky = Rotation.from_euler("ZYZ", np.column_stack([ra, 90 - dec, angle]), degrees=True)
+            on_sky, lost = frames_of(equatorial(time, az, elevation, roll, site))
             warn(
                 "no-equatorial-boresight",
                 f"{path}: shared/boresight_radec: missing, so it is worked out from boresight_azel, and may differ "
                 "from TOAST's by an arcminute",
             )
+        rotation = usual_angle(roll)
+        if rotation == -180:
+            rotation = 180.0
         return cls(on_sky, ground, lost, az, elevation, rotation)
 
     def in_frame(self, path: Path, frame: str) -> Rotation:

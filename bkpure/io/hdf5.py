@@ -1,6 +1,7 @@
 """Other programs' HDF5 files: opening them, following their links, and saying truly why one cannot be read."""
 
 import fcntl
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -65,7 +66,7 @@ def reading(path: str | Path) -> Iterator[None]:
         raise InputError(f"{path}: permission denied") from None
     except IsADirectoryError:
         raise InputError(f"{path}: is a folder") from None
-    except (OSError, KeyError, RuntimeError) as error:
+    except (OSError, KeyError, RuntimeError, json.JSONDecodeError) as error:
         raise_if_exhausted(error)
         if _held_by_a_writer(path):
             raise InputError(f"{path}: is open for writing in another program; close it there") from None

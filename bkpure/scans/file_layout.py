@@ -24,12 +24,14 @@ RESERVED_ATTRIBUTES = ("format", "version", "phase", "polconv", "deck", "frame")
 
 TRACKS = ("az", "boresight", "time")
 """What all the detectors share, and what fills a file that has no timestreams."""
-QUANTUM = 2.0**-16
-"""The step of a packed track: 0.055 arcsec, or 15 microseconds. As a power of two, its multiples are exact."""
+QUANTUM = 2.0**-14
+"""The step of a packed track: 0.22 arcsec, or 61 microseconds. As a power of two, its multiples are exact."""
 _MISSING = -(2**60)
 """Stands for NaN among the multiples of the quantum."""
 _ROUNDED_ABOVE_HZ = 20.5
 """Slower tracks take under 3 MB an hour as they are."""
+_EXACT_TIMES_ABOVE_HZ = 500.0
+"""Faster samples would no longer look evenly spaced if their times were rounded."""
 _STATS_BITS = 11
 
 
@@ -70,7 +72,10 @@ def rounded(scanset: Scanset) -> Scanset:
         key: replace(own, means=_with_fewer_bits(own.means), sigmas=_with_fewer_bits(own.sigmas))
         for key, own in scanset.azimuth_stats.items()
     }
+    rate_hz = scanset.rate_hz or 0.0
     tracks = {}
-    if scanset.boresight is not None and (scanset.rate_hz or 0) > _ROUNDED_ABOVE_HZ:
+    if scanset.boresight is not None and rate_hz > _ROUNDED_ABOVE_HZ:
         tracks = {name: np.round(getattr(scanset, name) / QUANTUM) * QUANTUM for name in TRACKS}
+        if rate_hz > _EXACT_TIMES_ABOVE_HZ:
+            del tracks["time"]
     return replace(scanset, azimuth_stats=stats, **tracks)

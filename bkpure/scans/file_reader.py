@@ -194,14 +194,12 @@ class _File:
 
     def check_names(self, present: set[str], n_row: int) -> None:
         """Other datasets may be in the file, unless one looks like a misspelling of a field that is not `present`."""
-        unneeded = {"time", "sweeps", self.rows_name}
+        unneeded = {"time", "sweeps"}
         if "ra" in present:
             unneeded |= {"boresight", "focal_plane"}
         elif "boresight" in present:
             unneeded |= {"ra", "dec", "psi"}
-        if self.rows_name not in self.datasets:
-            unneeded.remove(self.rows_name)
-        absent = [name for name in self.known_names if name not in present | unneeded]
+        absent = [name for name in self.known_names if name not in {*present, *self.datasets, *unneeded}]
         others = set(self.file) - set(self.datasets)
         if self.version >= 3:
             # Dotted names are other programs' fields, which a converter has carried over.
@@ -256,7 +254,7 @@ class _File:
             group = self.file[layout.AZIMUTH_STATS][key]
             return AzimuthStats(*(group[name][()].astype(float) for name in ("az", "means", "sigmas")))
 
-    def mappings(self, n_row: int) -> dict[str, Mapping[str, Any]]:
+    def mappings(self, n_row: int) -> dict[str, Any]:
         """The Scanset's fields that hold values by name."""
         names = partial(self._names_in, "/")
         found: dict[str, Mapping[str, Any]] = {

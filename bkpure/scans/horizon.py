@@ -1,4 +1,4 @@
-"""From azimuth and elevation to the sky, by ERFA: precession, nutation, aberration and refraction."""
+"""From azimuth and elevation to the sky and back, by ERFA: precession, nutation, aberration and refraction."""
 
 import warnings
 from collections.abc import Iterator
@@ -76,6 +76,13 @@ def euler_angles(frames: Rotation) -> Array:
     along = axes[:, :, 0].T
     angle = np.arctan2(along[1] * x - along[0] * y, -along[2])
     return np.degrees([np.arctan2(y, x) % (2 * np.pi), np.arctan2(z, np.hypot(x, y)), angle])
+
+
+def frames_of(angles: Array) -> tuple[Rotation, Array]:
+    """The inverse of `euler_angles`; and a bool (n,) of where an angle is NaN, so that the frame means nothing."""
+    lost = np.isnan(angles).any(axis=0)
+    longitude, latitude, angle = np.where(lost, 0, angles)
+    return Rotation.from_euler("ZYZ", np.column_stack([longitude, 90 - latitude, angle]), degrees=True), lost
 
 
 def usual_angle(degrees: Array) -> float | None:

@@ -13,11 +13,12 @@ def degrees_in(unit: str) -> float | None:
 
 def boresight_frames(theta: Array, phi: Array, angle: Array) -> Array:
     """Unit vectors (2, 3, n) of the focal plane's x axis and of the boresight."""
-    (cos_theta, cos_phi, cos), (sin_theta, sin_phi, sin) = np.cos([theta, phi, angle]), np.sin([theta, phi, angle])
+    cos_theta, cos_phi, cos_angle = np.cos([theta, phi, angle])
+    sin_theta, sin_phi, sin_angle = np.sin([theta, phi, angle])
     south = np.array([cos_theta * cos_phi, cos_theta * sin_phi, -sin_theta])
     east = np.array([-sin_phi, cos_phi, np.zeros_like(phi)])
     outward = np.array([sin_theta * cos_phi, sin_theta * sin_phi, cos_theta])
-    return np.array([cos * south + sin * east, outward])
+    return np.array([cos_angle * south + sin_angle * east, outward])
 
 
 @kernel
@@ -25,7 +26,10 @@ def _in_frame(frames: Array, t: int, a: float, b: float, c: float) -> tuple[floa
     """The vector with these parts along the x axis, the y axis and the boresight of frame t."""
     x0, x1, x2 = frames[0, 0, t], frames[0, 1, t], frames[0, 2, t]
     z0, z1, z2 = frames[1, 0, t], frames[1, 1, t], frames[1, 2, t]
-    y0, y1, y2 = z1 * x2 - z2 * x1, z2 * x0 - z0 * x2, z0 * x1 - z1 * x0
+    # The y axis is z cross x.
+    y0 = z1 * x2 - z2 * x1
+    y1 = z2 * x0 - z0 * x2
+    y2 = z0 * x1 - z1 * x0
     return a * x0 + b * y0 + c * z0, a * x1 + b * y1 + c * z1, a * x2 + b * y2 + c * z2
 
 
@@ -33,19 +37,35 @@ def _in_frame(frames: Array, t: int, a: float, b: float, c: float) -> tuple[floa
 def _polar(frames: Array, direction: Array, carried: Array) -> tuple[Array, Array, Array, Array, Array]:
     """Of a direction in each frame: the sine of its colatitude, and its z, -y and -x.
 
-    Last come the south and east parts, in turn, of the vector `carried` there.
+    Last come the south and east parts, in turn, of the vector `carried` there. The arctangents are left to NumPy, which
+    vectorises them.
     """
-    n, (a, b, c), (d, e, f) = frames.shape[2], direction, carried
-    rho, up, left, back, axis = np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(2 * n)
+    n = frames.shape[2]
+    a, b, c = direction
+    d, e, f = carried
+    rho = np.empty(n)
+    up = np.empty(n)
+    left = np.empty(n)
+    back = np.empty(n)
+    axis = np.empty(2 * n)
     for t in range(n):
-        (x, y, z), (u, v, w) = _in_frame(frames, t, a, b, c), _in_frame(frames, t, d, e, f)
+        x, y, z = _in_frame(frames, t, a, b, c)
+        u, v, w = _in_frame(frames, t, d, e, f)
         sine = np.sqrt(x * x + y * y)
-        rho[t], up[t], left[t], back[t] = sine, z, -y, -x
-        axis[2 * t], axis[2 * t + 1] = -w / sine, (v * x - u * y) / sine
+        rho[t] = sine
+        up[t] = z
+        left[t] = -y
+        back[t] = -x
+        axis[2 * t] = -w / sine
+        axis[2 * t + 1] = (v * x - u * y) / sine
+    # At a pole, phi is taken as 0. A loop of its own keeps this test out of the one above.
     for t in range(n):
         if rho[t] < 1e-12:
             u, v, _ = _in_frame(frames, t, d, e, f)
-            left[t], back[t], axis[2 * t], axis[2 * t + 1] = -0.0, -1.0, u * up[t], v
+            left[t] = -0.0
+            back[t] = -1.0
+            axis[2 * t] = u * up[t]
+            axis[2 * t + 1] = v
     return rho, up, left, back, axis
 
 
@@ -64,7 +84,8 @@ def offset_pointing(frames: Array, x: float, y: float) -> tuple[Array, Array, Ar
 def horizon_to_sky(az: Array, el: float, latitude: float, sidereal: Array) -> tuple[Array, Array, Array]:
     """RA, Dec and the angle of the direction of falling elevation, without refraction or precession."""
     zenith = np.array([[np.cos(latitude)], [0], [np.sin(latitude)]])
-    north, east = np.cos(az), np.sin(az)
+    north = np.cos(az)
+    east = np.sin(az)
     level = np.array([-np.sin(latitude) * north, east, np.cos(latitude) * north])
     x, y, z = np.cos(el) * level + np.sin(el) * zenith
     down = np.sin(el) * level - np.cos(el) * zenith

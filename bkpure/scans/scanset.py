@@ -11,11 +11,11 @@ import numpy as np
 
 from ..arrays import Array, kernel, offsets
 from ..errors import InputError, raise_if_exhausted
-from .flag_ranges import FlagRanges
+from .flag_ranges import FlagRanges, span_mask
 from .on_demand import OnDemand, Rows, transformed
 from .pointing import boresight_frames, offset_pointing
 from .samples import HalfscanSamples, Samples
-from .timeline import AzimuthStats, Clock, Stream, Timeline, span_numbers
+from .timeline import AzimuthStats, Clock, Stream, Timeline
 
 MAX_SAMPLES = 20_000_000
 MAX_PAIRS = 100_000
@@ -52,6 +52,16 @@ def _time_order(spans: Array) -> Array:
     """The indices of the spans that are not empty, earliest first."""
     order = np.argsort(spans[:, 0])
     return order[spans[order, 1] > spans[order, 0]]
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """The samples of all the halfscans, flagged or not, with the fields that HalfscanSamples gives the unflagged."""
+
+    index: Array
+    position: Array
+    bounds: Array
+    rising: int
 
 
 @dataclass(eq=False)
@@ -177,6 +187,7 @@ class Scanset:
             if weights is not None and (weights < 0).any():
                 pair = int(np.argmax(weights < 0))
                 self._refuse(name, f"negative weight {weights[pair]:g} for pair {self.pairs[pair]!r}")
+        # How many NaN the latest `_read` found among the samples that it left out.
         self._hidden = 0
         self._memo: dict[Any, Any] = {}
 
@@ -306,14 +317,14 @@ class Scanset:
         return spans
 
     @cached_property
-    def _layout(self) -> tuple[Array, Array, Array, int]:
-        """Index and position of the samples in halfscans, the halfscans' bounds, and how many of them rise."""
+    def _layout(self) -> _Layout:
         falls = _falling(self.az, self.halfscans)
         spans = self.halfscans[np.argsort(falls, kind="stable")]
         lengths = spans[:, 1] - spans[:, 0]
         bounds = offsets(lengths)
         position = np.arange(bounds[-1]) - np.repeat(bounds[:-1], lengths)
-        return position + np.repeat(spans[:, 0], lengths), position, bounds, len(falls) - int(np.sum(falls))
+        index = position + np.repeat(spans[:, 0], lengths)
+        return _Layout(index, position, bounds, rising=int(np.sum(~falls)))
 
     def _frames_at(self, index: Array) -> Array:
         ra, dec, angle = np.radians(self.boresight[:, index])
@@ -326,7 +337,7 @@ class Scanset:
 
     @cached_property
     def _halfscan_frames(self) -> Array:
-        return self._frames_at(self._layout[0])
+        return self._frames_at(self._layout.index)
 
     @property
     def _sign(self) -> int:
@@ -344,11 +355,14 @@ class Scanset:
                 cause = "its compression filter or its checksum failed, or the file is"
             self._refuse(name, f"cannot be read; {cause} truncated or damaged ({error})")
 
-    def _finite(self, name: str, pair: int, index: Array, values: Array | None = None) -> Array:
-        if values is None:
-            row = self.row(name, pair)
-            values = row[index].astype(float, copy=False)
-            self._hidden += int(np.isnan(row).sum()) if len(index) < len(row) else 0
+    def _values(self, name: str, pair: int, index: Array) -> Array:
+        """One pair's values of a per-sample array at the samples `index`, all of which must be finite."""
+        row = self.row(name, pair)
+        if len(index) < len(row):
+            self._hidden += int(np.isnan(row).sum())
+        return self._finite(name, pair, index, row[index].astype(float, copy=False))
+
+    def _finite(self, name: str, pair: int, index: Array, values: Array) -> Array:
         if not np.isfinite(values).all():
             sample = index[np.argmin(np.isfinite(values))]
             self._refuse(name, f"NaN or infinity in unflagged sample {sample} of pair {self.pairs[pair]!r}")
@@ -361,22 +375,28 @@ class Scanset:
         """
         if self.focal_plane is not None and not np.isfinite(self.focal_plane[pair]).all() and len(index):
             self._refuse("focal_plane", f"NaN or infinity for pair {self.pairs[pair]!r}")
-        x, y, angle = (0, 0, 0) if self.focal_plane is None else np.radians(self.focal_plane[pair])
+        place = np.zeros(3) if self.focal_plane is None else self.focal_plane[pair]
+        x, y, angle = np.radians(place)
         turn = np.exp(1j * self._sign * angle)
         if self.ra is None:
-            found = offset_pointing(self._every_frame if whole else self._halfscan_frames, x, self._sign * y)
-            theta, phi, axis = (part[kept] for part in found)
+            frames = self._every_frame if whole else self._halfscan_frames
+            theta, phi, axis = (part[kept] for part in offset_pointing(frames, x, self._sign * y))
             self._finite("boresight", pair, index, theta + axis.real)
             return theta, phi, axis, axis * turn
-        ra, dec, psi = (self._finite(name, pair, index) for name in ("ra", "dec", "psi"))
+        ra, dec, psi = (self._values(name, pair, index) for name in ("ra", "dec", "psi"))
         if len(dec) and np.abs(dec).max() > 90:
             self._refuse("dec", f"{dec[np.argmax(np.abs(dec))]:g} of pair {self.pairs[pair]!r} is beyond 90 degrees")
         detector = self._phasor(psi)
-        return np.radians(90 - dec), np.radians(ra - 360 * np.floor(ra / 360)), detector / turn, detector
+        theta = np.radians(90 - dec)
+        phi = np.radians(ra - 360 * np.floor(ra / 360))
+        return theta, phi, detector / turn, detector
 
     def _phasor(self, degrees: Array) -> Array:
-        angle, out = self._sign * np.radians(degrees), np.empty(len(degrees), complex)
-        out.real, out.imag = np.cos(angle), np.sin(angle)
+        """exp(i angle) in COSMO. A sine and a cosine are quicker than a complex exponential."""
+        angle = self._sign * np.radians(degrees)
+        out = np.empty(len(degrees), complex)
+        out.real = np.cos(angle)
+        out.imag = np.sin(angle)
         return out
 
     def pointing(self, pair: int) -> tuple[Array, Array, Array, Array]:
@@ -389,21 +409,25 @@ class Scanset:
 
     def _wanted(self, pair: int, data: bool) -> list[Stream]:
         """The timestreams to read: those that must give the weights, and with `data` all that have weight."""
-        weights = {
-            stream: weight for stream, weight in self._weights(pair).items() if getattr(self, stream) is not None
-        }
-        return [stream for stream, weight in weights.items() if weight is None or (data and weight > 0)]
+        weights = self._weights(pair)
+        return [stream for stream in self.held_streams if (weight := weights[stream]) is None or (data and weight > 0)]
 
     def _read(self, pair: int, data: bool, index: Array, kept: Array | slice, whole: bool) -> Samples:
-        self._hidden, weights, wanted = 0, self._weights(pair), self._wanted(pair, data)
+        """One pair's samples `index`, checked. `kept` and `whole` are as for `_pointing`."""
+        self._hidden = 0
+        weights = self._weights(pair)
         for stream, weight in weights.items():
             if weight is not None and not np.isfinite(weight) and len(index):
                 self._refuse(f"weight_{stream}", f"NaN or infinity for pair {self.pairs[pair]!r}")
-        values = {stream: self._finite(stream, pair, index) if stream in wanted else None for stream in weights}
+        values: dict[Stream, Array | None] = dict.fromkeys(self.streams)
+        for stream in self._wanted(pair, data):
+            values[stream] = self._values(stream, pair, index)
+
         theta, phi, axis, detector = self._pointing(pair, index, kept, whole)
+        # The responses to Q and to U, as one complex number.
         gains: Array = np.ones(len(index), complex) if self.sky_frame else detector * detector
         if self.psi_b is not None:
-            gains = (gains - self._phasor(2 * self._finite("psi_b", pair, index))) / 2
+            gains = (gains - self._phasor(2 * self._values("psi_b", pair, index))) / 2
         az = self._finite("az", pair, index, self.az[index])
         gains = gains.view(float).reshape(-1, 2)
         factor = 1.0 if self.weight_factors is None else float(self.weight_factors[pair])
@@ -414,17 +438,24 @@ class Scanset:
 
     def samples(self, pair: int, data: bool = False) -> HalfscanSamples:
         """Read and check one pair. Timestreams are read if `data` is set, or if they must give the weights."""
-        index, position, bounds, rising = self._layout
-        keep = None if self.flags is None else self.row("flags", pair)[index] == 0
+        layout = self._layout
+        keep = None
         if self._dead(pair):
-            keep = np.zeros(len(index), bool)
+            keep = np.zeros(len(layout.index), bool)
+        elif self.flags is not None:
+            keep = self.row("flags", pair)[layout.index] == 0
+
+        # The pairs that lose no sample share a memo.
         kept: Array | slice = slice(None)
         memo = self._memo
         if keep is not None and not keep.all():
-            kept, memo = np.flatnonzero(keep), {}
-            index, position, bounds = index[kept], position[kept], np.searchsorted(kept, bounds)
-        found = vars(self._read(pair, data, index, kept, whole=False))
-        return HalfscanSamples(**found, bounds=bounds, rising=rising, position=position, memo=memo)
+            kept = np.flatnonzero(keep)
+            memo = {}
+            layout = _Layout(
+                layout.index[kept], layout.position[kept], np.searchsorted(kept, layout.bounds), layout.rising
+            )
+        found = vars(self._read(pair, data, layout.index, kept, whole=False))
+        return HalfscanSamples(**found, bounds=layout.bounds, rising=layout.rising, position=layout.position, memo=memo)
 
     @cached_property
     def _in_time_order(self) -> dict[str, Any]:
@@ -453,13 +484,18 @@ class Scanset:
 
     @cached_property
     def _outside(self) -> Array:
-        return span_numbers(self.halfscans, len(self.az)) < 0
+        return ~span_mask(self.halfscans, len(self.az))
 
     def _unknown(self, pair: int, data: bool) -> Array:
         """(n_t,): where the pointing, or a timestream that is read, is not finite."""
         names = [name for name in ("ra", "dec", "psi", "psi_b") if getattr(self, name) is not None]
-        total = self.az + (self.boresight.sum(axis=0) if self.ra is None else 0)
-        return ~np.isfinite(sum((self.row(name, pair) for name in (*names, *self._wanted(pair, data))), total))
+        # A sum is finite only if all its terms are.
+        total = self.az
+        if self.ra is None:
+            total = total + self.boresight.sum(axis=0)
+        for name in (*names, *self._wanted(pair, data)):
+            total = total + self.row(name, pair)
+        return ~np.isfinite(total)
 
     def whole(self, pair: int, reach: Reach, data: bool = False) -> tuple[Samples, Timeline] | None:
         """As `samples`, but all of them in time order; None if none is good.
@@ -480,20 +516,21 @@ class Scanset:
                 )
             flagged |= unknown
             needed = ~flagged | (reach == Reach.ALL)
-        shared, index = self._in_time_order, np.arange(len(needed))
+        index = np.arange(len(needed))
         if needed.all():
             samples = self._read(pair, data, index, slice(None), whole=True)
         else:
             nearest = np.maximum.accumulate(np.where(needed, index, np.argmax(needed)))
             samples = replace(self._read(pair, data, nearest, nearest, whole=True), index=index)
         own = transformed(self.parameters, lambda values: float(values[pair]))
-        return samples, Timeline(**shared, flagged=flagged, detector=self.pairs[pair], parameters=own)
+        return samples, Timeline(**self._in_time_order, flagged=flagged, detector=self.pairs[pair], parameters=own)
 
     @cached_property
     def speeds(self) -> tuple[float, float]:
         """How far, in radians, the beam moves on the sky and the response to Q and U turns, from sample to sample."""
         for pair in range(len(self.pairs)):
             samples = self.samples(pair)
+            # A few thousand steps between neighbours, of the first pair that has any, are enough.
             steps = np.flatnonzero(np.diff(samples.index) == 1)[:: 1 + len(samples.index) // 4096]
             if len(steps):
                 theta, phi, gains = (x[steps + 1] - x[steps] for x in (samples.theta, samples.phi, samples.gains))

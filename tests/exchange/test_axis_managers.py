@@ -29,7 +29,7 @@ def manager(detectors=DETECTORS, offset=0, **fields):
 
 
 def observation(**changes):
-    """Four seconds' worth of a sweep, three whole sweeps, and the start of another."""
+    """The end of a sweep, three whole sweeps, and the start of another."""
     sweep, within = np.divmod(SAMPLES + 60, 100)
     noise = np.random.default_rng(0).normal(0, 1e-5, (3, 3, N_SAMPLE))
     whole = (sweep > 0) & (sweep < 4)
@@ -56,6 +56,36 @@ def test_end_sweeps_are_mapped_and_have_no_direction():
     assert scanset.deck == 17.2
 
 
+def test_a_pointing_model_that_was_never_applied_is_named(caplog):
+    aman = observation(pointing_model=manager(enc_offset_az=0.1))
+    encoders = np.degrees(aman._fields["boresight"]._fields["az"])
+    for offset, warned in ((0.1, False), (0, True)):
+        aman._fields["ancil"] = manager(az_enc=encoders + offset)
+        bkpure.scanset_from_sotodlib(aman)
+        assert ("pointing_model: not used" in caplog.text) == warned
+
+
+def test_a_wobble_is_followed_unless_the_rate_averages_it_away(caplog):
+    aman = observation(hwp_angle=1.0 * SAMPLES, wobble_params=manager(amp=2.0, phase=0.4))
+    still, moved = (bkpure.scanset_from_sotodlib(aman, wobble=wobble).boresight for wobble in (False, True))
+    along, across, _ = 60 * (moved - still)
+    close(np.hypot(along * np.cos(np.radians(still[1])), across), np.full(N_SAMPLE, 2.0), 1e-3)
+    slow = bkpure.scanset_from_sotodlib(aman, rate_hz=2)
+    assert "wobble of 2 arcmin is left out" in caplog.text
+    close(slow.boresight, still[:, 2::5])
+
+
+def test_the_scale_of_the_weights_does_not_change_the_map(comm):
+    maps = []
+    for weights in ("uniform", np.ones(3)):
+        survey = bkpure.Survey.of([bkpure.scanset_from_sotodlib(observation(), weights=weights)])
+        filters = bkpure.Filters(chain=(bkpure.filter_step("poly", order=1),))
+        maps.append(
+            bkpure.make_map(bkpure.Observation(survey, bkpure.HealpixGrid(32), nside=32, filters=filters), comm)
+        )
+    close(*maps, 1e-6)
+
+
 def test_the_scanset_outlives_filtering_in_place():
     aman = observation()
     wanted = 1e3 * aman._fields["demodQ"]
@@ -79,11 +109,13 @@ def test_nested_managers_are_aligned_by_their_labels_and_offsets():
 
 def test_flags_that_are_not_used_are_named_and_can_be_chosen(caplog):
     aman = observation()
-    aman._fields["flags"]._fields.update(moon=SAMPLES == 300, dark=np.array([True, False, False]), old=GLITCHES)
+    aman._fields["flags"]._fields.update(bright=SAMPLES == 300, dark=np.array([True, False, False]), old=GLITCHES)
     bkpure.scanset_from_sotodlib(aman)
-    assert "flags.dark, flags.moon: not used" in caplog.text
+    assert "flags.bright, flags.dark: not used" in caplog.text
     wanted = GLITCHES | (SAMPLES == 300) | [[True], [False], [False]]
-    assert (bkpure.scanset_from_sotodlib(aman, flags=["glitch_flags", "moon", "flags.dark"]).flags[()] == wanted).all()
+    assert (
+        bkpure.scanset_from_sotodlib(aman, flags=["glitch_flags", "bright", "flags.dark"]).flags[()] == wanted
+    ).all()
 
 
 @pytest.mark.parametrize(

@@ -190,6 +190,13 @@ def test_observations_that_cannot_be_converted(tmp_path, names, flags, message):
     )
 
 
+def test_a_damaged_observation_is_named_and_the_others_are_converted(tmp_path):
+    paths = [observation(tmp_path / f"{name}.h5") for name in "abc"]
+    paths[0].write_bytes(paths[0].read_bytes()[:3000])
+    assert "a.h5: truncated" in call("convert", *paths, "-o", tmp_path / "scans", status=2)
+    assert sorted(path.name for path in tmp_path.glob("scans/*")) == ["b.h5", "c.h5"]
+
+
 def test_an_observation_that_sotodlibs_toast_saved(reference, tmp_path):
     call("convert", reference / "foreign/furax_toast_obs.h5", "-o", tmp_path / "scans")
     tables = {

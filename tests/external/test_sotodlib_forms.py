@@ -69,6 +69,19 @@ def test_what_the_preprocessing_left(forms):
     assert "--flags flags.glitch_flags flags.jumps" in (forms / "log.txt").read_text()
 
 
+def test_downsampled_timestreams_are_the_sky_where_the_new_samples_point(forms):
+    call("convert", forms / "saved/plain.h5", "-o", forms / "slow", "--rate", 2, "--unit", "K")
+    scanset = bkpure.read_scanset(forms / "slow/plain.h5")
+    for row in range(5):
+        samples = scanset.samples(row, data=True)
+        ra = samples.phi
+        dec = np.pi / 2 - samples.theta
+        sky = np.array([np.cos(6 * ra - 4 * dec), np.sin(4 * ra + 7 * dec)])
+        for stream in "qu":
+            error = samples.values[stream] - (samples.gains_of(stream) * sky.T).sum(axis=1)
+            assert np.sqrt(np.mean(error**2)) < 3e-3
+
+
 def test_a_job_in_memory_writes_what_the_command_does(forms):
     call("convert", forms / "saved/preprocessed.h5", "-o", forms / "small", "--rate", 4, "--no-timestreams")
     ours, theirs = (bkpure.read_scanset(forms / name) for name in ("small/preprocessed.h5", "small.h5"))

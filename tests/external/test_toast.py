@@ -146,12 +146,13 @@ def test_small_scansets_of_pairs_point_as_the_large_ones(frames):
             close(getattr(small.samples(row), name), getattr(large.samples(row), name), 1e-6)
 
 
-def test_a_boresight_that_is_given_only_over_the_ground(frames):
+def test_a_boresight_that_is_given_only_over_the_ground_or_on_the_sky(frames):
     wanted, _ = converted(frames, "pairs", "--signal", "none")
     found, text = converted(frames, "ground only", "--signal", "none")
     assert "worked out from boresight_azel" in text
     assert np.abs((found.boresight - wanted.boresight + 180) % 360 - 180).max() < 1 / 60
     close(found.az, wanted.az, 1e-6)
+    assert converted(frames, "sky only", "--signal", "none")[0].deck == 30
 
 
 def test_from_toasts_survey_to_the_band_powers_of_its_sky(tmp_path, comm):

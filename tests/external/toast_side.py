@@ -195,6 +195,7 @@ def frames(out):
     data = simulated(40)
     save("pairs", data)
     save("ground only", data, shared=["times", "flags", "boresight_azel"])
+    save("sky only", data, shared=["times", "flags", "boresight_radec", "azimuth", "elevation"])
     model = data.obs[0]["noise_model"]
     np.save(f"{out}/weight.npy", model.detector_weight(data.obs[0].local_detectors[0]).to_value(u.uK**-2))
 

@@ -124,7 +124,7 @@ def full(n_detector=6, **changes):
 
 def test_version_3_holds_everything_and_some_rows_can_be_selected(tmp_path):
     wanted = file_layout.rounded(full())
-    assert np.abs(wanted.boresight - full().boresight).max() < 0.03 / 3600
+    assert np.abs(wanted.boresight - full().boresight).max() < 0.11 / 3600
     bkpure.write_scanset(tmp_path / "s.h5", wanted)
     rows = np.array([0, 3, 4, 5])
     found = bkpure.read_scanset(tmp_path / "s.h5").select(rows, np.array([1.0, 2, 3, 4]))
