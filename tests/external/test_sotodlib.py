@@ -1,6 +1,8 @@
 """Against sotodlib, on observations that it simulates, filters and maps. Run with `make check-external`."""
 
 import shutil
+import tomllib
+from pathlib import Path
 
 import h5py
 import healpy as hp
@@ -112,6 +114,60 @@ def test_our_map_and_r_times_the_sky_agree_with_sotodlibs_map(tmp_path):
         with h5py.File(shutil.copy(path, tmp_path / "sampled"), "r+") as file:
             file["t"][:] = samples
     assert difference(maps["128"], 1e-6 * mapped("sampled"))[0] < 0.04, "the bound on thinning in docs/filters.md"
+
+
+@pytest.fixture(scope="module")
+def as_run(tmp_path_factory):
+    """The observatory's own chain at 200 Hz, over a ground of 1 mK and noise of 0.1 mK in each sample."""
+    folder, grid, alm = tmp_path_factory.mktemp("as_run"), car_grid(30), sky_alm(0, lmax=60, fwhm=180.0)
+    bkpure.write_map(folder / "geometry.fits", grid, np.zeros((3, grid.size)))
+    sky = write_car_sky(folder / "sky.fits", alm)
+    sotodlib("as_run", folder, folder / "geometry.fits", 2, 4, 12, 200, sky, 1e-3, 1e-4, "data", "no_sky", "no_template")
+    call("convert", *folder.glob("observations/*.h5"), "-o", folder / "scans", "--unit", "K")
+    write_sky(folder / "healpix.fits", hp.alm2map(alm, 256))
+    return folder
+
+
+def through_preset(folder, command, *inputs, scans="scans", without=None):
+    """The unapodized map that a command makes with the filters of the preset `so`."""
+    preset = tomllib.loads((Path(bkpure.__file__).parent / "pipeline/presets/so.toml").read_text())
+    tables = {
+        "output": f"out_{command}",
+        "scans": {"files": f"{scans}/*.h5"},
+        "sky": {"nside": 256, "beam_fwhm_arcmin": 60.0, "interpolation": "bilinear"},
+        "map": {"geometry": "geometry.fits"},
+        "filters": {"chain": [step for step in preset["filters"]["chain"] if step["kind"] != without]},
+    }
+    call(command, write_config(folder, tables), *inputs, "-o", folder / "ours.fits", "--unapodized")
+    return fits.getdata(folder / "ours.fits", memmap=False)
+
+
+def test_the_preset_gives_sotodlibs_map_without_the_shared_template(as_run):
+    ours = through_preset(as_run, "map", without="azss-template")
+    errors = difference(ours, fits.getdata(as_run / "no_template.fits"))
+    print("T, and Q and U:", errors)
+    assert max(errors) < 1e-4
+
+
+@pytest.mark.parametrize("stored", [True, False])
+def test_and_with_it_whether_its_statistics_are_stored_or_not(as_run, stored):
+    """What is left is mostly noise, which shows every sample that the two programs' pointing puts in other pixels."""
+    if not stored:
+        (as_run / "bare").mkdir()
+        for path in as_run.glob("scans/*.h5"):
+            with h5py.File(shutil.copy(path, as_run / "bare"), "r+") as file:
+                del file["azimuth_stats"]
+    ours = through_preset(as_run, "map", scans="scans" if stored else "bare")
+    errors = difference(ours, fits.getdata(as_run / "data.fits"))
+    print("T, and Q and U:", errors)
+    assert max(errors) < 0.01
+
+
+def test_r_times_the_sky_is_what_the_sky_adds_to_sotodlibs_map(as_run):
+    added = fits.getdata(as_run / "data.fits") - fits.getdata(as_run / "no_sky.fits")
+    errors = difference(through_preset(as_run, "observe", as_run / "healpix.fits"), added)
+    print("T, and Q and U:", errors)
+    assert errors[1] < 0.02
 
 
 def test_sotodlibs_maps_of_e_modes_leak_100_times_less_than_with_namaster(tmp_path, comm):
