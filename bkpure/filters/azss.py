@@ -52,6 +52,12 @@ class Bins:
         """The same of each cell."""
         return timeline.remembered(self, lambda: self.in_bins(timeline.unwrapped_az))
 
+    def labels(self, timeline: Timeline) -> tuple[Array, Array]:
+        """Each cell's nearest bin, and whether the cell is in it."""
+        position = self.position(timeline)
+        inside = np.abs(position - self.count / 2) <= self.count / 2 + 1e-9
+        return np.clip(position, 0, self.count - 1).astype(int), inside
+
     def breaks(self, timeline: Timeline) -> Array:
         """The cells that start in another bin."""
         return timeline.remembered(
@@ -129,36 +135,25 @@ class AzimuthStep(FactoredStep):
         # sotodlib masks the other direction, so the end sweeps, which have none, go into the means of both.
         return used & (timeline.direction != -SIGNS[self.direction])
 
-    def _window(self, timeline: Timeline) -> Array:
-        """(n,): the weight of each of a cell's samples."""
+    def window(self, timeline: Timeline, at: Array) -> Array:
+        """(n,): the weight of a sample in its bin's mean, `at` one sample number in each cell."""
         used = self._used(timeline)
         window = used.astype(float)
-        centre = timeline.centre
         length = timeline.samples_in(self.flag_s, self.flag_samples)
         gaps = timeline.edges[true_spans(~used)].tolist() if length else []
         for start, stop in gaps:
             # A taper that has no room leaves out the rest of that end, and one after a gap starts two samples early.
             if start > 0:
-                part = slice(*np.searchsorted(centre, [start - length, start]))
-                window[part] *= rising_edge(start - 1 - centre[part], length) * (start >= length)
+                part = slice(*np.searchsorted(at, [start - length, start]))
+                window[part] *= rising_edge(start - 1 - at[part], length) * (start >= length)
             if stop < timeline.n_sample:
                 room = stop + length - 2 < timeline.n_sample
-                part = slice(*np.searchsorted(centre, [stop, stop + length]))
-                window[part] *= rising_edge(centre[part] - stop + 2, length) * room
+                part = slice(*np.searchsorted(at, [stop, stop + length]))
+                window[part] *= rising_edge(at[part] - stop + 2, length) * room
         edge = timeline.samples_in(self.edge_s, self.edge_samples)
         if edge:
-            window *= end_window(timeline, edge)
+            window *= end_window(at, timeline.n_sample, edge)
         return window
-
-    def binning(self, timeline: Timeline, bins: Bins) -> tuple[Array, Array]:
-        """Each cell's bin, and its weight in that bin's mean, which is 0 outside the bins."""
-
-        def make() -> tuple[Array, Array]:
-            position = bins.position(timeline)
-            inside = np.abs(position - bins.count / 2) <= bins.count / 2 + 1e-9
-            return np.clip(position, 0, bins.count - 1).astype(int), timeline.count * self._window(timeline) * inside
-
-        return timeline.remembered((self, bins), make)
 
     def subtraction(self, lines: Modes, mixing: Array, means: Modes, timeline: Timeline) -> Term:
         """x - lines mixing means^T P x, where P is the prefilter and `mixing` is (n_bin, n_bin)."""
@@ -200,7 +195,8 @@ class AzimuthTemplate(AzimuthStep):
     def _factors(self, timeline: Timeline) -> tuple[Modes, Modes]:
         """The lines between the bins that have weight, and what takes those bins' means."""
         bins = self.own_bins(timeline)
-        labels, weights = self.binning(timeline, bins)
+        labels, inside = bins.labels(timeline)
+        weights = timeline.count * inside * self.window(timeline, timeline.centre)
         totals = np.bincount(labels, weights, bins.count)
         filled = np.flatnonzero(totals)
         if len(filled) < 2:

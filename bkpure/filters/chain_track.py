@@ -9,20 +9,23 @@ the mean over each cell, and K' its transpose without the weights, the chain H b
 where H now acts on the cells. The sky is read at each cell's two Gauss points, which carry its weight.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import ducc0
 import numpy as np
 
 from ..arrays import Array, relabel
 from ..grids.grid import Grid
+from ..scans.samples import Samples
 from ..scans.scanset import Scanset
 from ..scans.timeline import Stream, Timeline
 from .chain import Chain
 from .coupled import CommonMode, CoupledChain
 from .fourier import FourierStep
-from .reading import Statistics, azimuth_statistics, read_whole
+from .reading import Statistics, azimuth_statistics, read_whole, sigma_signs
 from .settings import Filters
 from .track import FitTrack, Track
 
@@ -32,6 +35,7 @@ FEWEST_BLOCKS = 64
 STILL_ACTING = 0.05
 """How far from 1 a Fourier filter's response may be at the blocks' Nyquist frequency."""
 REMEMBERED_SCANSETS = 64
+REMEMBERED_TRACKS = 20_000
 MAX_TURN = 0.04
 """Radians, of the response to Q and U within a block."""
 
@@ -89,7 +93,7 @@ class ChainTrack(Track):
         return 1.0
 
     def _filtered_for_weight(self, data: Array, stream: Stream) -> Array:
-        return self.filters.chains[stream].apply(data, self.timeline_of(stream).unsampled())
+        return self.filters.chains[stream].apply(data, self.timeline_of(stream).as_recorded())
 
     def direction(self, falling: bool) -> tuple["ChainTrack", slice]:
         """The filters still see both directions."""
@@ -209,22 +213,39 @@ def thinning_error(track: Track, thin: Track) -> tuple[float, float]:
     return ell, float(max(errors))
 
 
+def _remembered(store: dict[Any, Any], key: Any, most: int, make: Callable[[], Any]) -> Any:
+    """What `make()` gives. When the store is full its newest entry goes, since each pass starts from the oldest."""
+    if key not in store:
+        if len(store) == most:
+            store.popitem()
+        store[key] = make()
+    return store[key]
+
+
 class TrackReader:
-    """Reads a survey's tracks for some filters and a grid. A thinned cell may be `thin` radians long."""
+    """Reads a survey's tracks for some filters and a grid. A thinned cell may be `thin` radians long.
+
+    What a shared template needs from the timestreams is costly to find, and is kept for later passes.
+    """
 
     def __init__(self, filters: Filters, grid: Grid, thin: float) -> None:
         self.filters = filters
         self.grid = grid
         self.thin = thin
         self._statistics: dict[int, Statistics] = {}
+        self._signs: dict[tuple[int, int], dict[str, Array]] = {}
 
-    def _azimuth_statistics(self, scanset: Scanset, index: int) -> Statistics:
-        """To measure them takes all of a scanset's timestreams, so they are kept for the later passes."""
-        if index not in self._statistics:
-            if len(self._statistics) == REMEMBERED_SCANSETS:
-                self._statistics.popitem()
-            self._statistics[index] = azimuth_statistics(scanset, self.filters)
-        return self._statistics[index]
+    def _whole(self, scanset: Scanset, index: int, row: int, data: bool) -> tuple[Samples, Timeline] | None:
+        statistics = _remembered(
+            self._statistics, index, REMEMBERED_SCANSETS, lambda: azimuth_statistics(scanset, self.filters)
+        )
+        whole = read_whole(scanset, row, self.filters, statistics, data)
+        if whole is None or data or not statistics:
+            return whole
+        signs = _remembered(
+            self._signs, (index, row), REMEMBERED_TRACKS, lambda: sigma_signs(scanset, row, self.filters, statistics)
+        )
+        return whole[0], replace(whole[1], sigma_signs=signs)
 
     def _block_samples(self, scanset: Scanset, n_sample: int) -> float:
         if not self.thin:
@@ -236,7 +257,7 @@ class TrackReader:
         """Row `row` of scanset number `index`. `data` reads the timestreams."""
         whole = None
         if not all(self.filters.chains[stream].low_rank for stream in scanset.streams):
-            whole = read_whole(scanset, row, self.filters, self._azimuth_statistics(scanset, index), data)
+            whole = self._whole(scanset, index, row, data)
         if whole is None:
             return FitTrack.of(index, scanset.pairs[row], scanset.samples(row, data), self.filters, self.grid)
         samples, timeline = whole

@@ -22,8 +22,9 @@ def rising_edge(distance: Array, length: int) -> Array:
     return 0.5 - 0.5 * np.cos(np.pi * np.clip(distance / max(length - 1, 1), 0, 1))
 
 
-def end_window(timeline: Timeline, length: int) -> Array:
-    return rising_edge(np.minimum(timeline.centre, timeline.n_sample - 1 - timeline.centre), length)
+def end_window(at: Array, n_sample: int, length: int) -> Array:
+    """That edge at both ends of a scanset, at some sample numbers."""
+    return rising_edge(np.minimum(at, n_sample - 1 - at), length)
 
 
 @register
@@ -58,7 +59,7 @@ class Taper(FactoredStep):
         return 0.0
 
     def factored(self, timeline: Timeline) -> list[Term]:
-        return [Scaling(end_window(timeline, self._length(timeline)))]
+        return [Scaling(end_window(timeline.centre, timeline.n_sample, self._length(timeline)))]
 
 
 def _numbered_runs(starts: Array, stops: Array) -> tuple[Array, Array]:

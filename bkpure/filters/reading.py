@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import pairwise
+from typing import cast
 
 import numpy as np
 
@@ -62,7 +64,9 @@ def read_whole(
     if whole is None:
         return None
     samples, timeline = whole
-    timeline = replace(timeline, azimuth_stats=statistics, row=row)
+    timeline = replace(timeline, azimuth_stats=statistics, row=row, recorded=data)
+    if scanset.azimuth_stats:
+        timeline = replace(timeline, downsampled_by=float(scanset.attributes.get("downsampled_by", 1)))
     return _without_leakage(scanset, row, filters, samples, timeline), timeline
 
 
@@ -85,15 +89,17 @@ def _measure(
         if whole is None:
             continue
         samples = whole[0]
-        timeline = whole[1].unsampled()
-        centres = step.own_bins(timeline).centres
+        timeline = whole[1].as_recorded()
+        bins = step.own_bins(timeline)
+        centres = bins.centres
         for stream in streams:
             if (values := samples.values[stream]) is None:
                 continue
             # An earlier template's shared amounts leave the data themselves unchanged, so its own part is all of it.
             before = Chain(tuple(each for each in filters.steps[:place] if each.acts_on(stream)))
             data = before.apply(values[:, None].copy(), timeline.of(stream))
-            means[stream][row], sigmas[stream][row] = step.statistics(data, timeline.of(stream))
+            means[stream][row], variances = step.statistics(data, timeline.of(stream), bins)
+            sigmas[stream][row] = np.sqrt(np.abs(variances))
     if centres is None:
         return {}
 
@@ -131,3 +137,26 @@ def azimuth_statistics(scanset: Scanset, filters: Filters) -> Statistics:
         if lacking:
             found |= _measure(scanset, filters, place, lacking, found)
     return found
+
+
+def sigma_signs(scanset: Scanset, row: int, filters: Filters, statistics: Statistics) -> dict[str, Array]:
+    """The signs that one detector's sigmas have lost, by the statistics' names, if its timestreams can tell."""
+    if not statistics or not scanset.held_streams or scanset.attributes.get("downsampled_by", 1) != 1:
+        return {}
+    whole = read_whole(scanset, row, filters, statistics, data=True)
+    if whole is None:
+        return {}
+    samples = whole[0]
+    timeline = whole[1].as_recorded()
+    signs = {}
+    for stream, values in samples.values.items():
+        steps = filters.chains[stream].steps
+        places = [place for place, step in enumerate(steps) if isinstance(step, SharedTemplate)]
+        if values is None or not places:
+            continue
+        data = values[:, None].copy()
+        for start, place in pairwise([0, *places]):
+            data = Chain(steps[start:place]).apply(data, timeline.of(stream))
+            step = cast(SharedTemplate, steps[place])
+            signs[step.stats_name(STOKES[stream])] = step.sigma_signs(data.copy(), timeline.of(stream))
+    return signs

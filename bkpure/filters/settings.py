@@ -80,6 +80,11 @@ class Filters:
     def low_rank(self) -> bool:
         return all(chain.low_rank for chain in self.chains.values())
 
+    @property
+    def depend_on_data(self) -> bool:
+        """Whether R can change with the timestreams, since a step is linearised about them."""
+        return any(isinstance(step, SharedTemplate) for step in self.steps)
+
     def couples(self, stream: Stream) -> bool:
         """Whether some step mixes this stream of different detectors."""
         return any(isinstance(step, CoupledStep) for step in self.chains[stream].steps)

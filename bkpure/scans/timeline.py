@@ -123,6 +123,12 @@ class Timeline:
         What templates that detectors share are linearised about, by names such as "q_rising".
     row
         The detector's row in those.
+    sigma_signs
+        By the same names, what the detector's own timestreams add to them (`filters.shared_template`).
+    recorded
+        Whether the timestreams to be filtered are the scanset's own, of which those are the statistics.
+    downsampled_by
+        How many of the samples that those were made from each sample stands for.
     """
 
     edges: Array
@@ -140,6 +146,9 @@ class Timeline:
     directions: Array | None = None
     azimuth_stats: Mapping[str, AzimuthStats] = field(default_factory=dict)
     row: int = 0
+    sigma_signs: Mapping[str, Array] = field(default_factory=dict)
+    recorded: bool = False
+    downsampled_by: float = 1.0
     _memo: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
@@ -154,12 +163,12 @@ class Timeline:
         """In a sample of k of a scanset's N detectors, k (N - 1) / ((k - 1) N); and otherwise 1 (`filters.coupled`)."""
         return self.parameters.get(COUPLING_GAIN, 1.0)
 
-    def unsampled(self) -> "Timeline":
-        """The same with no coupling gain, as the detector's own data are filtered."""
-        if self.coupling_gain == 1:
+    def as_recorded(self) -> "Timeline":
+        """The same as the detector's own data are filtered: `recorded`, and with no coupling gain."""
+        if self.coupling_gain == 1 and (self.recorded or not self.azimuth_stats):
             return self
         parameters = ChainMap({COUPLING_GAIN: 1.0}, self.parameters)  # type: ignore[arg-type]
-        return replace(self, parameters=parameters, _memo={})
+        return replace(self, parameters=parameters, recorded=True, _memo={})
 
     def remembered(self, key: Any, make: Any) -> Any:
         """What `make()` gives, worked out once for this detector and scanset. The streams share it."""

@@ -12,6 +12,7 @@ from bkpure.grids.lattice import Lattice
 from bkpure.observation.basis import Basis
 from bkpure.observation.footprint import find_footprints
 from bkpure.observation.mapper import Feed, map_timestreams
+from bkpure.observation.rows import PixelRows
 from bkpure.obsmat.build import fill_targets
 from bkpure.obsmat.targets import NoiseTarget
 from bkpure.scans.instrument import NoiseSpectrum
@@ -27,21 +28,25 @@ TEMPLATES = (STEPS[1], TEMPLATE, replace(TEMPLATE, direction="both"), STEPS[6])
 WHITE, RED = NoiseSpectrum(sample_rate_hz=RATE), NoiseSpectrum(0.0, 0.3, 1.5, RATE)
 
 
+def apodized_rows(footprint, lattice):
+    coverage = footprint.coverage.apodized("inverse-variance", smoothing_deg=4)
+    return Basis(coverage, lattice) if lattice else PixelRows(coverage)
+
+
 def exact(seen, spectrum, comm, lattice=None):
-    """N as a dense array, and what takes apodized maps to its rows."""
+    """N as a dense array, and what takes a feed's maps to its rows."""
     seen = replace(seen, lattice=lattice)
     (footprint,) = find_footprints(seen, comm)
-    coverage = footprint.coverage.apodized("inverse-variance", smoothing_deg=4)
-    basis = Basis(coverage, lattice) if lattice else None
-    target = NoiseTarget(footprint, basis, spectrum, None, comm)
+    rows = apodized_rows(footprint, lattice)
+    target = NoiseTarget(footprint, rows, spectrum, None, comm)
     fill_targets(seen, [target], comm, None)
-    covariance = noise_covariance(target.matrix if basis else replace(target.matrix, coverage=coverage))
+    covariance = noise_covariance(replace(target.matrix, coverage=rows.row_coverage))
 
-    def rows(feed):
-        maps = coverage.apodize(map_timestreams(seen, footprint, {"": feed}, comm)[""])
-        return basis.rows.vectors(basis.overlaps(maps)) if basis else coverage.vectors(maps)
+    def on_rows(feed):
+        maps = rows.coverage.apodize(map_timestreams(seen, footprint, {"": feed}, comm)[""])
+        return rows.row_coverage.vectors(rows.from_map.apply(maps))
 
-    return covariance.multiply(np.eye(covariance.order)), rows
+    return covariance.multiply(np.eye(covariance.order)), on_rows
 
 
 def square_roots(seen, spectrum):
@@ -107,8 +112,7 @@ def test_without_filters_n_is_the_diagonal_one(comm, spacing):
     lattice = spacing and Lattice(spacing)
     seen = replace(observation(timed(0, False), ()), lattice=lattice)
     (footprint,) = find_footprints(seen, comm)
-    coverage = footprint.coverage.apodized("inverse-variance", smoothing_deg=4)
-    variances = coverage.inverse_weights[2] * coverage.z[:, 1, None, None] ** 2
-    basis = Basis(coverage, lattice) if lattice else None
-    diagonal = diagonal_covariance(variances, coverage, basis, footprint.tiling.bounds, comm)
+    rows = apodized_rows(footprint, lattice)
+    variances = rows.coverage.inverse_weights[2] * rows.coverage.z[:, 1, None, None] ** 2
+    diagonal = diagonal_covariance(variances, rows, footprint.tiling.bounds, comm)
     close(diagonal.multiply(np.eye(diagonal.order)), exact(seen, WHITE, comm, lattice)[0])

@@ -5,7 +5,7 @@ survey OUT GEOMETRY COUNT DETECTORS MINUTES HZ SKY.fits...
                                 observations of the first sky; the filtered map of each sky; the CPU time of a pass
 as_run OUT GEOMETRY COUNT DETECTORS MINUTES HZ SKY.fits GROUND NOISE MAP...
                                 the same with the Simons Observatory's own chain, and a ground and a white noise of
-                                these sizes in K. A MAP is data, no_sky, no_template or sky_alone
+                                these sizes in K. A MAP is data, no_sky or no_template
 """
 
 import json
@@ -153,7 +153,9 @@ class Maps:
         for name, total in self.sums.items():
             enmap.write_map(f"{out}/{name}.fits", total / np.where(self.weights[name] > 0, self.weights[name], np.inf))
         first = next(iter(self.sums))
-        Path(out, "cost.json").write_text(json.dumps({"cpu_s_per_detector_hour": self.seconds[first] / self.hours[first]}))
+        Path(out, "cost.json").write_text(
+            json.dumps({"cpu_s_per_detector_hour": self.seconds[first] / self.hours[first]})
+        )
 
 
 def sight_line(aman):
@@ -258,10 +260,10 @@ def as_run(out, geometry, count, n_det, minutes, rate, sky, ground, noise, *want
         rest += float(noise) * levels[:, None] * rng.standard_normal(signal.shape)
         for part in (signal, rest):
             part[1:] += np.array([fits.t2p.coeffsQ, fits.t2p.coeffsU])[:, :, None] * part[0]
-        timestreams = {"data": signal + rest, "no_sky": rest, "no_template": signal + rest, "sky_alone": signal}
+        timestreams = {"data": signal + rest, "no_sky": rest, "no_template": signal + rest}
         for name in wanted:
             aman = holding(empty, timestreams[name])
-            chain = partial(observatory_chain, templates=name in ("data", "no_sky"))
+            chain = partial(observatory_chain, templates=name != "no_template")
             maps.add(name, aman, sight, chain, (levels**-2).astype(np.float32))
             if name == wanted[0]:
                 # As a user has it: the timestreams before the filters, beside what the preprocessing found.

@@ -118,12 +118,18 @@ def test_our_map_and_r_times_the_sky_agree_with_sotodlibs_map(tmp_path):
 
 @pytest.fixture(scope="module")
 def as_run(tmp_path_factory):
-    """The observatory's own chain at 200 Hz, over a ground of 1 mK and noise of 0.1 mK in each sample."""
+    """The observatory's own chain at 200 Hz, over a ground of 1 mK and noise of 4 mK in each sample.
+
+    The folder quiet has the sky alone.
+    """
     folder, grid, alm = tmp_path_factory.mktemp("as_run"), car_grid(30), sky_alm(0, lmax=60, fwhm=180.0)
     bkpure.write_map(folder / "geometry.fits", grid, np.zeros((3, grid.size)))
     sky = write_car_sky(folder / "sky.fits", alm)
-    sotodlib("as_run", folder, folder / "geometry.fits", 2, 4, 12, 200, sky, 1e-3, 1e-4, "data", "no_sky", "no_template")
-    call("convert", *folder.glob("observations/*.h5"), "-o", folder / "scans", "--unit", "K")
+    sotodlib("as_run", folder, folder / "geometry.fits", 2, 6, 12, 200, sky, 1e-3, 4e-3, "data", "no_sky")
+    (folder / "quiet").mkdir()
+    sotodlib("as_run", folder / "quiet", folder / "geometry.fits", 2, 4, 12, 200, sky, 0, 1e-12, "no_template")
+    for own in (folder, folder / "quiet"):
+        call("convert", *own.glob("observations/*.h5"), "-o", own / "scans", "--unit", "K")
     write_sky(folder / "healpix.fits", hp.alm2map(alm, 256))
     return folder
 
@@ -143,8 +149,8 @@ def through_preset(folder, command, *inputs, scans="scans", without=None):
 
 
 def test_the_preset_gives_sotodlibs_map_without_the_shared_template(as_run):
-    ours = through_preset(as_run, "map", without="azss-template")
-    errors = difference(ours, fits.getdata(as_run / "no_template.fits"))
+    ours = through_preset(as_run, "map", scans="quiet/scans", without="azss-template")
+    errors = difference(ours, fits.getdata(as_run / "quiet/no_template.fits"))
     print("T, and Q and U:", errors)
     assert max(errors) < 1e-4
 
@@ -160,7 +166,7 @@ def test_and_with_it_whether_its_statistics_are_stored_or_not(as_run, stored):
     ours = through_preset(as_run, "map", scans="scans" if stored else "bare")
     errors = difference(ours, fits.getdata(as_run / "data.fits"))
     print("T, and Q and U:", errors)
-    assert max(errors) < 0.01
+    assert max(errors) < 0.005
 
 
 def test_r_times_the_sky_is_what_the_sky_adds_to_sotodlibs_map(as_run):

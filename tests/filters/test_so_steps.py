@@ -9,6 +9,8 @@ from scipy.interpolate import interp1d
 
 import bkpure
 from bkpure import filter_step
+from bkpure.observation.footprint import find_footprints
+from bkpure.observation.mapper import Feed, map_timestreams
 from bkpure.scans.scanset import Reach
 from bkpure.scans.timeline import AzimuthStats
 from chain_support import observation, timed
@@ -101,10 +103,26 @@ def test_r_equals_the_map_when_one_template_feeds_the_next(comm):
     """The prefilter and the high-pass between them each carry the first template's model into the second's means."""
     sky = sweeping()
     stats = literal_templates(with_ground(sky, 100.0))[1]
-    first, second = (replace(step, prefilter=True, flag_samples=3) for step in TEMPLATES)
+    first, second = (replace(step, prefilter=True) for step in TEMPLATES)
     chain = [filter_step("detrend"), first, filter_step("highpass", cutoff_hz=0.1), second, LINE]
     seen = observation([replace(sky, azimuth_stats=stats)], chain)
     close(bkpure.build_matrix(seen, comm).observe(SKY), bkpure.make_map(seen, comm))
+
+
+def test_r_follows_the_weights_that_a_taper_ties_to_the_means(comm):
+    """The ground and the change are each constant within a bin, so that nothing else moves the weights."""
+    scanset = sweeping()
+    rng = np.random.default_rng(2)
+    ground, change = rng.normal(1, 0.3, (2, len(scanset.pairs), N_BIN))[..., ((scanset.az - 100) / 4).astype(int)]
+    steps = [replace(step, edge_samples=80, streams=("Q",)) for step in TEMPLATES]
+    before, after = (observation([replace(scanset, q=ground + size * change)], steps) for size in (0, 1e-7))
+    (footprint,) = find_footprints(before, comm)
+
+    def source(track, stream):
+        return (stream == "q") * change[scanset.pairs.index(track.pair), :, None]
+
+    found = footprint.coverage.expand(map_timestreams(before, footprint, {"": Feed(1, None, source)}, comm)[""])[0]
+    close(found, 1e7 * (bkpure.make_map(after, comm) - bkpure.make_map(before, comm)), 1e-5)
 
 
 def test_a_template_with_nothing_to_be_linearised_about_is_refused(comm):
