@@ -19,9 +19,6 @@ from .likelihood import whitener
 from .model import efficiencies
 from .settings import Calibration
 
-BRIGHTER = 2.0
-"""A map whose power is above the fiducial sky's by so many errors has its EB's errors raised to match."""
-
 
 @dataclass(frozen=True, eq=False)
 class Angles:
@@ -118,11 +115,14 @@ class _Turning:
         return values
 
 
-def eb_covariance(powers: BandPowers, rows: Sequence[int]) -> Array:
-    """That of some EB and BE spectra, for the sky that was measured: EB scatters as the root of EE times BB."""
+def eb_covariance(powers: BandPowers, rows: Sequence[int], margin: float) -> Array:
+    """That of some EB and BE spectra, for the sky that was measured: EB scatters as the root of EE times BB.
+
+    A map's measured power counts where it is above the fiducial sky's by `margin` times its error.
+    """
     power = powers.values + powers.noise
     expected = powers.fiducial + powers.noise
-    brighter = (power - expected > BRIGHTER * powers.errors) & (expected > 0)
+    brighter = (power - expected > margin * powers.errors) & (expected > 0)
     excess = np.where(brighter, ratio(power, expected), 1.0)
     factors = np.ones((len(rows), power.shape[1]))
     for factor, row in zip(factors, rows, strict=True):
@@ -132,8 +132,11 @@ def eb_covariance(powers: BandPowers, rows: Sequence[int]) -> Array:
     return powers.covariance[rows][:, :, rows] * np.multiply.outer(factors, factors)
 
 
-def fit_angles(powers: BandPowers, theory: Theory, turned: Sequence[int]) -> Angles:
-    """The angles of the channels with the numbers `turned` that leave the least EB between maps of the sky."""
+def fit_angles(powers: BandPowers, theory: Theory, turned: Sequence[int], margin: float = 2.0) -> Angles:
+    """The angles of the channels with the numbers `turned` that leave the least EB between maps of the sky.
+
+    `margin` is that of `eb_covariance`.
+    """
     turning = _Turning(powers, theory, turned)
     is_odd = powers.of_sky & [kind in ("EB", "BE") for _, _, kind in powers.spectra]
     rows = np.flatnonzero(is_odd).tolist()
@@ -144,7 +147,7 @@ def fit_angles(powers: BandPowers, theory: Theory, turned: Sequence[int]) -> Ang
 
     # The errors of EB depend on BB, and a large angle raises that, so they are found once it is roughly taken out.
     rough = fitted(np.zeros(len(turned)), powers.covariance[rows][:, :, rows])
-    solution = fitted(rough.x, eb_covariance(replace(powers, values=turning.undone(rough.x)), rows))
+    solution = fitted(rough.x, eb_covariance(replace(powers, values=turning.undone(rough.x)), rows, margin))
     try:
         covariance = np.linalg.inv(solution.jac.T @ solution.jac)
     except np.linalg.LinAlgError:

@@ -41,7 +41,8 @@ def warn_of_windows(powers: BandPowers, first_band: int) -> None:
 def _eb_complaint(powers: BandPowers, theory: Theory, least: float) -> str | None:
     """What is wrong with the EB of one channel, if a test of it has a probability below `least`."""
     name = powers.channels[0].name
-    angles = fit_angles(powers, theory, [0])
+    # With few modes a large EB comes with a large EE or BB, so allowing for any excess in those tames its long tails.
+    angles = fit_angles(powers, theory, [0], margin=0)
     angle, error = np.degrees([angles.values[0], angles.errors[0]])
     if 2 * scipy.stats.norm.sf(abs(angle / error)) < least:
         return (
@@ -49,7 +50,7 @@ def _eb_complaint(powers: BandPowers, theory: Theory, least: float) -> str | Non
             'which turns E into B and raises r; check the angles, or set calibration.angle_deg = "fit"'
         )
     rows = [powers.spectra.index((0, 0, "EB"))]
-    deviations = whitener(eb_covariance(powers, rows)) @ powers.values[rows].ravel()
+    deviations = whitener(eb_covariance(powers, rows, margin=0)) @ powers.values[rows].ravel()
     chi2 = deviations @ deviations
     if scipy.stats.chi2.sf(chi2, len(deviations)) < least:
         return (

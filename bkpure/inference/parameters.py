@@ -15,8 +15,8 @@ from .settings import AMPLITUDES, Parameters, Prior
 
 BRIGHTEST = {"dust": 300.0, "sync": 20.0}
 """Amplitudes in uK^2 that a field chosen for r stays below. Data with a larger error say less than is known already."""
-CROSSOVER_GHZ = 120.0
-"""Only a channel below this can tell synchrotron from the rest, and only one above it dust."""
+SYNC_BELOW_GHZ = 120.0
+"""Above this synchrotron is too faint to matter, and a free amplitude would only take up errors in the dust's model."""
 SAME_FREQUENCY = 1.05
 """Channels within this factor of each other count as one frequency."""
 
@@ -87,16 +87,15 @@ def _frequencies(powers: BandPowers) -> list[float]:
     return distinct
 
 
-def _constrained(
-    model: BBModel, powers: BandPowers, values: Mapping[str, float], free: list[str], candidates: list[str]
-) -> list[str]:
-    """Those of the `candidates` among the amplitudes that the data can measure, beside r and those that are `free`."""
+def _constrained(model: BBModel, powers: BandPowers, values: Mapping[str, float], candidates: list[str]) -> list[str]:
+    """Those of the `candidates` among the amplitudes that the data can measure beside r."""
     frequencies = _frequencies(powers)
-    seen = {"dust": frequencies[-1] > CROSSOVER_GHZ, "sync": frequencies[0] < CROSSOVER_GHZ}
+    if frequencies[0] > SYNC_BELOW_GHZ:
+        candidates = [name for name in candidates if name != "sync"]
     chosen: list[str] = []
 
     def relative_error(name: str) -> float:
-        priors = dict.fromkeys([name, "r", *free, *chosen], Prior())
+        priors = dict.fromkeys([name, "r", *chosen], Prior())
         linear = FreeModel(model, {**values, "dust_sync_correlation": 0.0}, priors)
         try:
             return linear.forecast(powers.covariance) / max(BRIGHTEST[name], values[name])
@@ -104,8 +103,8 @@ def _constrained(
             return np.inf
 
     # The CMB takes up one frequency, and each foreground another. The one that is measured best goes first.
-    for name in sorted((name for name in candidates if seen[name]), key=relative_error):
-        if len(free) + len(chosen) < len(frequencies) - 1 and relative_error(name) < 1:
+    for name in sorted(candidates, key=relative_error):
+        if len(chosen) < len(frequencies) - 1 and relative_error(name) < 1:
             chosen.append(name)
     return chosen
 
@@ -132,12 +131,11 @@ def free_model(powers: BandPowers, theory: Theory, foregrounds: Foregrounds | No
         if choice.mean is not None:
             values[name] = choice.mean
 
-    undecided = [name for name in BRIGHTEST if name not in given]
     if separable:
-        freed = [name for name in BRIGHTEST if name in priors]
-        priors |= dict.fromkeys(_constrained(model, powers, values, freed, undecided), Prior())
+        not_fixed = [name for name in BRIGHTEST if name in priors or name not in given]
+        priors = dict.fromkeys(_constrained(model, powers, values, not_fixed), Prior()) | priors
     else:
-        values |= dict.fromkeys(undecided, 0.0)
+        values |= {name: 0.0 for name in BRIGHTEST if name not in given}
         if foregrounds is not None:
             _warn_of_missing_bandpass(powers)
 

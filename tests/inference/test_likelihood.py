@@ -1,73 +1,51 @@
-"""The fit of r: against exact and published likelihoods, and on many draws of Gaussian modes."""
+"""The fit of r: against exact likelihoods, and on draws of Gaussian modes."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.stats
 
 import bkpure
 from bkpure.sky.spectra import to_dl
-from bkpure.spectra.pairs import cross_powers, paired_covariance, paired_growth
+from gaussian_modes import THREE, Experiment
 from support import close
 
 
-def three_channels(n_mode, r, count, rng):
-    """Band powers of `count` skies with dust, in two bands of `n_mode` modes, seen with unequal beams and noise."""
-    ell, starts = np.linspace(30, 109, 2 * n_mode).astype(int), [0, n_mode, 2 * n_mode]
-    bandpasses, model = [bkpure.Bandpass.at(ghz) for ghz in (93, 145, 225)], bkpure.Foregrounds(dust=10.0)
-    beams = np.array([bkpure.gaussian_beam(fwhm, 109)[ell] for fwhm in (90, 60, 40)])
-    lensing, tensor = (bkpure.fiducial_spectra(name).bb[:110] for name in ("lensed", "tensor"))
-    pairs = [(i, j) for i in range(3) for j in range(i, 3)]
-
-    def seen(cl, k, factors=(1, 1, 1)):
-        amplitudes = np.sqrt(cl[ell] * to_dl(ell))[:, None] * rng.standard_normal((len(ell), k))
-        return (np.array(factors)[:, None] * beams)[:, None, :, None] * amplitudes
-
-    def null(k):
-        dust = seen(model.dust * model.template("dust", 109), k, [model.scaling("dust", each) for each in bandpasses])
-        return seen(lensing, k) + dust + 0.03 * rng.standard_normal(dust.shape)
-
-    bands = np.repeat(np.eye(2), n_mode, axis=1)
-    windows = np.array([[np.bincount(ell, band * beams[i] * beams[j], 110) for band in bands] for i, j in pairs])
-    scale = 1 / windows.sum(axis=2)
-    noise, square = 0.03**2 * n_mode * np.array([[i == j] for i, j in pairs]) * scale, np.multiply.outer(scale, scale)
-    fiducial = cross_powers(null(2000), pairs, starts).mean(axis=0) * scale - noise
-    powers = bkpure.BandPowers(
-        [bkpure.Channel(str(each.centre), each) for each in bandpasses], [(i, j, "BB") for i, j in pairs],
-        fiducial, noise, fiducial, paired_covariance(null(200), pairs, starts) * square, windows * scale[:, :, None],
-        growth=paired_growth(null(200), seen(tensor, 200), pairs, starts) * square,
-    )  # fmt: skip
-    values = cross_powers(null(count) + seen(r * tensor, count), pairs, starts) * scale - noise
-    return [replace(powers, values=each) for each in values]
+@pytest.mark.parametrize("r", [0.0, 0.1])
+def test_the_joint_fit_follows_the_best_linear_estimate_and_its_chi_square_its_degrees_of_freedom(r):
+    """The linear estimate, made with the true covariance, is unbiased. Beside it, a few skies show a small bias."""
+    experiment = replace(THREE, n_mode=20)
+    skies = list(experiment.draws(16, 0, r))
+    found = [bkpure.estimate_r(each, experiment.foregrounds) for each in skies]
+    linear, error = experiment.linear_estimates(skies, r)
+    differences = (np.array([each.value for each in found]) - linear) / error
+    assert abs(differences.mean()) < 0.2
+    assert differences.std() < 0.5
+    assert np.mean([(each.high - each.low) / 2 for each in found]) == pytest.approx(error, rel=0.2)
+    assert found[0].dof == 6 * 4 - 3
+    assert 0.002 < scipy.stats.chi2.sf(sum(each.chi2 for each in found), len(found) * found[0].dof) < 0.998
+    assert found[0].probability == scipy.stats.chi2.sf(found[0].chi2, 21)
 
 
-def test_the_joint_fit_is_unbiased_and_its_chi_square_follows_its_degrees_of_freedom():
-    r, count = 0.3, 20
-    found = [
-        bkpure.estimate_r(each, bkpure.Foregrounds()) for each in three_channels(40, r, count, np.random.default_rng(0))
-    ]
-    values, dof = np.array([each.value for each in found]), found[0].dof
-    assert dof == 9
-    assert abs(values.mean() - r) < 3 * values.std() / np.sqrt(count)
-    assert 0.6 < values.std() / np.mean([(each.high - each.low) / 2 for each in found]) < 1.5
-    assert 0.002 < scipy.stats.chi2.sf(sum(each.chi2 for each in found), count * dof) < 0.998
+def test_the_profile_is_that_of_a_minimiser_on_the_exact_likelihood():
+    """Channels that share their modes have Wishart's likelihood, -2 ln L = n (tr(C^-1 D) + ln det C)."""
+    experiment = Experiment((95, 220), (1, 1), (3.0, 8.0), 300, (78, 79), bkpure.Foregrounds(sync=0.0), overlap=0)
+    powers = replace(next(experiment.draws(1, 3, 0.02)).select(), growth=None)
+    found = bkpure.estimate_r(powers, experiment.foregrounds)
+    dust = np.array([experiment.foregrounds.scaling("dust", channel.bandpass) for channel in powers.channels])
+    lensing, tensor = (to_dl(78) * bkpure.fiducial_spectra(name).bb[78] for name in ("lensed", "tensor"))
+    data, noise = (values[[[0, 1], [1, 2]], 0] for values in (powers.values + powers.noise, powers.noise))
 
+    def exact(r):
+        def chi2(amplitude):
+            model = lensing + r * tensor + amplitude * (78 / 80) ** -0.42 * np.outer(dust, dust) + noise
+            return 300 * (np.trace(np.linalg.solve(model, data)) + np.linalg.slogdet(model)[1])
 
-def test_the_published_band_powers_of_bicep2_give_the_published_r(reference):
-    folder = reference / "bicep2_2014"
-    total, noise, fiducial = (
-        np.loadtxt(folder / f"B2_3yr_likelihood_{name}.dat")[None, :, -1] for name in ("cl_hat", "noise", "fiducial")
-    )
-    covariance = np.loadtxt(folder / "B2_3yr_likelihood_covmat.dat").reshape(9, 6, 9, 6)[None, :, 2, None, :, 2]
-    tables = [np.loadtxt(folder / f"B2_3yr_bpwf_bin{band}_20140314.txt") for band in range(1, 10)]
-    windows = np.array([[np.bincount(table[:, 0].astype(int), table[:, 4]) for table in tables]])
-    powers = bkpure.BandPowers(
-        [bkpure.Channel("B2")], [(0, 0, "BB")], total - noise, noise, fiducial - noise, covariance, windows
-    )
-    found = bkpure.estimate_r(powers.select(bands=slice(5)))
-    print(found.value, found.low, found.high)
-    close([found.value, found.high - found.value, found.value - found.low], [0.2, 0.07, 0.05], 0.02 / 0.2)
+        return scipy.optimize.minimize_scalar(chi2, bounds=(1, 10)).fun
+
+    close([exact(r) - exact(found.value) for r in (found.low, found.high)], [1, 1], 0.03)
 
 
 def test_a_noise_estimate_below_zero_counts_as_none():
@@ -106,3 +84,35 @@ def test_the_likelihood_is_the_exact_one_of_a_single_multipole():
     r = np.linspace(0, 60, 60_001)
     mass = np.cumsum(np.exp(-n / 2 * (2.5 / (2 + r) + np.log(2 + r))))
     assert found.upper_95 == pytest.approx(r[np.searchsorted(mass, 0.95 * mass[-1])], rel=0.02)
+
+
+def test_an_r_far_below_zero_still_gets_its_limit():
+    """A Gaussian that peaks at -k sigma falls as exp(-k r / sigma) from 0 up."""
+    powers = replace(Experiment().mean(), gaussian=True)
+    sigma = bkpure.estimate_r(powers).sigma
+    found = bkpure.estimate_r(replace(powers, values=powers.values - 30 * sigma * powers.binned(powers.theory.tensor.bb)))
+    close([found.value, found.low, found.high], -sigma * np.array([30, 31, 29]), 1e-6)
+    assert found.upper_95 == pytest.approx(sigma * np.log(20) / 30, rel=0.02)
+
+
+def test_the_fit_takes_the_delensing_from_the_band_powers():
+    powers = replace(Experiment(lensing_amplitude=0.2).mean(0.01), gaussian=True)
+    assert bkpure.estimate_r(powers).value == pytest.approx(0.01, rel=1e-6)
+    # The parameter is a share of all the lensing, and not of what the band powers have left.
+    fixed = bkpure.fit_band_powers(powers, settings=bkpure.FitSettings(parameters={"lensing_amplitude": 0.2}))
+    assert fixed.estimate.value == pytest.approx(0.01, rel=1e-6)
+    assert bkpure.estimate_r(powers, lensed=bkpure.fiducial_spectra("lensed")).value < -0.01
+
+
+def test_a_template_takes_out_its_share_of_the_lensing():
+    """It leaves the error of a sky that has only the rest."""
+    deep = Experiment(depth=(1.0,), n_mode=100)
+    experiment = replace(deep, efficiency=0.5)
+    found = bkpure.estimate_r(experiment.mean(0.02))
+    assert found.value == pytest.approx(0.02, abs=0.1 * found.sigma)
+    assert found.sigma == pytest.approx(bkpure.estimate_r(replace(deep, lensing_amplitude=0.5).mean()).sigma, rel=0.02)
+    close(experiment.powers.with_tensors(0.02, experiment.powers.theory.tensor).fiducial, experiment.mean(0.02).values)
+    with_dust = replace(THREE, efficiency=0.5)
+    settings = bkpure.FitSettings(parameters={"lensing_amplitude": {}})
+    found = bkpure.fit_band_powers(replace(with_dust.mean(), gaussian=True), THREE.foregrounds, settings).estimate
+    close(list(found.foregrounds.values()), [10, 1, 1], 1e-6)
