@@ -4,20 +4,27 @@ An error in the angle of all detectors turns the sky's E and B into each other b
 makes is therefore true B, which no purifier removes. But it comes with an EB of first order in the angle.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.optimize
 
-from ..arrays import Array, ratio
+from ..arrays import Array
 from ..errors import InputError
+from ..sky.foregrounds import Foregrounds
 from ..sky.spectra import padded
 from ..spectra.band_powers import KINDS, BandPowers, Theory, ordered_spectrum
 from .likelihood import whitener
 from .model import efficiencies
 from .settings import Calibration
+
+STEP = 1e-4
+"""That of the finite differences, in radians."""
+LEAST_EE = 0.25
+"""The errors of EB are for at least this share of the fiducial sky's EE."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +65,7 @@ def _rotation(angle: float) -> Array:
     return np.array([[cosine, -sine], [sine, cosine]])
 
 
-class _Turning:
+class Turning:
     """Band powers as they would be without an error in the angles of the channels with the numbers `turned`."""
 
     def __init__(self, powers: BandPowers, theory: Theory, turned: Sequence[int]) -> None:
@@ -82,6 +89,8 @@ class _Turning:
         self._cmb_ee = powers.of_sky[:, None] * powers.binned(theory.lensed.ee)
         self._cmb_bb = powers.binned(lensing)
         self._unturned_cmb = self._cmb(np.zeros(len(turned)))
+        dust = powers.binned(Foregrounds().template("dust", lmax))
+        self._dust_shape = np.where(dust > 0, dust, 1.0)
 
     def _mixings(self, angles: Array) -> dict[tuple[int, int], Array]:
         """For each pair of channels, the matrix from the sky's four KINDS to those that are seen."""
@@ -104,55 +113,74 @@ class _Turning:
 
         Turning back the measured spectra takes the sky's own EE out of BB, with its foregrounds and its cosmic
         variance. But EE, EB and BB have different windows, which matters for the CMB's steep EE. So the CMB's mean is
-        turned by l, and only what is left is turned by band.
+        turned by l. What is left is turned by band, as if it had the dust's slope in l.
         """
-        left = self._powers.values - self._cmb(angles)
+        left = (self._powers.values - self._cmb(angles)) / self._dust_shape
         values = self._powers.values.copy()
         for pair, mixing in self._mixings(angles).items():
             present = [index for index, row in enumerate(self._rows[pair]) if row is not None]
             rows = [row for row in self._rows[pair] if row is not None]
-            values[rows] = self._unturned_cmb[rows] + mixing[np.ix_(present, present)].T @ left[rows]
+            turned_back = mixing[np.ix_(present, present)].T @ left[rows]
+            values[rows] = self._unturned_cmb[rows] + self._dust_shape[rows] * turned_back
         return values
+
+
+def _power_ratio(powers: BandPowers, kind: str) -> tuple[Array, Array]:
+    """In each band, the maps' mean EE or BB with noise over the fiducial sky's; and the error of one map's."""
+    is_own = powers.of_sky & [i == j and own == kind for i, j, own in powers.spectra]
+    expected = (powers.fiducial + powers.noise)[is_own]
+    if powers.gaussian or not (expected > 0).all():
+        return np.ones(expected.shape[1]), np.zeros(expected.shape[1])
+    measured = (powers.values + powers.noise)[is_own]
+    return (measured / expected).mean(axis=0), (powers.errors[is_own] / expected).mean(axis=0)
 
 
 def eb_covariance(powers: BandPowers, rows: Sequence[int], margin: float) -> Array:
     """That of some EB and BE spectra, for the sky that was measured: EB scatters as the root of EE times BB.
 
-    A map's measured power counts where it is above the fiducial sky's by `margin` times its error.
+    The E modes are given, so the measured EE counts as it is. EB is itself a part of the B modes, so the measured BB
+    counts only where it is above the fiducial sky's by `margin` times its error.
     """
-    power = powers.values + powers.noise
-    expected = powers.fiducial + powers.noise
-    brighter = (power - expected > margin * powers.errors) & (expected > 0)
-    excess = np.where(brighter, ratio(power, expected), 1.0)
-    factors = np.ones((len(rows), power.shape[1]))
-    for factor, row in zip(factors, rows, strict=True):
-        i, j, kind = powers.spectra[row]
-        for channel, letter in zip((i, j), kind, strict=True):
-            factor *= np.sqrt(excess[powers.spectra.index((channel, channel, 2 * letter))])
-    return powers.covariance[rows][:, :, rows] * np.multiply.outer(factors, factors)
+    ee, _ = _power_ratio(powers, "EE")
+    bb, bb_error = _power_ratio(powers, "BB")
+    # A cross-spectrum of bundles can be near zero, though neither map is.
+    factors = np.sqrt(np.maximum(ee, LEAST_EE) * np.where(bb - 1 > margin * bb_error, bb, 1.0))
+    return powers.covariance[rows][:, :, rows] * factors[:, None, None] * factors
 
 
-def fit_angles(powers: BandPowers, theory: Theory, turned: Sequence[int], margin: float = 2.0) -> Angles:
-    """The angles of the channels with the numbers `turned` that leave the least EB between maps of the sky.
+def _curvature(function: Callable[[Array], float], point: Array) -> Array:
+    """The matrix of second derivatives, by central differences."""
+    steps = STEP * np.eye(len(point))
+    curvature = np.empty(steps.shape)
+    for i, j in itertools.combinations_with_replacement(range(len(point)), 2):
+        along = function(point + steps[i] + steps[j]) + function(point - steps[i] - steps[j])
+        across = function(point + steps[i] - steps[j]) + function(point - steps[i] + steps[j])
+        curvature[i, j] = curvature[j, i] = (along - across) / (4 * STEP**2)
+    return curvature
 
-    `margin` is that of `eb_covariance`.
-    """
-    turning = _Turning(powers, theory, turned)
+
+def fit_angles(powers: BandPowers, theory: Theory, turned: Sequence[int]) -> Angles:
+    """The angles of the channels with the numbers `turned` that leave the least EB between maps of the sky."""
+    turning = Turning(powers, theory, turned)
     is_odd = powers.of_sky & [kind in ("EB", "BE") for _, _, kind in powers.spectra]
     rows = np.flatnonzero(is_odd).tolist()
 
-    def fitted(start: Array, covariance: Array) -> scipy.optimize.OptimizeResult:
-        weights = whitener(covariance)
-        return scipy.optimize.least_squares(lambda x: weights @ turning.undone(x)[rows].ravel(), start, method="lm")
+    def residuals(angles: Array, weights: Array) -> Array:
+        return weights @ turning.undone(angles)[rows].ravel()
 
     # The errors of EB depend on BB, and a large angle raises that, so they are found once it is roughly taken out.
-    rough = fitted(np.zeros(len(turned)), powers.covariance[rows][:, :, rows])
-    solution = fitted(rough.x, eb_covariance(replace(powers, values=turning.undone(rough.x)), rows, margin))
-    try:
-        covariance = np.linalg.inv(solution.jac.T @ solution.jac)
-    except np.linalg.LinAlgError:
-        raise InputError("calibration.angle_deg: the band powers hold no EE, so EB does not measure it") from None
-    return Angles([powers.channels[number].name for number in turned], solution.x, covariance)
+    weights = whitener(powers.covariance[rows][:, :, rows])
+    rough = scipy.optimize.least_squares(residuals, np.zeros(len(turned)), args=(weights,)).x
+    weights = whitener(eb_covariance(replace(powers, values=turning.undone(rough)), rows, margin=2))
+    angles = scipy.optimize.least_squares(residuals, rough, args=(weights,)).x
+
+    # The first derivatives alone would count the noise in EE - BB as information, and give too small an error.
+    information = _curvature(lambda x: np.sum(residuals(x, weights) ** 2) / 2, angles)
+    if np.linalg.eigvalsh(information).min() <= 0:
+        raise InputError(
+            "calibration.angle_deg: EB does not measure every angle; choose some with calibration.channels"
+        )
+    return Angles([powers.channels[number].name for number in turned], angles, np.linalg.inv(information))
 
 
 def _with_uncertainty(powers: BandPowers, angles: Angles, turned: Sequence[int]) -> BandPowers:
@@ -165,16 +193,16 @@ def _with_uncertainty(powers: BandPowers, angles: Angles, turned: Sequence[int])
     between[np.ix_(turned, turned)] = angles.covariance
     first = np.array([i for i, _, _ in powers.spectra])
     second = np.array([j for _, j, _ in powers.spectra])
-    ee = np.zeros(powers.values.shape)
+    e_excess = np.zeros(powers.values.shape)
     for row, (i, j, kind) in enumerate(powers.spectra):
         if kind == "BB" and between[i, j]:
-            ee[row] = powers.values[powers.spectra.index((i, j, "EE"))]
-    removed = 4 * between[first, second][:, None] * ee
+            e_excess[row] = powers.values[powers.spectra.index((i, j, "EE"))] - powers.values[row]
+    removed = 4 * between[first, second][:, None] * e_excess
 
     # The covariance of two products of Gaussian errors, by Wick's theorem.
     products = between[np.ix_(first, first)] * between[np.ix_(second, second)]
     products += between[np.ix_(first, second)] * between[np.ix_(second, first)]
-    scatter = 16 * np.einsum("st,sb,tc->sbtc", products, ee, ee)
+    scatter = 16 * np.einsum("st,sb,tc->sbtc", products, e_excess, e_excess)
     return replace(powers, values=powers.values + removed, covariance=powers.covariance + scatter)
 
 
@@ -188,5 +216,5 @@ def calibrated(powers: BandPowers, theory: Theory, calibration: Calibration) -> 
     else:
         names = [powers.channels[number].name for number in turned]
         angles = Angles(names, np.full(len(names), np.radians(calibration.angle_deg)), np.zeros((len(names),) * 2))
-    undone = replace(powers, values=_Turning(powers, theory, turned).undone(angles.values))
+    undone = replace(powers, values=Turning(powers, theory, turned).undone(angles.values))
     return _with_uncertainty(undone, angles, turned), angles

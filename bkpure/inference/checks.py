@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.stats
 
-from ..arrays import Array
+from ..arrays import Array, ratio
 from ..errors import InputError, warn
 from ..spectra.band_powers import KINDS, BandPowers, Theory
-from .angles import eb_covariance, fit_angles
+from .angles import STEP, Turning, eb_covariance, fit_angles
 from .likelihood import whitener
 
 UNLIKELY = 1e-3
@@ -41,16 +41,22 @@ def warn_of_windows(powers: BandPowers, first_band: int) -> None:
 def _eb_complaint(powers: BandPowers, theory: Theory, least: float) -> str | None:
     """What is wrong with the EB of one channel, if a test of it has a probability below `least`."""
     name = powers.channels[0].name
-    # With few modes a large EB comes with a large EE or BB, so allowing for any excess in those tames its long tails.
-    angles = fit_angles(powers, theory, [0], margin=0)
-    angle, error = np.degrees([angles.values[0], angles.errors[0]])
-    if 2 * scipy.stats.norm.sf(abs(angle / error)) < least:
-        return (
-            f"EB: that of {name} is as if its polarization angles were off by {angle:.2g} +- {error:.1g} degrees, "
-            'which turns E into B and raises r; check the angles, or set calibration.angle_deg = "fit"'
-        )
+    turning = Turning(powers, theory, [0])
     rows = [powers.spectra.index((0, 0, "EB"))]
-    deviations = whitener(eb_covariance(powers, rows, margin=0)) @ powers.values[rows].ravel()
+    # With few modes a large EB comes with a large EE or BB, so allowing for any excess in those tames its long tails.
+    weights = whitener(eb_covariance(powers, rows, margin=0))
+    deviations = weights @ powers.values[rows].ravel()
+
+    # An angle gives EB one shape, and the test along that shape is the more sensitive to it.
+    shape = weights @ (turning.undone(np.array([STEP])) - powers.values)[rows].ravel()
+    along = ratio(shape @ deviations, np.linalg.norm(shape))
+    if 2 * scipy.stats.norm.sf(abs(along)) < least:
+        angles = fit_angles(powers, theory, [0]).summary()
+        return (
+            f"EB: that of {name} is as if its polarization angles were off by {angles['value']:.2g} +- "
+            f"{angles['sigma']:.1g} degrees, which turns E into B and raises r; check the angles, or set "
+            'calibration.angle_deg = "fit"'
+        )
     chi2 = deviations @ deviations
     if scipy.stats.chi2.sf(chi2, len(deviations)) < least:
         return (
@@ -74,8 +80,19 @@ def warn_of_eb(powers: BandPowers, theory: Theory) -> None:
             return
 
 
-def warn_of_poor_fit(chi2: float, dof: int) -> None:
-    if dof > 0 and scipy.stats.chi2.sf(chi2, dof) < UNLIKELY:
+def _largest_chi2(powers: BandPowers, dof: int) -> float:
+    """The chi-square that clean BB band powers exceed with a chance of about UNLIKELY."""
+    if len(powers.channels) == 1 or powers.gaussian:
+        return scipy.stats.chi2.isf(UNLIKELY, dof)
+    # Where bright dust cancels between channels with unlike beams, the errors depend on the dust that the modes happen
+    # to have. The chi-square then has the longer tail of one whose errors were estimated from about half of the modes.
+    is_auto = [i == j for i, j, _ in powers.spectra]
+    modes = 2 * ((powers.fiducial + powers.noise) / powers.errors)[is_auto] ** 2
+    return dof * scipy.stats.f.isf(UNLIKELY, dof, modes.mean(axis=0).sum() / 2)
+
+
+def warn_of_poor_fit(powers: BandPowers, chi2: float, dof: int) -> None:
+    if dof > 0 and chi2 > _largest_chi2(powers, dof):
         warn(
             "poor-fit",
             f"r: the model fits badly, with a chi-square of {chi2:.0f} for {dof} degrees of freedom, so do not trust "

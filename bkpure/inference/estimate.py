@@ -228,7 +228,7 @@ def fit_band_powers(
 
     solution = Solution(bb, model, theory, sigma, settings.seed)
     estimate = solution.estimate()
-    checks.warn_of_poor_fit(estimate.chi2, estimate.dof)
+    checks.warn_of_poor_fit(solution.powers, estimate.chi2, estimate.dof)
     checks.warn_of_r(estimate.value, solution.r, solution.rise, theory, fits_dust="dust" in model.names)
     return Fit(powers, settings, estimate, sigma, angles, solution)
 

@@ -63,7 +63,13 @@ def test_a_dataset_may_build_on_another_and_be_saved_on_windows(tmp_path):
     text = re.sub("cl_hat_order.*\n", "", (tmp_path / "a.dataset").read_text())
     (tmp_path / "a.dataset").write_text(text.replace("windows/", "windows\\"), "utf-8-sig", newline="\r\n")
     (tmp_path / "mine").mkdir()
-    lines = ["DEFAULT(../a.dataset)", "maps_use = f93_B f225_B  # no E", "use_min=2", "covmat_scale = 2", "bkpure_extras ="]
+    lines = [
+        "DEFAULT(../a.dataset)",
+        "maps_use = f93_B f225_B  # no E",
+        "use_min=2",
+        "covmat_scale = 2",
+        "bkpure_extras =",
+    ]
     (tmp_path / "mine/b.dataset").write_text("\n".join(lines))
     wanted = powers.select(bands=slice(1, None), channels=["f93", "f225"])
     same(bkpure.read_cmblikes(tmp_path / "mine/b.dataset"), replace(wanted, covariance=2 * wanted.covariance))
@@ -94,7 +100,12 @@ def write_as_others_do(powers, path, values, with_covariance):
     """D_l in mK^2 with frequencies in Hz, the pairs in reverse order, and a spectrum of T first."""
     file, ell = sacc.Sacc(), np.arange(2, powers.windows.shape[2])
     for channel in powers.channels:
-        keys = {"nu": 1e9 * channel.bandpass.ghz, "bandpass": channel.bandpass.response, "ell": ell, "beam": 0.5 + 0 * ell}
+        keys = {
+            "nu": 1e9 * channel.bandpass.ghz,
+            "bandpass": channel.bandpass.response,
+            "ell": ell,
+            "beam": 0.5 + 0 * ell,
+        }
         file.add_tracer("NuMap", channel.name, spin=2, nu_unit="Hz", map_unit="mK_CMB", **keys)
     file.add_ell_cl("cl_00", "f95", "f95", [80.0], [1.0], window=sacc.BandpowerWindow(ell, np.ones((len(ell), 1))))
     for (i, j, kind), own, windows in zip(powers.spectra, values, powers.windows, strict=True):

@@ -3,11 +3,14 @@
 namaster IN.npz OUT.npy      decoupled pure-B BB band powers of unapodized maps under a mask
 cobaya DATASET IN.npz OUT.npy    the log-likelihood of each set of theory spectra
 bicep_keck DATASET IN.npz OUT.npy    the best r, dust and synchrotron, its chi-square, and that at two other r
+bbpower CELLS.fits LENSED TOTAL OUT.npy    BBPower's best r and dust, with $BBPOWER_PATH as the path of its modules
 sacc_file IN.fits OUT.npz    what the newest sacc reads
+resave IN.fits OUT.fits      the same file in the layout of the newest sacc
 camb OUT                     CAMB's own tables, OUT_lensed.dat, OUT_unlensed.dat and OUT_tensor.dat
 pixell MAP.fits OUT.npz      a map's values and the coordinates of its pixels
 """
 
+import os
 import sys
 from pathlib import Path
 
@@ -68,6 +71,44 @@ def bicep_keck(dataset, source, target):
     np.save(target, [*best.x, best.fun, *ends])
 
 
+def bbpower(cells, lensed, total, target):
+    """`lensed` and `total` are tables of D_l for r = 0 and r = 1."""
+    sys.path[:0] = os.environ["BBPOWER_PATH"].split(os.pathsep)
+    import yaml
+    from bbpower.compsep import BBCompSep
+    from scipy.optimize import minimize
+
+    def fixed(**values):
+        return {f"{name}_d": [name, "fixed", [value]] for name, value in values.items()}
+
+    files = {f"cells_{role}": cells.replace(".fits", f"_{role}.fits") for role in ("noise", "fiducial")}
+    dust = {"name": "Dust", "sed": "Dust", "cl": {"BB": "ClPowerLaw"}}
+    dust["sed_parameters"] = fixed(beta_d=1.59, temp=19.6, nu0=353.0)
+    dust["cl_parameters"] = {"BB": fixed(alpha=-0.42, ell0=80.0)}
+    if Path(cells).stem == "single":
+        dust["cl_parameters"]["BB"] |= fixed(amp=0.0)
+    else:
+        dust["cl_parameters"]["BB"]["amp_d"] = ["amp", "tophat", [0.0, 5.0, 100.0]]
+    cmb = {"r_tensor": ["r_tensor", "tophat", [0.0, 0.01, 1.0]], "A_lens": ["A_lens", "fixed", [1.0]]}
+    config = {"likelihood_type": "h&l", "pol_channels": ["B"], "l_min": 2, "l_max": 1000}
+    config |= {"cmb_model": {"cmb_templates": [lensed, total], "params": cmb}, "fg_model": {"component_1": dust}}
+    path = Path(target).with_name("config.yml")
+    path.write_text(yaml.safe_dump({"global": {}, "BBCompSep": config}))
+    files |= {"cells_coadded": cells, "cells_coadded_cov": cells, "config": str(path)}
+    stage = BBCompSep(files | {"output_dir": None, "config_copy": None} | dict.fromkeys(BBCompSep.config_options))
+    stage.setup_compsep()
+    # Its own minimiser strays to where the likelihood is not a number.
+    found = minimize(lambda x: -stage.lnprob(x), stage.params.p0, method="Nelder-Mead", options={"xatol": 1e-6})
+    best = dict(zip(stage.params.p_free_names, found.x, strict=True))
+    np.save(target, [best["r_tensor"], best.get("amp_d", 0.0)])
+
+
+def resave(source, target):
+    import sacc
+
+    sacc.Sacc.load_fits(source).save_fits(target)
+
+
 def sacc_file(source, target):
     import sacc
 
@@ -93,5 +134,5 @@ def pixell(source, target):
 
 
 if __name__ == "__main__":
-    actions = (namaster, cobaya, bicep_keck, sacc_file, camb, pixell)
+    actions = (namaster, cobaya, bicep_keck, bbpower, sacc_file, resave, camb, pixell)
     {action.__name__: action for action in actions}[sys.argv[1]](*sys.argv[2:])

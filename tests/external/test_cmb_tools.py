@@ -1,6 +1,8 @@
-"""Against NaMaster, Cobaya and pixell. Run with `make check-external`; add -s to pytest to see the figures."""
+"""Against NaMaster, Cobaya, BBPower and pixell. Run with `make check-external`; add -s to pytest to see the figures."""
 
+import os
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,7 @@ import bkpure
 from bkpure.estimators.estimators import BB
 from bkpure.pipeline.stages.ensembles import realisations
 from bkpure.sky.spectra import to_dl
+from gaussian_modes import THREE, Experiment
 from others import other
 from support import GRID, close, mpirun, write_config
 
@@ -75,6 +78,38 @@ def test_our_fit_and_cobayas_recover_r_from_three_channels_and_agree(tmp_path, c
     close(ends, [1, 1], 0.2)
     other("sacc_file", tmp_path / "cells.fits", tmp_path / "read.npz")
     close(np.load(tmp_path / "read.npz")["mean"], (powers.values / to_dl(powers.centres)).ravel())
+
+
+@pytest.mark.skipif("BBPOWER_PATH" not in os.environ, reason="needs the folders of BBPower, BBPipe and fgbuster")
+@pytest.mark.parametrize("name", ["single", "joint"])
+def test_bbpower_finds_our_r_in_our_files(tmp_path, name):
+    foregrounds = bkpure.Foregrounds(dust=10.0, sync=0.0)
+    experiment = Experiment(n_mode=100) if name == "single" else replace(THREE, n_mode=100, foregrounds=foregrounds)
+    settings = bkpure.FitSettings(parameters={"sync": 0})
+    fit = bkpure.fit_band_powers(next(experiment.draws(1, 0, 0.03)), experiment.foregrounds, settings)
+    bkpure.write_sacc(fit.exported(), tmp_path / f"{name}.fits")
+    theory = fit.powers.theory
+    ell = np.arange(2, theory.lensed.lmax + 1)
+    for r in (0, 1):
+        bb = theory.lensed.bb + r * theory.tensor.bb
+        columns = [to_dl(ell) * cl[ell] for cl in (theory.lensed.tt, theory.lensed.ee, bb, theory.lensed.te)]
+        np.savetxt(tmp_path / f"r{r}.dat", np.column_stack([ell, *columns]))
+    other("bbpower", *(tmp_path / file for file in (f"{name}.fits", "r0.dat", "r1.dat", "out.npy")))
+    (r, dust), ours = np.load(tmp_path / "out.npy"), fit.estimate
+    print(
+        f"ours {ours.value:.5f} ({ours.low:.5f} to {ours.high:.5f}), {ours.foregrounds}; BBPower's {r:.5f}, {dust:.3f}"
+    )
+    assert abs(r - ours.value) < 0.1 * (ours.high - ours.value)
+    assert dust == pytest.approx(ours.foregrounds.get("dust", 0), rel=0.01)
+
+
+def test_we_read_the_layout_of_the_newest_sacc(tmp_path):
+    powers = next(THREE.draws(1, 0))
+    bkpure.write_sacc(powers, tmp_path / "ours.fits")
+    other("resave", tmp_path / "ours.fits", tmp_path / "newest.fits")
+    found = bkpure.read_sacc(tmp_path / "newest.fits")
+    for name in ("values", "covariance", "windows"):
+        close(getattr(found, name), getattr(powers, name))
 
 
 def test_on_the_chilean_example_we_leak_100_times_less_than_namaster(tmp_path, comm):

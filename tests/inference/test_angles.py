@@ -72,7 +72,7 @@ def spoilt(row, errors):
     [
         (lambda: spoilt(2, [3, -3, 3, -3]), "poor-fit", "fits badly"),
         (lambda: replace(Experiment().mean(0.3), theory=None), "r-too-high", "dust"),
-        (lambda: spoilt(2, [-2, -2, -1.5, -1]), "r-below-zero", "noise"),
+        (lambda: spoilt(2, [-3, -3, -2, -1]), "r-below-zero", "noise"),
         (lambda: replace(Experiment().mean(), edges=np.array([5, 10, 90, 120, 150])), "band-outside", "band 1 "),
         (lambda: Experiment().mean(0, -1.0), "significant-eb", "off by -1 "),
         (lambda: spoilt(1, [4, -4, 4, -2]), "significant-eb", "no angle"),

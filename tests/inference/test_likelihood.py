@@ -90,7 +90,9 @@ def test_an_r_far_below_zero_still_gets_its_limit():
     """A Gaussian that peaks at -k sigma falls as exp(-k r / sigma) from 0 up."""
     powers = replace(Experiment().mean(), gaussian=True)
     sigma = bkpure.estimate_r(powers).sigma
-    found = bkpure.estimate_r(replace(powers, values=powers.values - 30 * sigma * powers.binned(powers.theory.tensor.bb)))
+    found = bkpure.estimate_r(
+        replace(powers, values=powers.values - 30 * sigma * powers.binned(powers.theory.tensor.bb))
+    )
     close([found.value, found.low, found.high], -sigma * np.array([30, 31, 29]), 1e-6)
     assert found.upper_95 == pytest.approx(sigma * np.log(20) / 30, rel=0.02)
 
@@ -108,8 +110,8 @@ def test_a_template_takes_out_its_share_of_the_lensing():
     """It leaves the error of a sky that has only the rest."""
     deep = Experiment(depth=(1.0,), n_mode=100)
     experiment = replace(deep, efficiency=0.5)
-    found = bkpure.estimate_r(experiment.mean(0.02))
-    assert found.value == pytest.approx(0.02, abs=0.1 * found.sigma)
+    found = bkpure.estimate_r(replace(experiment.mean(0.02), gaussian=True))
+    assert found.value == pytest.approx(0.02, rel=1e-6)
     assert found.sigma == pytest.approx(bkpure.estimate_r(replace(deep, lensing_amplitude=0.5).mean()).sigma, rel=0.02)
     close(experiment.powers.with_tensors(0.02, experiment.powers.theory.tensor).fiducial, experiment.mean(0.02).values)
     with_dust = replace(THREE, efficiency=0.5)
