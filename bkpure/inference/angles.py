@@ -46,7 +46,7 @@ class Angles:
             weights = np.linalg.solve(self.covariance, weights)
         weights /= weights.sum()
 
-        def entry(value: float, sigma: float) -> dict[str, Any]:
+        def entry(value: Array | float, sigma: Array | float) -> dict[str, Any]:
             return {"value": float(np.degrees(value)), "sigma": float(np.degrees(sigma))}
 
         common = entry(weights @ self.values, np.sqrt(weights @ self.covariance @ weights))

@@ -64,8 +64,12 @@ def _read(path: Path, config: FitConfig) -> BandPowers:
         raise InputError(f"sacc: applies only to a SACC file, and {path} is not one")
     else:
         powers = read_cmblikes(path)
-    spectra = {role: load_spectra(source, role) for role, source in vars(config.sky).items() if source}  # type: ignore[arg-type]
-    return replace(powers, theory=replace(powers.theory or shipped_theory(), **spectra))
+    theory = powers.theory or shipped_theory()
+    if config.sky.lensed:
+        theory = replace(theory, lensed=load_spectra(config.sky.lensed, "lensed"))
+    if config.sky.tensor:
+        theory = replace(theory, tensor=load_spectra(config.sky.tensor, "tensor"))
+    return replace(powers, theory=theory)
 
 
 def _require_own_folder(folder: Path) -> None:
