@@ -1,20 +1,20 @@
-"""R for a chain like the Simons Observatory's, against one of sotodlib's filter-and-map passes over the same data.
+"""R for sotodlib's chains of filters, against one of sotodlib's own filter-and-map passes over the same data.
 
-python benchmarks/chains.py [--sotodlib .venv-so/bin/python] [--detectors 4] [--arcmin 30]        (3 minutes)
+python benchmarks/chains.py [--sotodlib .venv-so/bin/python] [--detectors 8] [--arcmin 30]        (3 minutes)
 
-sotodlib simulates hour-long observations at 200 Hz. The larger case has ten times the observations.
+sotodlib simulates an hour at 200 Hz. In the first chain each detector has its own template in azimuth. The second is
+the preset `so`, whose detectors share theirs; that term is paid once for each scanset, however many detectors it has.
 """
 
 import argparse
 import json
-import shutil
 import subprocess
 import sys
 import tempfile
+import tomllib
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 import bkpure
@@ -22,7 +22,8 @@ from bkpure.exchange.convert import convert_observations
 from bkpure.exchange.foreign import Choices
 from common import COMM, begin, clock, report
 
-EXTERNAL = Path(__file__).parents[1] / "tests" / "external"
+SO_SIDE = Path(__file__).parents[1] / "tests" / "external" / "so_side.py"
+PRESET = Path(bkpure.__file__).parent / "pipeline" / "presets" / "so.toml"
 
 
 def chain(simple: bool) -> tuple[Any, ...]:
@@ -37,48 +38,54 @@ def chain(simple: bool) -> tuple[Any, ...]:
     return (*first, fourier, *polynomials, step("highpass", cutoff_hz=0.0125, width_hz=0.002))
 
 
-def build(paths: list[Path], grid: Any, simple: bool) -> dict[str, float]:
-    survey = bkpure.open_survey(paths, COMM)
+def preset_chain() -> tuple[Any, ...]:
+    return tuple(bkpure.filter_step(**keys) for keys in tomllib.loads(PRESET.read_text())["filters"]["chain"])
+
+
+def simulated(options: argparse.Namespace, folder: Path, task: str, sky: Path, *more: Any) -> tuple[Any, float]:
+    """The survey that sotodlib makes for one of its tasks, and the CPU seconds of its pass over a detector-hour."""
+    folder.mkdir()
+    command = [options.sotodlib, SO_SIDE, task, folder, sky, 1, options.detectors, 60, 200, sky, *more]
+    subprocess.run(list(map(str, command)), check=True, env={"OMP_NUM_THREADS": "1"}, stdout=sys.stderr)
+    choices = Choices(unit="K", weights="uniform")
+    convert_observations(list(folder.glob("observations/*")), folder / "scans", COMM, choices)
+    seconds = json.loads((folder / "cost.json").read_text())["cpu_s_per_detector_hour"]
+    return bkpure.open_survey(list(folder.glob("scans/*")), COMM), seconds
+
+
+def cost_of_r(survey: Any, theirs: float, grid: Any, steps: tuple[Any, ...], temperature: bool) -> dict[str, float]:
+    filters = bkpure.Filters(chain=steps)
+    observation = bkpure.Observation(survey, grid, filters, 128, "bilinear", temperature=temperature)
     with clock() as cost:
-        matrix = bkpure.build_matrix(
-            bkpure.Observation(survey, grid, bkpure.Filters(chain=chain(simple)), 128, "bilinear"), COMM
-        )
-    beyond = cost["rank_rss_gb"] - 8e-9 * matrix.tiling.entries.sum()
-    hours = survey.n_pair_scansets
-    return {"detector_hours": hours, "cpu_s_each": round(cost["cpu_s"] / hours, 3), "gb_beyond_r": round(beyond, 2)}
+        matrix = bkpure.build_matrix(observation, COMM)
+    each = cost["cpu_s"] / survey.n_pair_scansets
+    return {
+        "cpu_s_each": round(each, 3),
+        "sotodlib_cpu_s_each": round(theirs, 3),
+        "sotodlib_passes": round(each / theirs, 2),
+        "gb_beyond_r": round(cost["rank_rss_gb"] - 8e-9 * matrix.tiling.entries.sum(), 2),
+    }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sotodlib", default=".venv-so/bin/python")
-    parser.add_argument("--detectors", type=int, default=4)
+    parser.add_argument("--detectors", type=int, default=8)
     parser.add_argument("--arcmin", type=float, default=30.0)
-    options, results = parser.parse_args(), begin()
+    options = parser.parse_args()
+    results = begin()
     grid = bkpure.CarGrid.fejer(options.arcmin, (-84, 6))
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        bkpure.write_map(sky := folder / "sky.fits", grid, np.random.default_rng(0).standard_normal((3, grid.size)))
-        command = [options.sotodlib, EXTERNAL / "so_side.py", "survey", folder, sky, 1, options.detectors, 60, 200, sky]
-        subprocess.run(list(map(str, command)), check=True, env={"OMP_NUM_THREADS": "1"}, stdout=sys.stderr)
-        theirs = json.loads((folder / "cost.json").read_text())["cpu_s_per_detector_hour"]
-        convert_observations(
-            list(folder.glob("observations/*")), folder / "scans", COMM, Choices(unit="uK", weights="uniform")
-        )
-        paths = [next(folder.glob("scans/*")), *(folder / f"copy{index}.h5" for index in range(9))]
-        for path in paths[1:]:
-            # As converted observations do, each has a phase of its own.
-            with h5py.File(shutil.copy(paths[0], path), "r+") as file:
-                file.attrs["phase"] = path.stem
-        build(paths[:1], bkpure.HealpixGrid(4), False)
-        cases = {
-            "whole chain": (1, False),
-            "whole chain, ten times": (10, False),
-            "Fourier filters and polynomials": (1, True),
-        }
-        for label, (count, simple) in cases.items():
-            cost = build(paths[:count], grid, simple)
-            results[label] = cost | {"sotodlib_passes": round(cost["cpu_s_each"] / theirs, 2)}
-    report("chains", results | {"sotodlib_cpu_s_each": round(theirs, 3), "pixel_arcmin": options.arcmin})
+        sky = Path(name) / "sky.fits"
+        bkpure.write_map(sky, grid, 1e-6 * np.random.default_rng(0).standard_normal((3, grid.size)))
+        own = simulated(options, Path(name) / "own", "survey", sky)
+        shared = simulated(options, Path(name) / "shared", "as_run", sky, 1e-3, 4e-3, "data")
+        # This compiles the kernels, and finds the scanset's pointing, which all its detectors share.
+        cost_of_r(*own, bkpure.HealpixGrid(4), chain(False), temperature=False)
+        results["whole chain, Q and U"] = cost_of_r(*own, grid, chain(False), temperature=False)
+        results["whole chain, with T"] = cost_of_r(*own, grid, chain(False), temperature=True)
+        results["preset so, Q and U"] = cost_of_r(*shared, grid, preset_chain(), temperature=False)
+    report("chains", results | {"detector_hours": options.detectors, "pixel_arcmin": options.arcmin})
 
 
 if __name__ == "__main__":

@@ -189,6 +189,8 @@ def survey(out, geometry, count, n_det, minutes, rate, *skies):
 def preprocessed(index, n_det, minutes, rate):
     """An observation with the flags and the fits that the Simons Observatory's preprocessing leaves in it."""
     rng, aman = np.random.default_rng(index), observation(index, n_det, minutes, rate)
+    # sotodlib finds no turnarounds in a scan whose speed is exactly constant.
+    aman.boresight.az += 1e-8 * rng.standard_normal(aman.samps.count)
     flags.get_turnaround_flags(aman, t_buffer=4.0, kernel_size=2 * rate)
     cuts = aman.flags.glitch_flags.mask() | aman.flags.turnarounds.mask()
     start, stop = aman.flags.left_scan.ranges()[2]
