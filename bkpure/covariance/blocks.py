@@ -37,13 +37,17 @@ class Covariance:
     """
 
     def __init__(self, bounds: Array, blocks: Mapping[tuple[int, int], Array], comm: Comm) -> None:
-        self.bounds, self.comm, self._blocks = bounds, comm, blocks
-        self.order, self.count = int(bounds[-1]), len(bounds) - 1
+        self.bounds = bounds
+        self.order = int(bounds[-1])
+        self.count = len(bounds) - 1
+        self.comm = comm
+        self._blocks = blocks
 
     def span(self, i: int) -> slice:
         return slice(int(self.bounds[i]), int(self.bounds[i + 1]))
 
     def _own(self) -> list[tuple[int, int]]:
+        """The blocks that are this rank's to work on."""
         return list(self._blocks)
 
     def _block(self, i: int, j: int) -> Array:
@@ -52,11 +56,10 @@ class Covariance:
     def _fetch(self, wanted: list[tuple[int, int]], rank: int) -> dict[tuple[int, int], Array]:
         """These blocks, on `rank`."""
         held = {key: self._blocks[key] for key in wanted if key in self._blocks}
-        parts = exchange(self.comm, [held if to == rank else None for to in range(self.comm.size)])
+        outgoing: list[Any] = [None] * self.comm.size
+        outgoing[rank] = held
+        parts = exchange(self.comm, outgoing)
         return {key: block for part in parts if part for key, block in part.items()}
-
-    def _panel(self, i: int, blocks: Mapping[tuple[int, int], Array], last: int) -> Array:
-        return np.hstack([blocks[i, j] if j <= i else blocks[j, i].T for j in range(last)])
 
     def panels(self, owners: Array, lower: bool, rows: range | None = None) -> Iterator[tuple[int, Array]]:
         """Yield each block row i, or each of `rows`, on rank owners[i]. Run it to its end.
@@ -64,10 +67,12 @@ class Covariance:
         A row reaches the diagonal block if `lower`, and else is whole.
         """
         for i in range(self.count) if rows is None else rows:
-            last = i + 1 if lower else self.count
-            blocks = self._fetch([(max(i, j), min(i, j)) for j in range(last)], owners[i])
+            up_to_diagonal = [(i, j) for j in range(i + 1)]
+            # The rest of the row is the column beneath the diagonal, transposed.
+            beneath = [] if lower else [(j, i) for j in range(i + 1, self.count)]
+            blocks = self._fetch(up_to_diagonal + beneath, owners[i])
             if owners[i] == self.comm.rank:
-                yield i, self._panel(i, blocks, last)
+                yield i, np.hstack([blocks[key] for key in up_to_diagonal] + [blocks[key].T for key in beneath])
 
     def trace(self) -> float:
         """The sum of the diagonal, in uK^2."""
@@ -77,8 +82,9 @@ class Covariance:
         """The variances in uK^2, of shape (order,), on every rank."""
         out = np.zeros(self.order)
         with together(self.comm):
-            for i in (i for i, j in self._own() if i == j):
-                out[self.span(i)] = np.diag(self._block(i, i))
+            for i, j in self._own():
+                if i == j:
+                    out[self.span(i)] = np.diag(self._block(i, i))
         return combine(self.comm, out)
 
     def multiply(self, vectors: Array) -> Array:
@@ -102,17 +108,15 @@ class Covariance:
                     out[self.span(j)] += block.T @ vectors[self.span(i)]
         return combine(self.comm, out)
 
-    def row_owners(self) -> Array:
-        return balance(np.diff(self.bounds), self.comm.size)
-
     def petsc(self) -> Any:
         """A copy as a dense PETSc Mat of shape (order, order), distributed by rows. The caller destroys it."""
-        owners = self.row_owners()
+        owners = balance(np.diff(self.bounds), self.comm.size)
         sizes = petsc.sizes(self.comm, np.diff(self.bounds)[owners == self.comm.rank].sum())
         mat = petsc.libraries(self.comm)[0].Mat().createDense((sizes, sizes), comm=self.comm)
         mat.setUp()
         mat.assemble()
-        local, start = mat.getDenseArray(), mat.getOwnershipRange()[0]
+        local = mat.getDenseArray()
+        start = mat.getOwnershipRange()[0]
         for i, panel in self.panels(owners, lower=False):
             local[self.bounds[i] - start : self.bounds[i + 1] - start] = panel
         return mat
@@ -128,8 +132,8 @@ class Covariance:
         self.write(path, "covariance", {})
 
     def write(self, path: str | Path, kind: str, header: Mapping[str, Any]) -> None:
-        arrays, families = {"bounds": self.bounds}, {"total": block_shapes(self.bounds)}
-        writer = ProductWriter(path, kind, self.comm, header, arrays, families)
+        families = {"total": block_shapes(self.bounds)}
+        writer = ProductWriter(path, kind, self.comm, header, {"bounds": self.bounds}, families)
         with together(self.comm):
             for i, j in self._own():
                 writer.put("total", block_index(i, j), self._block(i, j))
@@ -162,7 +166,8 @@ class StoredCovariance(Covariance):
         if name not in product.shapes:
             raise InputError(f"{product.path}: holds the covariances {list(product.shapes)}, and no {name!r}")
         super().__init__(product.arrays["bounds"], {}, comm)
-        self.product, self.name = product, name
+        self.product = product
+        self.name = name
 
     def _own(self) -> list[tuple[int, int]]:
         return lower_triangle(self.count)[self.comm.rank :: self.comm.size]
@@ -171,16 +176,23 @@ class StoredCovariance(Covariance):
         return self.product.block(self.name, block_index(i, j))
 
     def _fetch(self, wanted: list[tuple[int, int]], rank: int) -> dict[tuple[int, int], Array]:
+        blocks = {}
         with together(self.comm):
-            blocks = {key: self._block(*key) for key in wanted} if rank == self.comm.rank else {}
+            if rank == self.comm.rank:
+                blocks = {key: self._block(*key) for key in wanted}
         return blocks
 
 
 def summed(terms: Sequence[tuple[float, StoredCovariance]], diagonal: Array) -> Covariance:
     """Collective: the sum of factors times stored covariances, and of a diagonal, in the ranks' memory."""
     first = terms[0][1]
+    blocks = {}
     with together(first.comm):
-        blocks = {key: sum(factor * term._block(*key) for factor, term in terms) for key in first._own()}
-        for i in (i for i, j in blocks if i == j):
-            blocks[i, i] += np.diag(diagonal[first.span(i)])
-    return Covariance(first.bounds, blocks, first.comm)  # type: ignore[arg-type]
+        for i, j in first._own():
+            block = np.zeros(first.product.shapes[first.name][block_index(i, j)])
+            for factor, term in terms:
+                block += factor * term._block(i, j)
+            if i == j:
+                block += np.diag(diagonal[first.span(i)])
+            blocks[i, j] = block
+    return Covariance(first.bounds, blocks, first.comm)

@@ -3,11 +3,12 @@
 import numpy as np
 
 from ..arrays import Array, offsets
+from ..observation.coverage import Block
 from ..observation.rows import MapRows
 from ..obsmat.matrix import ObservationMatrix
 from ..parallel.comm import Comm, together
-from .bands import band_bounds, observed_bands
 from .blocks import Covariance, lower_triangle
+from .strips import observed_strips, strip_bounds
 
 
 def noise_covariance(sums: ObservationMatrix) -> Covariance:
@@ -15,17 +16,17 @@ def noise_covariance(sums: ObservationMatrix) -> Covariance:
 
     They are a `NoiseTarget`'s matrix, under the apodization wanted, and are used up.
     """
-    bands = observed_bands(sums, [2])
+    strips = observed_strips(sums, [Block.QU])
     tile_starts = 2 * sums.tiling.bounds
     blocks = {}
     with together(sums.comm):
-        for i, band in enumerate(bands):
-            if band.owner != sums.comm.rank:
+        for i, strip in enumerate(strips):
+            if strip.owner != sums.comm.rank:
                 continue
-            one_side = band.normalised(sums.tiles[2].pop(band.tile)[band.rows])
-            for j, other in enumerate(bands[: i + 1]):
+            one_side = strip.normalised(sums.tiles[Block.QU].pop(strip.tile)[strip.rows])
+            for j, other in enumerate(strips[: i + 1]):
                 blocks[i, j] = other.normalised(one_side[tile_starts[other.tile] :][other.rows])
-    return Covariance(band_bounds(bands), blocks, sums.comm)
+    return Covariance(strip_bounds(strips), blocks, sums.comm)
 
 
 def diagonal_covariance(variances: Array, rows: MapRows, tile_bounds: Array, comm: Comm) -> Covariance:

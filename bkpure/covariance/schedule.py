@@ -1,4 +1,4 @@
-"""How the ranks share the covariance: who applies C on which rings, and in what order the bands take their turns."""
+"""How the ranks share the covariance: who applies C on which rings, and in what order the strips take their turns."""
 
 from collections.abc import Iterator, Sequence
 
@@ -12,45 +12,67 @@ RING_SLOWNESS = 1.3
 
 
 def ring_costs(modes: Array, orders: Array, spans: Array) -> Array:
-    """The cost of C on each ring, in the units in which a band's product costs its rows times its coordinates.
+    """The cost of C on each ring, in the units in which a strip's product costs its rows times its coordinates.
 
-    `modes` counts each ring's coordinates, and `spans` (n_band, 2) holds each band's first and last ring.
+    `modes` counts each ring's coordinates, and `spans` (n_strip, 2) holds each strip's first and last ring.
     """
-    return RING_SLOWNESS * orders * (modes + 4 * (np.diff(spans).mean() + 1))
+    rings_in_strip = np.diff(spans).mean() + 1
+    # For each order: K_m from a strip's rings, in two components and two channels; then the way back to coordinates.
+    return RING_SLOWNESS * orders * (4 * rings_in_strip + modes)
 
 
 def ring_owners(costs: Array, spans: Array, owners: Array, ranks: int) -> Array:
-    """Each ring's rank: one stretch each, in the order in which their bands lie, so that little has to be sent."""
-    counts = np.bincount(owners, None, ranks)
-    middles = np.where(counts, ratio(np.bincount(owners, spans.mean(axis=1), ranks), counts), np.inf)
+    """Each ring's rank: one stretch each, in the order in which their strips lie, so that little has to be sent."""
+    counts = np.bincount(owners, minlength=ranks)
+    middles = ratio(np.bincount(owners, spans.mean(axis=1), ranks), counts)
+    middles[counts == 0] = np.inf
     return np.argsort(middles, kind="stable")[balance(costs, ranks)]
 
 
 class Schedule:
-    """From each band's rows, coordinates, end rings and rank, and each ring's cost. All ranks keep the same one."""
+    """The work of each rank. All ranks keep the same schedule.
+
+    Parameters
+    ----------
+    sizes, widths : ndarray, shape (n_strip,)
+        The rows of each strip, and the coordinates of the sky that they act on.
+    spans : ndarray, shape (n_strip, 2)
+        The first and the last ring of those coordinates.
+    owners : ndarray, shape (n_strip,)
+        The rank that holds each strip.
+    on_ring : ndarray, shape (n_ring,)
+        The `ring_costs`.
+    """
 
     def __init__(self, sizes: Array, widths: Array, spans: Array, owners: Array, on_ring: Array, ranks: int) -> None:
-        self.costs, self.widths, self.spans = sizes * widths, widths, spans
-        self.owners, self.on_ring, self.ranks = owners, on_ring, ranks
+        self.costs = sizes * widths
+        self.widths = widths
+        self.spans = spans
+        self.owners = owners
+        self.on_ring = on_ring
+        self.ranks = ranks
         self.ring_owners = ring_owners(on_ring, spans, owners, ranks)
 
-    def loads(self, bands: Sequence[int]) -> Array:
-        """Each rank's cost for one row times C and these bands."""
-        (first, last), count = self.spans[bands].T, len(self.on_ring) + 1
-        used = np.cumsum(np.bincount(first, None, count) - np.bincount(last + 1, None, count))[:-1] > 0
-        products = np.bincount(self.owners[bands], self.costs[bands], self.ranks)
-        return products + np.bincount(self.ring_owners, self.on_ring * used, self.ranks)
+    def loads(self, strips: Sequence[int]) -> Array:
+        """Each rank's cost for one row times C and these strips."""
+        first, last = self.spans[strips].T
+        starting = np.bincount(first, minlength=len(self.on_ring) + 1)
+        ended = np.bincount(last + 1, minlength=len(self.on_ring) + 1)
+        under_a_strip = np.cumsum(starting - ended)[:-1] > 0
+        through_c = np.bincount(self.ring_owners, self.on_ring * under_a_strip, self.ranks)
+        products = np.bincount(self.owners[strips], self.costs[strips], self.ranks)
+        return products + through_c
 
-    def turns(self, bands: Sequence[int]) -> Iterator[tuple[int, list[int]]]:
-        """Yield each band, with those whose turn has not ended. It then costs no more, so the busiest rank gives one.
+    def turns(self, strips: Sequence[int]) -> Iterator[tuple[int, list[int]]]:
+        """Yield each strip, with those whose turn has not ended. It then costs no more, so the busiest rank gives one.
 
         It gives the wider of its first and last, so that the rest are cheap and lie on few rings.
         """
-        left = list(bands)
+        left = list(strips)
         while left:
             ranks = np.unique(self.owners[left])
-            rank = ranks[np.argmax(self.loads(left)[ranks])]
-            own = [band for band in left if self.owners[band] == rank]
-            band = max(own[0], own[-1], key=self.widths.__getitem__)
-            yield band, list(left)
-            left.remove(band)
+            busiest = ranks[np.argmax(self.loads(left)[ranks])]
+            own = [strip for strip in left if self.owners[strip] == busiest]
+            strip = max(own[0], own[-1], key=lambda each: self.widths[each])
+            yield strip, list(left)
+            left.remove(strip)

@@ -10,8 +10,9 @@ import healpy as hp
 import numpy as np
 
 from ..arrays import Array, batches, ratio
-from ..covariance.bands import band_bounds, observed_bands
+from ..covariance.strips import observed_strips, strip_bounds
 from ..io.product import Product
+from ..observation.coverage import Block
 from ..observation.rows import LinearMap, MapRows
 from ..obsmat.matrix import ObservationMatrix
 from ..parallel.comm import Comm, combine, together
@@ -69,21 +70,21 @@ class RowPanels:
 def square_response(matrix: ObservationMatrix, rows: MapRows) -> RowPanels:
     """Collective: R on the skies that its own rows describe, from their coordinates. The matrix is used up."""
     comm = matrix.comm
-    bands = observed_bands(matrix, [2])
-    starts = band_bounds(bands)
+    strips = observed_strips(matrix, [Block.QU])
+    starts = strip_bounds(strips)
     panels = []
     with together(comm):
         sky = matrix.tiling.sky
         onto_sky = rows.onto_sky(*hp.pix2ang(sky.nside, sky.pixels))
-        matrix.tiles.get(1, {}).clear()
-        for band, start in zip(bands, starts, strict=False):
-            if band.owner != comm.rank:
+        matrix.tiles.get(Block.T, {}).clear()
+        for strip, start in zip(strips, starts, strict=False):
+            if strip.owner != comm.rank:
                 continue
-            # This band's rows of R, transposed: Q and U of each sky pixel lead.
-            transposed = band.normalised(matrix.tiles[2].pop(band.tile)[band.rows])
-            on_rows = onto_sky[matrix.columns[2][band.tile]].T @ transposed.reshape(-1, 2 * band.size)
-            on_coordinates = rows.vector_whitening.apply(on_rows.reshape(rows.order, band.size))
-            panels.append((slice(start, start + band.size), on_coordinates.T))
+            # This strip's rows of R, transposed: Q and U of each sky pixel lead.
+            transposed = strip.normalised(matrix.tiles[Block.QU].pop(strip.tile)[strip.rows])
+            on_rows = onto_sky[matrix.columns[Block.QU][strip.tile]].T @ transposed.reshape(-1, 2 * strip.size)
+            on_coordinates = rows.vector_whitening.apply(on_rows.reshape(rows.order, strip.size))
+            panels.append((slice(start, start + strip.size), on_coordinates.T))
     return RowPanels(panels, rows.order, comm)
 
 

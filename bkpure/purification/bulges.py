@@ -33,67 +33,110 @@ def _reflect(x: Array, v: Array) -> None:
         beta = -np.copysign(np.sqrt(x[0] * x[0] + tail), x[0])
         for i in range(1, len(x)):
             v[i] = x[i] / (x[0] - beta)
-        v[0], x[0] = (beta - x[0]) / beta, beta
+        v[0] = (beta - x[0]) / beta
+        x[0] = beta
     x[1:] = 0
 
 
 @kernel
+def _unpack(stored: Array, v: Array) -> float:
+    """Put a stored reflector in `v`, with its leading 1, and return its tau."""
+    for i in range(len(stored)):
+        v[i] = stored[i]
+    v[0] = 1
+    return float(stored[0])
+
+
+@kernel
+def _dot(x: Array, y: Array, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += x[i] * y[i]
+    return total
+
+
+@kernel
 def _chase(band: Array, first: int, stored: Array, v: Array, y: Array, u: Array) -> None:
-    """Apply the reflector of rows `first` onward from both sides, and make the next. band[j, d] is entry (j + d, j)."""
+    """Apply the reflector H = I - tau v v^T of rows `first` onward from both sides, and make the next.
+
+    band[j, d] is entry (j + d, j). H acts on a diagonal block A, and from the right on the block B beneath it, which
+    becomes the bulge. `v`, `y` and `u` are room to work in. Steps are fused, so that each block is read only twice.
+    """
     size = min(len(v), len(band) - first)
-    below, tau = min(len(v), len(band) - first - size), stored[first]
-    v[:size], v[0], y[:] = stored[first : first + size], 1, 0
+    below = min(len(v), len(band) - first - size)
+    tau = _unpack(stored[first : first + size], v)
+
+    # y = A v, from A's lower triangle. Loops from 0 over views vectorise, where loops with offsets would not.
+    y[:] = 0
     for j in range(size):
-        column, ys, vs, vj, total = band[first + j, 1 : size - j], y[j + 1 :], v[j + 1 :], v[j], 0.0
+        column = band[first + j, 1 : size - j]
+        y_below = y[j + 1 :]
+        v_below = v[j + 1 :]
+        vj = v[j]
+        total = 0.0
         for i in range(len(column)):
-            ys[i] += column[i] * vj
-            total += column[i] * vs[i]
+            y_below[i] += column[i] * vj
+            total += column[i] * v_below[i]
         y[j] += total + band[first + j, 0] * vj
-    overlap = 0.0
-    for i in range(size):
-        overlap += y[i] * v[i]
+
+    # With y = tau (A v - tau (v^T A v) v / 2), H A H is A - y v^T - v y^T. The same pass makes u = B v.
+    overlap = _dot(y, v, size)
     for i in range(size):
         y[i] = tau * (y[i] - 0.5 * tau * overlap * v[i])
     u[:] = 0
     for j in range(size):
-        column, ys, vs, vj, yj = band[first + j, : size - j], y[j:], v[j:], v[j], y[j]
+        column = band[first + j, : size - j]
+        y_below = y[j:]
+        v_below = v[j:]
+        vj = v[j]
+        yj = y[j]
         for i in range(len(column)):
-            column[i] -= ys[i] * vj + vs[i] * yj
+            column[i] -= y_below[i] * vj + v_below[i] * yj
         column = band[first + j, size - j : size - j + below]
         for i in range(below):
             u[i] += column[i] * vj
     if not below:
         return
-    column, following = band[first, size : size + below], stored[first + size : first + size + below]
+
+    # With y = tau B v, B H is B - y v^T. Its first column gives the next reflector, which u now holds.
+    column = band[first, size : size + below]
     for i in range(below):
         y[i] = tau * u[i]
         column[i] -= y[i]
+    following = stored[first + size : first + size + below]
     _reflect(column, following)
-    u[:below], u[0], overlap = following, 1, 0.0
-    for i in range(below):
-        overlap += u[i] * y[i]
+    next_tau = _unpack(following, u)
+
+    # The other columns get H from the right and the next reflector from the left, at once.
+    overlap = _dot(u, y, below)
     for j in range(1, size):
-        column, vj, total = band[first + j, size - j : size - j + below], v[j], 0.0
+        column = band[first + j, size - j : size - j + below]
+        vj = v[j]
+        total = 0.0
         for i in range(below):
             total += column[i] * u[i]
-        total = following[0] * (total - overlap * vj)
+        along_u = next_tau * (total - overlap * vj)
         for i in range(below):
-            column[i] -= y[i] * vj + u[i] * total
+            column[i] -= y[i] * vj + u[i] * along_u
 
 
 @kernel
 def _sweep(band: Array, sweeps: Array, start: int, stop: int) -> None:
     """Several sweeps, each one step behind the last, so that they meet the band in cache."""
-    n, width = len(band), band.shape[1] // 2
-    v, y, u = np.empty(width), np.empty(width), np.empty(width)
+    n = len(band)
+    width = band.shape[1] // 2
+    v = np.empty(width)
+    y = np.empty(width)
+    u = np.empty(width)
     for time in range((n - start) // width + stop - start + 1):
-        for s in range(start, min(stop, start + time + 1)):
-            first = s + 1 + (time - s + start) * width
-            if first == s + 1:
+        for sweep in range(start, min(stop, start + time + 1)):
+            step = time - (sweep - start)
+            first = sweep + 1 + step * width
+            if step == 0:
                 size = min(width, n - first)
-                _reflect(band[s, 1 : 1 + size], sweeps[s, first : first + size])
+                _reflect(band[sweep, 1 : 1 + size], sweeps[sweep, first : first + size])
             if first < n:
-                _chase(band, first, sweeps[s], v, y, u)
+                _chase(band, first, sweeps[sweep], v, y, u)
 
 
 def reduce_to_tridiagonal(a: Array, width: int, reflectors: Array, control: Control | None) -> tuple[Array, Array]:
@@ -112,16 +155,20 @@ def reduce_to_tridiagonal(a: Array, width: int, reflectors: Array, control: Cont
 @kernel
 def _block_reflectors(sweeps: Array, start: int, stop: int, v: Array, vt: Array) -> None:
     """For each step of these sweeps, the product I - V T V^T of their reflectors: fill V and V T, as rows."""
-    n, count = sweeps.shape[1], v.shape[1]
-    width, taus = v.shape[2] - count, np.empty(count)
+    n = sweeps.shape[1]
+    count = v.shape[1]
+    width = v.shape[2] - count
     for k in range(len(v)):
-        v[k], taus[:], triangle = 0, 0, np.zeros((count, count))
+        v[k] = 0
+        taus = np.zeros(count)
         for j in range(stop - start):
             first = start + j + 1 + k * width
             if first < n:
                 size = min(width, n - first)
-                v[k, j, j : j + size] = sweeps[start + j, first : first + size]
-                taus[j], v[k, j, j] = v[k, j, j], 1
+                taus[j] = _unpack(sweeps[start + j, first : first + size], v[k, j, j:])
+
+        # Each reflector adds a column to T, as in LAPACK's dlarft. `triangle` is the transpose of T.
+        triangle = np.zeros((count, count))
         gram = v[k] @ v[k].T
         for j in range(count):
             triangle[j, j] = taus[j]
@@ -135,24 +182,41 @@ def _block_reflectors(sweeps: Array, start: int, stop: int, v: Array, vt: Array)
 @kernel
 def _apply_blocks(dgemm: Any, integer: Any, v: Array, vt: Array, first: int, vectors: Array) -> None:
     """Apply those products to `vectors` (k, n), the first of them to entries `first` onward."""
-    n, (_, count, length) = vectors.shape[1], v.shape
-    work, letters = np.empty((VECTORS_IN_CACHE, count)), np.array([ord("N"), ord("T")], np.uint8)
-    sizes, factors = np.array([count, 0, n, length, 0]).astype(integer), np.array([1.0, 0.0, -1.0])
-    plain, turned = letters.ctypes, letters[1:].ctypes
-    one, zero, minus = factors.ctypes, factors[1:].ctypes, factors[2:].ctypes
-    k, columns, order, step, rows = sizes.ctypes, sizes[1:].ctypes, sizes[2:].ctypes, sizes[3:].ctypes, sizes[4:].ctypes
+    n = vectors.shape[1]
+    _, count, length = v.shape
+    work = np.empty((VECTORS_IN_CACHE, count))
+
+    # Fortran takes every argument by its address, so each is an entry of an array.
+    letters = np.array([ord("N"), ord("T")], np.uint8)
+    plain = letters[0:].ctypes
+    turned = letters[1:].ctypes
+    factors = np.array([1.0, 0.0, -1.0])
+    one = factors[0:].ctypes
+    zero = factors[1:].ctypes
+    minus = factors[2:].ctypes
+    fixed = np.array([count, n, length]).astype(integer)
+    k = fixed[0:].ctypes
+    order = fixed[1:].ctypes
+    step = fixed[2:].ctypes
+    shape = np.zeros(2).astype(integer)
+    rows = shape[0:].ctypes
+    columns = shape[1:].ctypes
+
     for vector in range(0, len(vectors), VECTORS_IN_CACHE):
         for i in range(len(v)):
             start = first + i * (length - count)
-            sizes[1], sizes[4] = min(VECTORS_IN_CACHE, len(vectors) - vector), min(length, n - start)
+            shape[0] = min(length, n - start)
+            shape[1] = min(VECTORS_IN_CACHE, len(vectors) - vector)
             part = vectors[vector, start:].ctypes
+            # part -= (V T) (V^T part)
             dgemm(turned, plain, k, columns, rows, one, v[i].ctypes, step, part, order, zero, work.ctypes, k)
             dgemm(plain, plain, rows, columns, k, minus, vt[i].ctypes, step, work.ctypes, k, one, part, order)
 
 
 def from_tridiagonal(reflectors: Array, width: int, vectors: Array, control: Control | None) -> None:
     """Turn eigenvectors (n, k) of the tridiagonal matrix into the band's. Each thread takes some of them."""
-    n, count = len(vectors), min(width, max(32, width // 3))
+    n = len(vectors)
+    count = min(width, max(32, width // 3))
     v, vt = np.empty((2, -(-n // width), count, width + count))
     threads = blas_threads()
     shares = [vectors.T[part] for part in batches(vectors.shape[1], -(-vectors.shape[1] // threads))]

@@ -1,4 +1,4 @@
-"""The paper's purifier: the extreme modes of (C_B + sigma^2) x = lambda (C_E + sigma^2) x (section 6.1)."""
+"""The paper's purifier: the extreme modes of (C_B + sigma^2) x = lambda (C_E + sigma^2) x (method.md, equation 4.2)."""
 
 import gc
 import logging
@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..covariance.blocks import Covariance
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..io.product import Product
 from ..parallel.comm import Comm, share
 from ..parallel.exchange import exchange
@@ -31,21 +31,34 @@ from .modes import Modes, mode_blocks
 
 log = logging.getLogger("bkpure")
 CHECKED_MODES = 128
+AMBIGUOUS = 1 + 1e-7
+"""A mode with a lower eigenvalue holds no more B than E."""
 
 
-def _dealt(pairs: tuple[Array, Array] | None, purest_first: slice, order: int, comm: Comm, invert: bool) -> Modes:
-    """Hand one end of rank 0's eigenvectors to the ranks."""
-    values = share(comm, pairs and pairs[0][purest_first])
+def _dealt(purity: Array, vectors: Array | None, order: int, comm: Comm) -> Modes:
+    """Hand rank 0's `vectors` (n_mode, order) to the ranks, scaled to unit length."""
     blocks = {}
-    for number, part in enumerate(mode_blocks(len(values))):
+    for number, part in enumerate(mode_blocks(len(purity))):
         outgoing: list[Any] = [None] * comm.size
-        if pairs:
-            block = pairs[1][purest_first][part]
-            outgoing[number % comm.size] = block / np.linalg.norm(block, axis=1, keepdims=True)
+        if vectors is not None:
+            outgoing[number % comm.size] = vectors[part] / np.linalg.norm(vectors[part], axis=1, keepdims=True)
         block = exchange(comm, outgoing)[0]
         if block is not None:
             blocks[number] = block
-    return Modes(1 / values if invert else values, order, blocks, comm)
+    return Modes(purity, order, blocks, comm)
+
+
+def _by_lapack(e: Covariance, b: Covariance, shift: float, count: int, control: Control | None) -> tuple[Modes, Modes]:
+    """Collective: the pure E modes, which have the lowest eigenvalues, and the pure B modes."""
+    values, vectors = lapack.solve_lapack(e, b, shift, count, control) or (None, None)
+    # When Numba compiles, it leaves reference cycles through its callers' frames, which hold both matrices.
+    gc.collect()
+    rising = share(e.comm, values)
+
+    def end(purity: Array, purest_first: slice) -> Modes:
+        return _dealt(purity[purest_first], None if vectors is None else vectors[purest_first], e.order, e.comm)
+
+    return end(1 / rising, slice(count)), end(rising, slice(None, count - 1, -1))
 
 
 def _residuals(modes: Modes, top: Covariance, bottom: Covariance, shift: float) -> Array:
@@ -103,40 +116,40 @@ class Eigenvectors(PurifierMethod):
             slepc.require_order(size.order, self._count(size.order), size.machine.ranks, self.petsc_options, comm)
 
     def cost(self, size: ProblemSize) -> Cost:
-        count, ranks = self._count(size.order), size.machine.ranks
+        count = self._count(size.order)
         if self._choose_solver(size)[0] == "lapack":
             solving = lapack.cost(size, count)
         else:
             solving = slepc.cost(size, count, self.petsc_options)
         stored = 16.0 * size.order * count
-        checking = stored / ranks + 48.0 * size.order * CHECKED_MODES
+        checking = stored / size.machine.ranks + 48.0 * size.order * CHECKED_MODES
         return replace(solving, memory=np.maximum(solving.memory, checking), disk=stored)
 
     def build(
         self, e: Covariance, b: Covariance, control: Control | None
     ) -> tuple[dict[Mode, Projector], dict[str, Any]]:
-        shift, count = sigma_squared(e, b, self.regularization), self._count(e.order)
+        shift = sigma_squared(e, b, self.regularization)
+        count = self._count(e.order)
         if self.solver == "lapack":
-            pairs, algorithm = lapack.solve_lapack(e, b, shift, count, control), "dstemr"
-            # When Numba compiles, it leaves reference cycles through its callers' frames, which hold both matrices.
-            gc.collect()
-            e_modes = _dealt(pairs, slice(count), e.order, e.comm, invert=True)
-            b_modes = _dealt(pairs, slice(None, count - 1, -1), e.order, e.comm, invert=False)
-            del pairs
+            solver = "lapack"
+            algorithm = "dstemr"
+            e_modes, b_modes = _by_lapack(e, b, shift, count, control)
         else:
+            solver = "slepc"
             e_modes, b_modes, algorithm = slepc.solve_slepc(e, b, shift, count, self.petsc_options)
         residuals = np.concatenate([_residuals(b_modes, b, e, shift), _residuals(e_modes, e, b, shift)])
         residual = worst_residual(residuals, "eigenpairs")
-        solver = "lapack" if self.solver == "lapack" else "slepc"
         log.info(
             "purifier: %d modes each of E and B by %s (%s), eigenvalues %.3g to %.3g for B, residual %.1e",
             count, solver, algorithm, b_modes.purity[0], b_modes.purity[-1], residual,
         )  # fmt: skip
-        if b_modes.purity[-1] < 1 + 1e-7:
-            log.warning(
-                "purifier: only %d of the %d modes kept have an eigenvalue above 1, and the rest are ambiguous; "
-                "lower purifier.fraction, or use larger map pixels", (b_modes.purity >= 1 + 1e-7).sum(), count,
-            )  # fmt: skip
+        n_pure = np.sum(b_modes.purity >= AMBIGUOUS)
+        if n_pure < count:
+            warn(
+                "ambiguous-modes",
+                f"purifier: only {n_pure} of the {count} modes kept have an eigenvalue above 1, and the rest are "
+                "ambiguous; lower purifier.fraction, or use larger map pixels",
+            )
         info = {"solver": solver, "algorithm": algorithm, "sigma2": shift, "residual": residual}
         return {"E": e_modes, "B": b_modes}, info
 

@@ -31,6 +31,15 @@ def call(name: str, *arguments: Any) -> int:
     """Call a routine with Fortran's arguments; return the value of the one given as `...`."""
     info: Any = np.zeros(1, integer())
     kinds: dict[type, Any] = {int: integer(), float: np.float64, str: "S1"}
-    held = [info if a is ... else a if isinstance(a, np.ndarray) else np.array(a, kinds[type(a)]) for a in arguments]
-    routine(name, len(held))(*(a.ctypes.data for a in held))
+
+    def as_array(argument: Any) -> Any:
+        if argument is ...:
+            return info
+        if isinstance(argument, np.ndarray):
+            return argument
+        return np.array(argument, kinds[type(argument)])
+
+    # Fortran takes every argument by its address, so the arrays must live until it returns.
+    held = [as_array(argument) for argument in arguments]
+    routine(name, len(held))(*(array.ctypes.data for array in held))
     return int(info[0])

@@ -55,7 +55,9 @@ def _factor(b: Array, control: Control | None) -> None:
     n = len(b)
     progress = Progress(MPI.COMM_SELF, "purifier: Cholesky factor", n**3 / 6, control)
     for start in range(0, n, PANEL_COLUMNS):
-        width, corner = min(PANEL_COLUMNS, n - start), b[start:, start:]
+        width = min(PANEL_COLUMNS, n - start)
+        corner = b[start:, start:]
+        # The panel less what the finished columns explain; its diagonal block's factor; the rest of its columns.
         call("dgemm", "N", "T", n - start, width, start, -1.0, b[start:], n, b[start:], n, 1.0, corner, n)
         if call("dpotrf", "L", width, corner, n, ...):
             raise SolverError(NOT_DEFINITE)
@@ -64,19 +66,25 @@ def _factor(b: Array, control: Control | None) -> None:
 
 
 def _standard_form(a: Array, factor: Array, control: Control | None) -> None:
-    """dsygst, in panels wide enough to run at the speed of GEMM."""
+    """Replace A by L^-1 A L^-T: dsygst, in panels wide enough to run at the speed of GEMM."""
     n = len(a)
     progress = Progress(MPI.COMM_SELF, "purifier: standard form", n**3, control)
     for start in range(0, n, PANEL_COLUMNS):
         width = min(PANEL_COLUMNS, n - start)
-        rest, a11, l11 = n - start - width, a[start:, start:], factor[start:, start:]
-        a21, l21 = a11[width:], l11[width:]
+        rest = n - start - width
+        # BLAS takes a block by its first entry, so these views say only where each block starts.
+        a11 = a[start:, start:]
+        a21 = a11[width:]
+        a22 = a21[:, width:]
+        l11 = factor[start:, start:]
+        l21 = l11[width:]
+        l22 = l21[:, width:]
         call("dsygst", 1, "L", width, a11, n, l11, n, ...)
         call("dtrsm", "R", "L", "T", "N", rest, width, 1.0, l11, n, a21, n)
         call("dsymm", "R", "L", rest, width, -0.5, a11, n, l21, n, 1.0, a21, n)
-        call("dsyr2k", "L", "N", rest, width, -1.0, a21, n, l21, n, 1.0, a21[:, width:], n)
+        call("dsyr2k", "L", "N", rest, width, -1.0, a21, n, l21, n, 1.0, a22, n)
         call("dsymm", "R", "L", rest, width, -0.5, a11, n, l21, n, 1.0, a21, n)
-        call("dtrsm", "L", "L", "N", "N", rest, width, 1.0, l21[:, width:], n, a21, n)
+        call("dtrsm", "L", "L", "N", "N", rest, width, 1.0, l22, n, a21, n)
         progress.advance((rest + width) ** 3 - rest**3)
 
 
@@ -99,7 +107,8 @@ def _tridiagonal_pairs(diagonal: Array, off: Array, first: int, vectors: Array) 
 
 def _standard_pairs(a: Array, b: Array, count: int, control: Control | None) -> tuple[Array, Array]:
     """The wanted eigenpairs of L^-1 A L^-T, with B = L L^T. Both matrices are overwritten."""
-    n, width = len(a), band_width(len(a))
+    n = len(a)
+    width = band_width(n)
     _factor(b, control)
     _standard_form(a, b, control)
     tau = reduce_to_band(a, width, control)
@@ -127,12 +136,15 @@ def require_order(order: int) -> None:
 
 def cost(size: ProblemSize, count: int) -> Cost:
     """Rank 0 holds two lower triangles, to the page, and the vectors. The others hold only their share of those."""
-    n, ranks = float(size.order), size.machine.ranks
+    n = float(size.order)
+    ranks = size.machine.ranks
     vectors = 16 * n * count
     memory = np.full(ranks, vectors / ranks)
     triangles = 8 * n * n + 2 * min(4096 * n, 4 * n * n)
     memory[0] = max(memory[0], triangles) + vectors + 8 * n * (2 * size.block_rows + 8 * band_width(size.order))
-    return Cost(memory, 0, (3 * n + 11 * count) * n * n / ranks, n * n * (5e-10 * band_width(size.order) + 1e-7))
+    flops = (3 * n + 11 * count) * n * n / ranks
+    chasing_seconds = n * n * (5e-10 * band_width(size.order) + 1e-7)
+    return Cost(memory, 0, flops, chasing_seconds)
 
 
 def solve_lapack(
@@ -144,7 +156,8 @@ def solve_lapack(
     """
     require_order(e.order)
     cores = neighbours(e.comm)
-    left, right = _lower_triangle(b, shift), _lower_triangle(e, shift)
+    left = _lower_triangle(b, shift)
+    right = _lower_triangle(e, shift)
     pairs = None
     with together(e.comm):
         if e.comm.rank == 0:
@@ -157,5 +170,9 @@ def solve_lapack(
         if pairs:
             with borrowed_cores(cores):
                 _factor(right, control)
+                # The generalized problem's vectors are L^-T times the standard one's.
                 call("dtrsm", "L", "L", "T", "N", e.order, 2 * count, 1.0, right, e.order, pairs[1], e.order)
-    return pairs and (pairs[0], pairs[1].T)
+    if pairs is None:
+        return None
+    values, vectors = pairs
+    return values, vectors.T

@@ -28,7 +28,7 @@ class Modes(Projector):
     comm: Comm
 
     def project(self, vectors: Array) -> Array:
-        """Sum over modes of b b^T, times (order, k)."""
+        """The sum over the modes of x x^T, times (order, k) (method.md, equation 4.3)."""
         out = np.zeros(vectors.shape)
         for block in self.blocks.values():
             out += block.T @ (block @ vectors)

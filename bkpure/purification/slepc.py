@@ -63,14 +63,20 @@ def _option(name: str, options: str) -> str | None:
     return values[-1] if values else None
 
 
+def _default_algorithm(order: int, ranks: int) -> str:
+    return "elpa" if uses_elpa(order, ranks) else "krylovschur"
+
+
 def _algorithm(order: int, ranks: int, options: str) -> str:
-    return _option("eps_type", options) or ("elpa" if uses_elpa(order, ranks) else "krylovschur")
+    return _option("eps_type", options) or _default_algorithm(order, ranks)
 
 
 def _basis(order: int, count: int, options: str = "") -> int:
     """Lanczos needs under 2 steps for each wanted pair here, so a basis of this size is rarely restarted."""
     asked = _option("eps_ncv", options) or ""
-    return min(order, int(asked) if asked.isdigit() else max(2 * count, count + 32))
+    if asked.isdigit():
+        return min(order, int(asked))
+    return min(order, max(2 * count, count + 32))
 
 
 def require_order(order: int, count: int, ranks: int, options: str, comm: Comm) -> None:
@@ -97,7 +103,8 @@ def require_order(order: int, count: int, ranks: int, options: str, comm: Comm) 
 
 
 def cost(size: ProblemSize, count: int, options: str) -> Cost:
-    n, ranks = float(size.order), size.machine.ranks
+    n = float(size.order)
+    ranks = size.machine.ranks
     held = 16 * n * count / ranks + 80 * n * size.block_rows + 5e7
     algorithm = _algorithm(size.order, ranks, options)
     if algorithm in WHOLE_SPECTRUM:
@@ -133,16 +140,18 @@ def _options(text: str, tuned: dict[str, str], comm: Comm) -> Iterator[None]:
 
 def _regularized(covariance: Covariance, shift: float) -> Any:
     """covariance + shift I as a PETSc matrix. The ranks take turns to put in a block row each."""
-    comm, n = covariance.comm, covariance.order
+    comm = covariance.comm
+    n = covariance.order
     petsc = libraries(comm)[0]
     mat = petsc.Mat().create(comm)
     mat.setSizes([sizes(comm, n * (comm.rank == 0))[1]] * 2)
     mat.setType("scalapack" if petsc.Sys.hasExternalPackage("scalapack") and comm.size > 1 else "dense")
     mat.setUp()
     columns = np.arange(n, dtype=petsc.IntType)
+    owners = np.arange(covariance.count) % comm.size
     for first in range(0, covariance.count, comm.size):
         turn = range(first, min(first + comm.size, covariance.count))
-        for i, panel in dict(covariance.panels(np.arange(covariance.count) % comm.size, False, turn)).items():
+        for i, panel in dict(covariance.panels(owners, lower=False, rows=turn)).items():
             rows = columns[covariance.span(i)]
             panel[np.arange(len(rows)), rows] += shift
             mat.setValues(rows, columns, panel)
@@ -153,12 +162,13 @@ def _regularized(covariance: Covariance, shift: float) -> Any:
 
 
 def _solver(a: Any, b: Any, count: int, options: str, comm: Comm) -> Any:
-    slepc, n = libraries(comm)[1], a.getSize()[0]
+    slepc = libraries(comm)[1]
+    n = a.getSize()[0]
     eps = slepc.EPS().create(comm)
     eps.setOptionsPrefix(PREFIX)
     eps.setOperators(a, b)
     eps.setProblemType(slepc.EPS.ProblemType.GHEP)
-    eps.setType("elpa" if uses_elpa(n, comm.size) else "krylovschur")
+    eps.setType(_default_algorithm(n, comm.size))
     eps.setWhichEigenpairs(slepc.EPS.Which.LARGEST_REAL)
     basis = max(_basis(n, count, options), min(n, count + 1))
     eps.setDimensions(count, basis, basis)
@@ -184,7 +194,8 @@ def _solver(a: Any, b: Any, count: int, options: str, comm: Comm) -> Any:
 
 def _end_sought(eps: Any) -> str:
     """Which end of the spectrum the options have the solver find: "top", "bottom" or "both"."""
-    which, names = eps.getWhichEigenpairs(), type(eps).Which
+    which = eps.getWhichEigenpairs()
+    names = type(eps).Which
     if eps.getType() in WHOLE_SPECTRUM:
         return "both"
     if which in (names.LARGEST_REAL, names.LARGEST_MAGNITUDE):
@@ -198,7 +209,8 @@ def _end_sought(eps: Any) -> str:
 def _modes(eps: Any, indices: Array, purity: Array, comm: Comm) -> Modes:
     """The eigenvectors with these indices, scaled to unit length and dealt to the ranks."""
     vector = eps.getOperators()[0].createVecRight()
-    own, blocks = slice(*vector.getOwnershipRange()), {}
+    own = slice(*vector.getOwnershipRange())
+    blocks = {}
     for number, part in enumerate(mode_blocks(len(indices))):
         rows = np.zeros((part.stop - part.start, vector.getSize()))
         for row, index in zip(rows, indices[part], strict=True):
@@ -228,9 +240,11 @@ def _ends(a: Any, b: Any, count: int, options: str, comm: Comm) -> tuple[dict[st
         falling = np.argsort(-values, kind="stable")
         ends = {}
         if sought != "bottom":
-            ends["top"] = _modes(eps, falling[:count], values[falling[:count]], comm)
+            highest = falling[:count]
+            ends["top"] = _modes(eps, highest, values[highest], comm)
         if sought != "top":
-            ends["bottom"] = _modes(eps, falling[::-1][:count], 1 / values[falling[::-1][:count]], comm)
+            lowest = falling[::-1][:count]
+            ends["bottom"] = _modes(eps, lowest, 1 / values[lowest], comm)
         return ends, eps.getType()
     finally:
         eps.destroy()
@@ -245,12 +259,14 @@ def solve_slepc(e: Covariance, b: Covariance, shift: float, count: int, options:
     petsc = libraries(comm)[0]
     require_order(e.order, count, comm.size, options, comm)
     matrices = [_regularized(covariance, shift) for covariance in (b, e)]
+    tuned = _TUNED if _algorithm(e.order, comm.size, options) == "krylovschur" else {}
     try:
-        with _options(options, _TUNED if _algorithm(e.order, comm.size, options) == "krylovschur" else {}, comm):
+        with _options(options, tuned, comm):
             ends, name = _ends(matrices[0], matrices[1], count, options, comm)
             if len(ends) == 1:
                 (swapped,) = _ends(matrices[1], matrices[0], count, options, comm)[0].values()
-                ends["bottom" if "top" in ends else "top"] = swapped
+                (missing,) = {"top", "bottom"} - set(ends)
+                ends[missing] = swapped
     except petsc.Error as error:
         lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()]
         cause = "; ".join(line for line in lines if "() at " not in line and "() line " not in line)

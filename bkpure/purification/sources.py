@@ -146,7 +146,7 @@ class SourceModes:
         with together(matrix.comm):
             none = np.zeros((matrix.n_column, 2, 0))
             skies = np.dstack([none, *map(skies_of, range(count)[my_slice(matrix.comm, count)])])
-        maps = matrix.forward(2, skies)
+        maps = matrix.apply(skies)
         vectors = maps[self._rows.row_coverage.polarized].reshape(self._rows.order, -1)
         return self._rows.vector_whitening.apply(vectors)
 

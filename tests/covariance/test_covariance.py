@@ -59,9 +59,9 @@ def test_any_order_of_turns_and_either_way_of_sending_rows_give_the_same_covaria
     matrix, spectra = small_matrix(comm), random_spectra(seed, 30)
     wanted = as_array(bkpure.observed_covariance(matrix, spectra, "TQU"))
 
-    def shuffled(_, bands):
-        order = np.random.default_rng(seed).permutation(bands).tolist()
-        return ((band, order[turn:]) for turn, band in enumerate(order))
+    def shuffled(_, strips):
+        order = np.random.default_rng(seed).permutation(strips).tolist()
+        return ((strip, order[turn:]) for turn, strip in enumerate(order))
 
     monkeypatch.setattr(schedule.Schedule, "turns", shuffled)
     monkeypatch.setattr("bkpure.covariance.products.FEW_RANKS", 9 * (seed % 2))
@@ -77,11 +77,11 @@ def test_the_schedule_keeps_ranks_equally_busy_on_their_own_rings(ranks, southwa
     plan = schedule.Schedule(
         np.full(count, 400), np.full(count, 1000), spans, owners, np.full(spans.max() + 1, 2e4), ranks
     )
-    # At each boundary between ranks, 10 of the 120 bands must have one of their two ends on the other side.
+    # At each boundary between ranks, 10 of the 120 strips must have one of their two ends on the other side.
     assert np.mean(plan.ring_owners[spans] == owners[:, None]) > 1 - 0.05 * (ranks - 1)
     order, seconds = [], []
-    for band, left in plan.turns(range(count)):
-        order.append(band)
+    for strip, left in plan.turns(range(count)):
+        order.append(strip)
         seconds.append(plan.loads(left))
     assert sorted(order) == list(range(count))
     assert np.sum(seconds) > 0.96 * ranks * np.max(seconds, axis=1).sum()
@@ -140,11 +140,11 @@ def test_tiles_that_see_little_of_a_wide_patch_keep_their_pixels():
 def test_a_matrix_is_copied_into_arc_modes_only_if_there_is_room_and_is_kept_unless_used_up(comm, monkeypatch):
     matrix = small_matrix(comm, nside=128)
     maps = np.random.default_rng(0).standard_normal((len(matrix.coverage.pixels), 2, 1))
-    before = matrix.transposed(2, maps)
+    before = matrix.transpose(maps)
     assert band_limited.band_limited(matrix, 20).n_column < 0.8 * matrix.n_column
     monkeypatch.setattr(band_limited, "SPARE_SHARE", 0)
     assert band_limited.band_limited(matrix, 20).n_column == matrix.n_column
-    assert (matrix.transposed(2, maps) == before).all()
+    assert (matrix.transpose(maps) == before).all()
     assert band_limited.band_limited(matrix, 20, use_up=True).n_column < 0.8 * matrix.n_column
     assert not matrix.tiles
 

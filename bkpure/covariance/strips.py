@@ -1,4 +1,4 @@
-"""The block rows of a covariance: the observed rows of each of R's tiles."""
+"""Strips: the observed rows of each of R's tiles, which are the block rows of a covariance."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Array, kernel, offsets
 from ..errors import InputError
+from ..observation.coverage import Block
 from ..obsmat.tiles import TiledRows
 
 COLUMNS_AT_ONCE = 64
@@ -31,13 +32,13 @@ def _normalise(normaliser: Array, pixels: Array, sums: Array, out: Array) -> Non
 
 
 @dataclass(frozen=True)
-class Band:
+class Strip:
     """The rows of one tile's block of c components that are observed: those of its `pixels`, counted in the tile.
 
     `normaliser` (n, c, c) is Z W^-1 at all the tile's pixels, and `owner` is the rank that holds the tile.
     """
 
-    c: int
+    c: Block
     tile: int
     pixels: Array
     normaliser: Array
@@ -53,29 +54,29 @@ class Band:
         return slice(self.c * int(self.pixels[0]), self.c * int(self.pixels[-1] + 1))
 
     def normalised(self, sums: Array, out: Array | None = None) -> Array:
-        """(k, size): the transpose of the band's Z W^-1 times `sums`, which has k entries for each of `rows`."""
+        """(k, size): the transpose of the strip's Z W^-1 times `sums`, which has k entries for each of `rows`."""
         if out is None:
             out = np.empty((sums.shape[1], self.size))
         _normalise(self.normaliser, self.pixels, sums, out)
         return out
 
 
-def observed_bands(matrix: TiledRows, components: Sequence[int]) -> list[Band]:
-    """Those of the blocks with these numbers of components: 1 for T, and 2 for Q and U."""
+def observed_strips(matrix: TiledRows, blocks: Sequence[Block]) -> list[Strip]:
+    """Those of each of these blocks in turn."""
     owners = matrix.tiling.owners(matrix.comm.size)
     coverage = matrix.coverage
-    bands = []
-    for c in components:
+    strips = []
+    for block in blocks:
         for tile in range(len(matrix.tiling)):
             rows = matrix.tiling.rows(tile)
-            observed = np.flatnonzero(coverage.z[rows, c - 1] > 0)
+            observed = np.flatnonzero(coverage.z[rows, block.column] > 0)
             if len(observed):
-                bands.append(Band(c, tile, observed, coverage.normaliser[c][rows], owners[tile]))
-    if not bands:
+                strips.append(Strip(block, tile, observed, coverage.normaliser[block][rows], owners[tile]))
+    if not strips:
         raise InputError("covariance: no pixel is observed in these Stokes parameters")
-    return bands
+    return strips
 
 
-def band_bounds(bands: Sequence[Band]) -> Array:
-    """Where each band starts among the covariance's rows, and then the order."""
-    return offsets([band.size for band in bands])
+def strip_bounds(strips: Sequence[Strip]) -> Array:
+    """Where each strip starts among the covariance's rows, and then the order."""
+    return offsets([strip.size for strip in strips])
