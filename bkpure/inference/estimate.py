@@ -81,17 +81,18 @@ class Solution:
         self._sigma = sigma
         self._seed = seed
         self._posterior = Posterior(powers, model)
-        self.best = self._posterior.peak()
+        peak = self._posterior.peak()
         self.fiducial_r = 0.0
-        if powers.growth is not None and self.best[0] > DETECTED * sigma:
+        if powers.growth is not None and peak[0] > DETECTED * sigma:
             # The likelihood scales the fiducial sky's covariance to each model. But tensors lie in fewer modes than
             # the noise does, so bright ones scatter more than that.
-            self.fiducial_r = float(self.best[0])
+            self.fiducial_r = float(peak[0])
             powers = powers.with_tensors(self.fiducial_r, theory.tensor)
             self._posterior = Posterior(powers, model)
-            self.best = self._posterior.least(self.best)
+            peak = self._posterior.peak(near=peak)
         self.powers = powers
-        self._profile = Profile(self._posterior, self.best)
+        self._profile = Profile(self._posterior, peak)
+        self.best = self._profile.best
         self.r, self.rise = self._profile.curve()
 
     @property

@@ -19,9 +19,13 @@ class Posterior:
     def __init__(self, powers: BandPowers, model: FreeModel) -> None:
         self.model = model
         slopes = model.slopes()
+        weights = whitener(powers.covariance)
+        design = weights @ slopes.reshape(len(slopes), -1).T
         # The parameters' errors differ by orders of magnitude, so each is fitted in units of its own.
-        information = np.sum((slopes.reshape(len(slopes), -1) @ whitener(powers.covariance).T) ** 2, axis=1)
-        self.units = (information + model.prior_errors**-2.0) ** -0.5
+        self.units = (np.sum(design**2, axis=0) + model.prior_errors**-2.0) ** -0.5
+        excess = weights @ (powers.values - model(model.guess[None])[0]).ravel()
+        steps = np.linalg.lstsq(design * self.units * model.is_amplitude, excess, rcond=None)[0]
+        self._linear_fit = model.guess + self.units * steps
 
         self._likelihood: GaussianLikelihood | HamimecheLewis
         if powers.gaussian:
@@ -82,11 +86,13 @@ class Posterior:
         )
         return point(solution.x)
 
-    def peak(self) -> Array:
-        """The best fit."""
+    def peak(self, near: Array | None = None) -> Array:
+        """The best fit. It starts from the best of the first guess, a linear fit, and a point that may be `near` it."""
+        starts = np.array([self.model.guess, self._linear_fit])
         # Positive amplitudes make a model with positive power, which the likelihood needs to get started.
-        start = np.where(self.model.is_amplitude, np.maximum(self.model.guess, self.units), self.model.guess)
-        best = self.least(np.clip(start, self.model.low, self.model.high))
+        starts = np.where(self.model.is_amplitude, np.maximum(starts, self.units), self.model.guess)
+        starts = np.clip(starts if near is None else [*starts, near], self.model.low, self.model.high)
+        best = self.least(starts[np.argmin(self.chi2(starts))])
         if np.isinf(self.chi2(best[None])[0]):
             raise InputError("band powers: their noise and the lensing are not positive, so no model fits them")
         return best

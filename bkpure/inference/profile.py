@@ -17,19 +17,25 @@ CURVE_POINTS = 101
 CURVE_CHI2 = 20.0
 """The curve ends where the chi-square has risen by this much."""
 MOST_STEPS = 200
+MOST_PEAKS = 5
 
 
 class Profile:
-    """The rise of the chi-square with r, from its least at the point `best`."""
+    """The rise of the chi-square with r, from its least at the point `best`, which is sought from the `peak`."""
 
-    def __init__(self, posterior: Posterior, best: Array) -> None:
+    def __init__(self, posterior: Posterior, peak: Array) -> None:
         self._posterior = posterior
-        self.least = float(posterior.chi2(best[None])[0])
-        self.value = float(best[0])
-        error = posterior.errors(best)[0]
-        below = self._walk(best, -error)
-        above = self._walk(best, error)
-        points = np.array([*below[::-1], best, *above])
+        for _ in range(MOST_PEAKS):
+            self.best = peak
+            self.least = float(posterior.chi2(peak[None])[0])
+            error = posterior.errors(peak)[0]
+            points = np.array([*self._walk(peak, -error)[::-1], peak, *self._walk(peak, error)])
+            chi2 = posterior.chi2(points)
+            if chi2.min() > self.least - 0.01:
+                break
+            # Data that no model fits can have several peaks, and the walk has come upon a higher one.
+            peak = posterior.least(points[np.argmin(chi2)])
+        self.value = float(self.best[0])
         self._nodes = points[:, 0]
         self._ridge = scipy.interpolate.PchipInterpolator(self._nodes, points)
         self.low = self._crossing(1.0, self.value, self._nodes[0])
@@ -68,7 +74,7 @@ class Profile:
                 return points[1:]
             wanted = max(1.0, errors_before / 3)
             step *= np.clip(wanted / max(np.sqrt(rise) - errors_before, 1e-9), 0.5, 3)
-        raise InputError("the band powers put no limit on r")
+        raise InputError("the band powers put no limit on r; check their units and their noise")
 
     def point(self, r: float) -> Array:
         """The best parameters for an r on the curve."""
@@ -78,14 +84,14 @@ class Profile:
         """The chi-square above its least. An r beyond the curve's ends counts as at the nearer of them."""
         points = self._ridge(np.clip(r, self._nodes[0], self._nodes[-1]))
         model = self._posterior.model
-        return self._posterior.chi2(np.clip(points, model.low, model.high)) - self.least
+        return np.maximum(self._posterior.chi2(np.clip(points, model.low, model.high)) - self.least, 0)
 
     def _crossing(self, rise: float, start: float, end: float) -> float:
         """The r between these two at which the chi-square has risen by so much."""
 
         def excess(r: float) -> float:
             # The root of the rise is nearly linear in r, and a model without positive power must stay finite here.
-            return np.sqrt(np.clip(self.rise(np.array([r]))[0], 0, 100 * rise)) - np.sqrt(rise)
+            return np.sqrt(min(self.rise(np.array([r]))[0], 100 * rise)) - np.sqrt(rise)
 
         return float(scipy.optimize.brentq(excess, start, end, xtol=1e-7 * abs(end - start)))
 

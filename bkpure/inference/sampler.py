@@ -38,19 +38,22 @@ def sample(posterior: Posterior, centre: Array, seed: int, independent: int) -> 
 
     random = np.random.RandomState(seed)
     state = emcee.State(_walkers(posterior, centre, random), random_state=random.get_state())
-    # Differential evolution mixes about three times as fast here as emcee's default, which helps it out of corners.
+    # Differential evolution takes long steps along a degeneracy, and the stretch move frees walkers in a corner.
     moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.StretchMove(), 0.2)]
     sampler = emcee.EnsembleSampler(WALKERS, len(centre), log_posterior, moves=moves, vectorize=True)
     steps = STEPS_AT_ONCE
     while steps > 0:
         state = sampler.run_mcmc(state, steps, skip_initial_state_check=True)
         # In steps; the start of the chain is left out of it, since the ball is still spreading there.
-        correlation = float(sampler.get_autocorr_time(discard=sampler.iteration // 5, tol=0).max())
+        with np.errstate(invalid="ignore"):
+            times = sampler.get_autocorr_time(discard=sampler.iteration // 5, tol=0)
+        # A walker that has not yet moved has none.
+        correlation = float(np.nan_to_num(times, nan=sampler.iteration).max())
         needed = correlation * (BURN_IN + independent / WALKERS)
         steps = int(min(needed, MOST_STEPS)) - sampler.iteration
         if steps > 0:
             steps = max(steps, STEPS_AT_ONCE)
-    if not needed <= MOST_STEPS:
+    if needed > MOST_STEPS:
         warn(
             "sampler",
             f"r: the sampler has not converged in {sampler.iteration} steps, so the upper limit and the parameters' "
