@@ -30,12 +30,14 @@ class Regression:
     """
 
     def __init__(self, templates: LeakageTemplates, filters: Filters | None = None) -> None:
-        self.templates, self.filters = templates, filters
-        self._pieces: list[tuple[Array, Array]] = []
+        self.templates = templates
+        self.filters = filters
+        self._weights: list[tuple[Array, Array]] = []
+        self._maps: list[tuple[Array, Array]] = []
         self._power = np.zeros(len(templates.modes))
 
     def __bool__(self) -> bool:
-        return bool(self._pieces)
+        return bool(self._maps)
 
     def add(self, track: Track) -> None:
         if not track.weight_qu or not len(track.pixels):
@@ -46,17 +48,21 @@ class Regression:
         floor = len(streams) * (1e-3 * self.templates.rms) ** 2
         each = 1 if track.counts is None else track.counts.mean()
         self._power += track.weight_qu * each * (np.einsum("tk,tk->k", streams, streams) + floor)
-        binned = track.binned(track.filtered(streams, "diff", self.filters), "diff")
-        self._pieces.append((track.pixels, np.concatenate([track.weight_maps[:, 1::2, None], binned], axis=2)))
+        self._maps.append((track.pixels, track.binned(track.filtered(streams, "diff", self.filters), "diff")))
+        self._weights.append((track.pixels, track.weight_maps[:, 1::2, None]))
 
     def solve(self) -> tuple[Array, Array, Array]:
-        """The unit's pixels, and `left` and `right`, each (n_pixel, 2, rank)."""
-        pixels, sums = merge(self._pieces)
-        weights = sums[:, :, :1]
+        """The unit's pixels, and `left` and `right`, each (n_pixel, 2, rank) (method.md, equation 2.5)."""
+        pixels, maps = merge(self._maps)
+        weights = merge(self._weights)[1]
         # At psi = 0 or 45 degrees one of alpha and beta is pure rounding, and must not be weighted up to count.
-        root = np.sqrt(np.where(weights > 1e-24 * weights.sum(axis=1, keepdims=True), weights, 0))
-        scaled = sums[:, :, 1:] * ratio(1, np.sqrt(self._power))
-        inverse = ratio(1, root)
-        u, singular, vt = np.linalg.svd((scaled * inverse).reshape(2 * len(pixels), -1), full_matrices=False)
+        counted = weights > 1e-24 * weights.sum(axis=1, keepdims=True)
+        root_omega = ratio(1, np.sqrt(np.where(counted, weights, 0)))
+
+        # Each template is scaled by its size before the filters, so a singular value is the share that they leave.
+        templates = maps * ratio(1, np.sqrt(self._power))
+        u, singular, vt = np.linalg.svd((templates * root_omega).reshape(2 * len(pixels), -1), full_matrices=False)
         rank = int(np.sum(singular > RANK_TOLERANCE))
-        return pixels, scaled @ (vt[:rank].T / singular[:rank]), u[:, :rank].reshape(len(pixels), 2, rank) * inverse
+        left = templates @ (vt[:rank].T / singular[:rank])
+        right = u[:, :rank].reshape(len(pixels), 2, rank) * root_omega
+        return pixels, left, right

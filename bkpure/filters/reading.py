@@ -48,7 +48,8 @@ def _without_leakage(scanset: Scanset, row: int, filters: Filters, samples: Samp
             if signatures[0] != signatures[1] or any(isinstance(each, CoupledStep) for each in earlier):
                 step.refuse(f"the steps before it must filter T and {STOKES[stream]} alike, and each detector alone")
             coefficient = timeline.of(stream).parameter(step.coefficient)
-            values[stream] = values[stream] - coefficient * _temperature(scanset, row, samples, timeline)
+            polarized = polarized - coefficient * _temperature(scanset, row, samples, timeline)
+            values[stream] = polarized
     return replace(samples, values=values)
 
 

@@ -19,7 +19,7 @@ and where w tapers off, its sigma follows B itself. With n the sum of w, and u t
     n sigma^2 = |u variance - (1 - u) B^2|,        so  dW / W = +-2 (1 - u) B dB / (n sigma^2).
 
 The recorded timestreams are filtered with dW = 0. Since c t doubles when B does, that gives c t exactly: their map is
-sotodlib's.
+sotodlib's. For the same reason R takes dW = 0 wherever the sky is no small part of B, as in a simulation without ground.
 """
 
 from dataclasses import dataclass
@@ -34,6 +34,12 @@ from .coupled import CoupledStep, Sharing
 from .sparse import Modes
 from .step import NO_BREAKS
 from .terms import Correction, Term
+
+SKY_IN_T_UK = 100.0
+SKY_IN_QU_UK = 1.0
+"""The most that the CMB is likely to add to a bin's mean."""
+BRIGHTER_THAN_SKY = 10.0
+"""How many times more than that a mean must be, for the sky to count as a small change to it."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +67,7 @@ class _Linearised:
     mixing: Array
 
 
-def _weight_slopes(means: Array, weights: Array, signs: Array, binning: _Binning) -> Array:
+def _weight_slopes(means: Array, weights: Array, signs: Array, binning: _Binning, sky: float) -> Array:
     """d ln W / dB in each of one detector's bins. `signs` are those that sigma has lost, or 0 where not known."""
     from_mean = (1 - binning.u) * means**2
     size = ratio(binning.n, weights)
@@ -69,7 +75,9 @@ def _weight_slopes(means: Array, weights: Array, signs: Array, binning: _Binning
     plain = from_mean <= np.quantile(from_mean, 0.25)
     variance = np.median(ratio(size + from_mean, binning.u)[plain])
     likelier = np.sign(binning.u * variance - from_mean)
-    return ratio(2 * (1 - binning.u) * means, np.where(signs, signs, likelier) * size)
+    slopes = ratio(2 * (1 - binning.u) * means, np.where(signs, signs, likelier) * size)
+    sky_is_small = (np.abs(means) > BRIGHTER_THAN_SKY * sky) & (np.abs(slopes) * sky < 1)
+    return slopes * sky_is_small
 
 
 @register
@@ -147,7 +155,8 @@ class SharedTemplate(AzimuthStep, CoupledStep):
         slopes = np.zeros(len(means))
         if not timeline.recorded:
             signs = timeline.sigma_signs.get(name, np.zeros(len(shared)))
-            slopes = _weight_slopes(means, weights, signs[shared], binning)
+            sky = SKY_IN_T_UK if timeline.stream == "T" else SKY_IN_QU_UK
+            slopes = _weight_slopes(means, weights, signs[shared], binning, sky)
         return _Linearised(
             binning,
             template,

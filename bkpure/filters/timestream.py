@@ -8,52 +8,61 @@ from .basis import FilterBasis
 
 @kernel
 def _filter_many(data: Array, bounds: Array, poly: Array, bins: Array, counts: Array) -> None:
+    """Vectorised across the realisations. The ground bins' means are summed as the polynomials come off."""
     width = data.shape[1]
-    fit, means = np.empty((len(poly), width)), np.zeros((len(counts), width))
+    means = np.zeros((len(counts), width))
     for half in range(len(bounds) - 1):
-        fit[:] = 0
+        amounts = np.zeros((len(poly), width))
         for t in range(bounds[half], bounds[half + 1]):
             for j in range(len(poly)):
                 v = poly[j, t]
                 for k in range(width):
-                    fit[j, k] += v * data[t, k]
+                    amounts[j, k] += v * data[t, k]
         for t in range(bounds[half], bounds[half + 1]):
             for j in range(len(poly)):
                 v = poly[j, t]
                 for k in range(width):
-                    data[t, k] -= v * fit[j, k]
+                    data[t, k] -= v * amounts[j, k]
             if len(counts):
-                b, share = bins[t], 1 / counts[bins[t]]
+                b = bins[t]
+                share = 1 / counts[b]
                 for k in range(width):
                     means[b, k] += share * data[t, k]
-    for t in range(len(data) if len(counts) else 0):
-        b = bins[t]
-        for k in range(width):
-            data[t, k] -= means[b, k]
+    if len(counts):
+        for t in range(len(data)):
+            b = bins[t]
+            for k in range(width):
+                data[t, k] -= means[b, k]
 
 
 @kernel
 def _filter_few(data: Array, bounds: Array, poly: Array, bins: Array, counts: Array) -> None:
     """The same, vectorised along time."""
     for k in range(data.shape[1]):
-        stream, sums = data[:, k].copy(), np.zeros(len(counts))
+        stream = data[:, k].copy()
         for half in range(len(bounds) - 1):
             part = stream[bounds[half] : bounds[half + 1]]
             for j in range(len(poly)):
-                v, fit = poly[j, bounds[half] : bounds[half + 1]], 0.0
+                v = poly[j, bounds[half] : bounds[half + 1]]
+                amount = 0.0
                 for t in range(len(part)):
-                    fit += v[t] * part[t]
+                    amount += v[t] * part[t]
                 for t in range(len(part)):
-                    part[t] -= fit * v[t]
-        for t in range(len(stream) if len(counts) else 0):
-            sums[bins[t]] += stream[t]
-        sums /= counts
+                    part[t] -= amount * v[t]
+        if len(counts):
+            means = np.zeros(len(counts))
+            for t in range(len(stream)):
+                means[bins[t]] += stream[t]
+            for b in range(len(counts)):
+                means[b] /= counts[b]
+            for t in range(len(stream)):
+                stream[t] -= means[bins[t]]
         for t in range(len(stream)):
-            data[t, k] = stream[t] - (sums[bins[t]] if len(counts) else 0.0)
+            data[t, k] = stream[t]
 
 
 def filter_timestreams(data: Array, basis: FilterBasis) -> Array:
-    """Replace `data` by G F data."""
+    """Replace `data` by G F data (method.md, equation 2.3)."""
     apply = _filter_many if data.shape[1] > 8 else _filter_few
     apply(data, basis.bounds, basis.poly, basis.bins, basis.counts)
     return data

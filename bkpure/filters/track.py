@@ -18,9 +18,12 @@ from .timestream import bin_timestreams, filter_timestreams
 
 @kernel
 def _moments(rows: Array, n_row: int, gains: Array, counts: Array | None) -> Array:
+    """(n_row, 4): the sums of 1, alpha^2, alpha beta and beta^2. Samples of row -1 go to a spare row, with no test."""
     sums = np.zeros((n_row + 1, 4))
     for t in range(len(rows)):
-        row, alpha, beta = np.uint64(rows[t] + 1), gains[t, 0], gains[t, 1]
+        row = np.uint64(rows[t] + 1)
+        alpha = gains[t, 0]
+        beta = gains[t, 1]
         count = 1.0 if counts is None else counts[t]
         sums[row, 0] += count
         sums[row, 1] += count * alpha * alpha
@@ -117,7 +120,9 @@ class Track(ABC):
 
     def binning_gains(self, stream: Stream) -> Array:
         gains = self.samples.gains_of(stream)
-        return gains if self.counts is None else gains * self.counts[:, None]
+        if self.counts is None:
+            return gains
+        return gains * self.counts[:, None]
 
     def binned(self, data: Array, stream: Stream) -> Array:
         """(n_pixel, 1, k): Lambda w+ data; or (n_pixel, 2, k): [Lambda alpha; Lambda beta] w- data."""
@@ -128,6 +133,7 @@ class Track(ABC):
         """(n_pixel, 4): the sums of w+, and of w- times alpha^2, alpha beta and beta^2."""
         t, first, *second = self.weights.values()
         moments = _moments(self.rows, len(self.pixels), self.samples.gains, self.counts)
+        # A demodulated detector's second stream has the gains (-beta, alpha).
         turned = moments[:, [0, 3, 2, 1]] * [0, 1, -1, 1]
         return moments * [t, first, first, first] + sum(second) * turned
 
@@ -155,11 +161,16 @@ class FitTrack(Track):
 
     def direction(self, falling: bool) -> tuple["FitTrack", slice]:
         whole = self.samples
-        first, last = (whole.rising, len(whole.bounds) - 1) if falling else (0, whole.rising)
+        first = whole.rising if falling else 0
+        last = len(whole.bounds) - 1 if falling else whole.rising
         part = slice(whole.bounds[first], whole.bounds[last])
         samples = whole.taken(
-            part, bounds=whole.bounds[first : last + 1] - part.start, rising=0 if falling else last,
-            position=whole.position[part], weights=self.weights, memo={},
-        )  # fmt: skip
+            part,
+            bounds=whole.bounds[first : last + 1] - part.start,
+            rising=0 if falling else last,
+            position=whole.position[part],
+            weights=self.weights,
+            memo={},
+        )
         used, rows = relabel(self.rows[part])
         return FitTrack(self.scanset, self.pair, samples, self.filters, self.pixels[used], rows), part

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -59,8 +59,13 @@ class PythonFunction(FilterStep):
         try:
             takes = inspect.signature(function).parameters
             needs = [p for p in takes.values() if p.default is p.empty and p.name != "transpose"]
-            arguments = (data, timeline) if len(needs) > 1 or "timeline" in takes else (data,)
-            result = function(*arguments, **({"transpose": transposed} if "transpose" in takes else {}))
+            arguments: list[Any] = [data]
+            if len(needs) > 1 or "timeline" in takes:
+                arguments.append(timeline)
+            if "transpose" in takes:
+                function = partial(function, transpose=transposed)
+            result = function(*arguments)
+            # A function that returns nothing has worked in place.
             return np.asarray(data if result is None else result, data.dtype)
         except InputError:
             raise

@@ -1,9 +1,10 @@
 """Maps from timestreams: filter, bin and deproject actual samples. Independent of the matrix, which it checks."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,16 +17,23 @@ from ..io.checkpoint import Checkpoint
 from ..io.product import save_arrays
 from ..parallel.comm import Comm, combine, private, together
 from ..parallel.progress import Control, Progress
-from ..scans.timeline import STOKES, Stream
+from ..scans.timeline import Stream
 from ..sky.templates import LeakageTemplates
 from .common_mode import ScansetTracks, SharedAmounts, solve_amounts
-from .footprint import Footprint, deal_units, find_footprints
+from .coverage import Block
+from .footprint import Footprint, block_of, deal_units, find_footprints
 from .inspection import Inspector
 from .observation import Observation, Selection
 
 Source = Callable[[Track, Stream], Array | None]
-FitKey = tuple[Filters | None, Selection, bool | None]
-"""Feeds with the same filters, selection and scan direction share their fit of the templates."""
+
+
+class FitKey(NamedTuple):
+    """Feeds with the same filters, selection and scan direction share their fit of the templates."""
+
+    filters: Filters | None
+    selection: Selection
+    falling: bool | None
 
 
 @dataclass(frozen=True)
@@ -61,14 +69,15 @@ class Feed:
         return self.count * (1 if self.signs is None else self.signs.shape[2])
 
     def timestreams(self, track: Track, stream: Stream) -> Array | None:
-        source = self.t if STOKES[stream] == "T" else self.qu
+        source = self.t if block_of(stream) is Block.T else self.qu
         return source(track, stream) if source else None
 
-    def flipped(self, binned: Array, scanset: int) -> Array:
-        """One track's sums (n_pixel, c, count) as (n_pixel, c, n_map). Filters are linear, so signs can come last."""
+    def binned(self, track: Track, stream: Stream, timestreams: Array) -> Array:
+        """One track's sums (n_pixel, c, n_map) of filtered timestreams. Filters are linear, so signs can come last."""
+        binned = track.binned(timestreams, stream)
         if self.signs is None:
             return binned
-        return (binned[..., None] * self.signs[scanset]).reshape(*binned.shape[:2], self.n_map)
+        return (binned[..., None] * self.signs[track.scanset]).reshape(*binned.shape[:2], self.n_map)
 
     @property
     def deprojected(self) -> bool:
@@ -81,9 +90,42 @@ def recorded(track: Track, stream: Stream) -> Array | None:
     return None if values is None else values[:, None].copy()
 
 
+class _Deprojection:
+    """One unit's maps of Q and U, which wait for the fit of the templates (method.md, equation 2.5)."""
+
+    def __init__(self, templates: LeakageTemplates) -> None:
+        self.templates = templates
+        self._fits: dict[FitKey, Regression] = {}
+        self._fitted: set[tuple[FitKey, int]] = set()
+        self._pieces: dict[tuple[int, FitKey], list[tuple[Array, Array]]] = {}
+
+    def add(self, index: int, key: FitKey, track: Track, sums: Array) -> None:
+        """One track's sums for feed number `index`."""
+        self._pieces.setdefault((index, key), []).append((track.pixels, sums))
+        if (key, track.scanset) not in self._fitted:
+            self._fitted.add((key, track.scanset))
+            self._fits.setdefault(key, Regression(self.templates, key.filters)).add(track)
+
+    def deprojected(self) -> Iterator[tuple[int, Array, Array]]:
+        """Each feed's number, with some pixels and its sums on them."""
+        solved = {key: fit.solve() for key, fit in self._fits.items() if fit}
+        for (index, key), pieces in self._pieces.items():
+            pixels, sums = merge(pieces)
+            if key in solved:
+                fit_pixels, left, right = solved[key]
+                pixels, sums = merge([(pixels, sums), (fit_pixels, np.zeros((1, *sums.shape[1:])))])
+                amounts = np.tensordot(right, sums, axes=([0, 1], [0, 1]))
+                sums -= np.tensordot(left, amounts, axes=1)
+            yield index, pixels, sums
+
+
 class _Mapper:
+    """One rank's noise-weighted `sums` (n_pixel, 3, n_map), with the feeds' maps side by side."""
+
     def __init__(self, observation: Observation, footprint: Footprint, feeds: Sequence[Feed], data: bool) -> None:
-        self.observation, self.feeds, self.data = observation, feeds, data
+        self.observation = observation
+        self.feeds = feeds
+        self.data = data
         self.pixels = footprint.coverage.pixels
         self.templates: LeakageTemplates | None = observation.templates(footprint.region)
         bounds = offsets([feed.n_map for feed in feeds])
@@ -91,11 +133,12 @@ class _Mapper:
         self.sums = np.zeros((len(self.pixels), 3, bounds[-1]))
         self.inspector = Inspector(observation.survey)
 
+    def _add_sums(self, index: int, pixels: Array, block: Block, sums: Array) -> None:
+        self.sums[np.searchsorted(self.pixels, pixels), block.stokes, self.columns[index]] += sums
+
     def _add(self, index: int, track: Track, stream: Stream, timestreams: Array) -> None:
         """Bin one feed's filtered timestreams straight into the maps."""
-        binned = self.feeds[index].flipped(track.binned(timestreams, stream), track.scanset)
-        stokes = slice(1) if STOKES[stream] == "T" else slice(1, 3)
-        self.sums[np.searchsorted(self.pixels, track.pixels), stokes, self.columns[index]] += binned
+        self._add_sums(index, track.pixels, block_of(stream), self.feeds[index].binned(track, stream, timestreams))
 
     def add_common_mode(self, scanset: int) -> None:
         """Add what the steps that couple a scanset's detectors take from them all."""
@@ -112,38 +155,31 @@ class _Mapper:
                 if stream in track.streams and (part := self.feeds[index].selection.apply(track)):
                     self._add(index, part, stream, amounts.change(track))
 
-    def add_unit(self, unit: int) -> None:
-        fits: dict[FitKey, Regression] = {}
-        pieces: dict[tuple[int, FitKey], list[tuple[Array, Array]]] = {}
-        for track in self.observation.read(unit, self.data):
-            if not track.alive:
+    def _add_track(self, track: Track, deprojection: _Deprojection | None) -> None:
+        direction = cache(track.direction)
+        for (index, feed), stream in itertools.product(enumerate(self.feeds), track.streams):
+            if not feed.selection.takes(track) or (timestreams := feed.timestreams(track, stream)) is None:
                 continue
-            self.inspector.add_timestreams(track)
-            track = track if self.data else track.thinned()
-            direction, fitted = cache(track.direction), set()
-            for (index, feed), stream in itertools.product(enumerate(self.feeds), track.streams):
-                if not feed.selection.takes(track) or (timestreams := feed.timestreams(track, stream)) is None:
-                    continue
-                timestreams = track.filtered(timestreams, stream, feed.filters)
-                templates = self.templates if STOKES[stream] != "T" and feed.deprojected else None
-                for side in feed.sides(templates is not None):
-                    part, samples = (track, slice(None)) if side is None else direction(side)
-                    if templates is None:
-                        self._add(index, part, stream, timestreams[samples])
-                        continue
-                    key, binned = (feed.filters, feed.selection, side), part.binned(timestreams[samples], stream)
-                    pieces.setdefault((index, key), []).append((part.pixels, feed.flipped(binned, track.scanset)))
-                    if key not in fitted:
-                        fits.setdefault(key, Regression(templates, feed.filters)).add(part)
-                        fitted.add(key)
-        solved = {key: fit.solve() for key, fit in fits.items() if fit}
-        for (index, key), parts in pieces.items():
-            pixels, pairmap = merge(parts)
-            if key in solved:
-                fit_pixels, left, right = solved[key]
-                pixels, pairmap = merge([(pixels, pairmap), (fit_pixels, np.zeros((1, *pairmap.shape[1:])))])
-                pairmap -= np.tensordot(left, np.tensordot(right, pairmap, axes=([0, 1], [0, 1])), axes=1)
-            self.sums[np.searchsorted(self.pixels, pixels), 1:, self.columns[index]] += pairmap
+            timestreams = track.filtered(timestreams, stream, feed.filters)
+            waiting = deprojection if block_of(stream) is Block.QU and feed.deprojected else None
+            for side in feed.sides(waiting is not None):
+                part, samples = (track, slice(None)) if side is None else direction(side)
+                if waiting is None:
+                    self._add(index, part, stream, timestreams[samples])
+                else:
+                    key = FitKey(feed.filters, feed.selection, side)
+                    waiting.add(index, key, part, feed.binned(part, stream, timestreams[samples]))
+
+    def add_unit(self, unit: int) -> None:
+        """Add one pair's or detector's share over a phase."""
+        deprojection = None if self.templates is None else _Deprojection(self.templates)
+        for track in self.observation.read(unit, self.data):
+            if track.alive:
+                self.inspector.add_timestreams(track)
+                self._add_track(track if self.data else track.thinned(), deprojection)
+        if deprojection:
+            for index, pixels, sums in deprojection.deprojected():
+                self._add_sums(index, pixels, Block.QU, sums)
 
 
 def map_timestreams(
@@ -168,7 +204,8 @@ def map_timestreams(
     total = costs[~done].sum()
     if checkpoint and (saved := checkpoint.restore("mapsums", comm)):
         done = saved.arrays["done"]
-        mapper.sums += saved.arrays["sums"] * (comm.rank == 0)
+        if comm.rank == 0:
+            mapper.sums += saved.arrays["sums"]
     mine = np.zeros(len(done), np.int32)
 
     def visit(unit: int) -> float:
@@ -205,9 +242,8 @@ def map_recorded(
         name = next((header.name for header in survey.headers if not header.streams), survey.name)
         raise InputError(f"{name}: {', '.join(survey.streams)}: missing, and a map needs timestreams")
     feeds = {"data": Feed(1, recorded, recorded)}
-    return map_timestreams(observation, footprint, feeds, comm, data=True, control=control, checkpoint=checkpoint)[
-        "data"
-    ]
+    maps = map_timestreams(observation, footprint, feeds, comm, data=True, control=control, checkpoint=checkpoint)
+    return maps["data"]
 
 
 def make_map(observation: Observation, comm: Comm) -> Array:

@@ -1,6 +1,6 @@
 """One track's share of R for any chain of filters H, a few rows at a time: L H A = L A + (A^T (H^T - I) L^T)^T.
 
-L bins the timestream and A samples the sky (method.md, equation 2.2). The first term is sparse, and is exact on the
+L bins the timestream and A samples the sky (method.md, equation 2.4). The first term is sparse, and is exact on the
 track's samples. In the second, the rows of L go through the chain's transpose as timestreams on the timeline's cells.
 Streams that are filtered alike share that work.
 """

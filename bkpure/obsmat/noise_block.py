@@ -1,7 +1,7 @@
 """Pieces of the covariance of the filtered noise in Q and U: the sum of L H N_t H^T L^T, with R's own L and H.
 
-N_t is the covariance of one timestream's noise, whose white part has the variance 1 / weight in each sample. The rows
-and the columns of a piece are both map pixels, or both nodes of the smooth basis.
+N_t is the covariance of one timestream's noise, whose white part has the variance 1 / weight in each sample (method.md,
+equation 2.10). The rows and the columns of a piece are both R's rows.
 """
 
 from collections.abc import Callable, Iterator

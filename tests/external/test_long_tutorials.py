@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 
 import bkpure
 from others import car_grid, sotodlib, write_car_sky
@@ -18,19 +19,24 @@ def estimate(folder):
 
 
 def test_on_the_practice_files(tmp_path):
-    follow("observations.md", tmp_path, skip="bkpure convert|\\.venv|cobaya")
+    follow("observations.md", tmp_path, skip="bkpure convert|init so|\\.venv|cobaya")
     found = estimate(tmp_path)
     assert found["low"] > 3 * found["sigma"]
     assert abs(found["value"] - 0.1) < 1.25 * (found["high"] - found["low"])
 
 
-def test_on_sotodlibs_observations(tmp_path):
-    """They have no noise, and a sky with r = 0.3."""
+@pytest.mark.parametrize("preset", ["observations", "so"])
+def test_on_sotodlibs_observations(tmp_path, preset):
+    """The sky has r = 0.3. For the observatory's own chain there are also leakage, a faint ground and some noise."""
     grid, lensed, tensor = car_grid(90), bkpure.fiducial_spectra("lensed"), bkpure.fiducial_spectra("tensor")
     bkpure.write_map(tmp_path / "geometry.fits", grid, np.zeros((3, grid.size)))
     alm = sky_alm(0, 200, 120.0, tt=lensed.tt, ee=lensed.ee, te=lensed.te, bb=lensed.bb + 0.3 * tensor.bb)
-    sotodlib("survey", tmp_path, tmp_path / "geometry.fits", 8, 10, 20, 20, write_car_sky(tmp_path / "sky.fits", alm))
-    follow("observations.md", tmp_path, skip="practice|\\.venv|cobaya")
+    survey = tmp_path, tmp_path / "geometry.fits", 8, 10, 20, 20, write_car_sky(tmp_path / "sky.fits", alm)
+    if preset == "so":
+        sotodlib("as_run", *survey, 1e-7, 1e-6, "data")
+    else:
+        sotodlib("survey", *survey)
+    follow("observations.md", tmp_path, skip=f"practice|init (?!{preset})|\\.venv|cobaya")
     found = estimate(tmp_path)
     assert found["low"] > 3 * found["sigma"]
     assert abs(found["value"] - 0.3) < 1.25 * (found["high"] - found["low"])

@@ -113,7 +113,7 @@ def test_r_follows_the_weights_that_a_taper_ties_to_the_means(comm):
     """The ground and the change are each constant within a bin, so that nothing else moves the weights."""
     scanset = sweeping()
     rng = np.random.default_rng(2)
-    ground, change = rng.normal(1, 0.3, (2, len(scanset.pairs), N_BIN))[..., ((scanset.az - 100) / 4).astype(int)]
+    ground, change = rng.normal(1e3, 3e2, (2, len(scanset.pairs), N_BIN))[..., ((scanset.az - 100) / 4).astype(int)]
     steps = [replace(step, edge_samples=80, streams=("Q",)) for step in TEMPLATES]
     before, after = (observation([replace(scanset, q=ground + size * change)], steps) for size in (0, 1e-7))
     (footprint,) = find_footprints(before, comm)
@@ -123,6 +123,12 @@ def test_r_follows_the_weights_that_a_taper_ties_to_the_means(comm):
 
     found = footprint.coverage.expand(map_timestreams(before, footprint, {"": Feed(1, None, source)}, comm)[""])[0]
     close(found, 1e7 * (bkpure.make_map(after, comm) - bkpure.make_map(before, comm)), 1e-5)
+
+
+def test_r_gives_the_map_of_a_sky_with_no_ground_to_hide_it(comm):
+    sky = sweeping()
+    seen = observation([sky], [replace(step, edge_samples=80) for step in TEMPLATES])
+    close(bkpure.build_matrix(seen, comm).observe(SKY), bkpure.make_map(seen, comm))
 
 
 def test_a_template_with_nothing_to_be_linearised_about_is_refused(comm):
