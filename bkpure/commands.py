@@ -4,34 +4,27 @@ import logging
 from argparse import Namespace
 from dataclasses import fields, replace
 from functools import partial
-from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
-
 from .arrays import Array
-from .errors import InputError
+from .errors import InputError, warn
 from .exchange.cmbjl import write_cmbjl_matrix
-from .exchange.cmblikes import write_cmblikes
-from .exchange.convert import convert_observations
-from .exchange.foreign import Choices
-from .exchange.sacc_file import write_sacc
 from .exchange.toast_export import healpix_nside, write_toast_matrix
 from .grids.fits import write_map
-from .io.atomic import write_text
+from .inference.estimate import Fit
+from .observation.coverage import Coverage
 from .obsmat.aij import write_petsc_matrix
 from .parallel import node
 from .parallel.comm import Comm, on_root, private, together
 from .parallel.mpi import FAULT
 from .parallel.petsc import libraries
 from .parallel.progress import Control
-from .pipeline import PRESETS, plan, preflight
 from .pipeline.config import JointConfig, load_any_config
-from .pipeline.info import describe_file
+from .pipeline.findings import attempted
 from .pipeline.joint import Joint
 from .pipeline.observed import read_observed
-from .pipeline.outputs import attempted
 from .pipeline.pipeline import Pipeline
+from .pipeline.planning import Planner
 from .pipeline.run import Run
 from .pipeline.stored import sent_purifier
 from .purification.purifier import Purifier
@@ -43,48 +36,15 @@ WITHOUT_PETSC = ("purify", "spectra", "report", "export")
 """Commands that may only have to read products. They load PETSc if they come to need it; the others do so at once."""
 
 
-def _init(preset: str, folder: Path) -> None:
-    text, path = (PRESETS / f"{preset}.toml").read_text(), folder / f"{preset}.toml"
-    if path.exists() and path.read_bytes() != text.encode():
-        raise InputError(f"{path}: exists and differs from the preset; move it away, or choose another folder")
-    write_text(path, text)
-    print(f"Wrote {path}. Next: mpirun -n 2 bkpure run {path}")
-
-
-def _plan(job: Run, options: Namespace) -> None:
-    """Read all input, writing no product."""
-    for name in ("ranks", "ranks_per_node", "memory_gb"):
-        value = getattr(options, name)
-        if value is not None and not 0 < value <= 1_000_000:
-            raise InputError(f"--{name.replace('_', '-')}: {value} must be above 0 and at most 1000000")
-    scans, inputs = job.config.scans, job.inputs
-    unwritten = bool(scans.simulate and scans.files and not inputs.simulated_files.up_to_date())
-    if unwritten:
-        inputs.survey = inputs.simulated_survey
-    sizes = preflight.surveyed_sizes(inputs, job.wiring.footprint) if job.config.has_scans else job.sizes()
-    stages = job.closure(*job.targets)
-    pending = stages if unwritten else job.closure(*job.targets, pending=True)
-    rate = float(np.mean(job.comm.allgather(node.dgemm_rate(600))))
-    machine = job.machine()
-    ranks = options.ranks or machine.ranks
-    machine = replace(
-        machine, ranks=ranks, per_node=min(ranks, options.ranks_per_node or options.ranks or machine.per_node)
-    )
-    if options.memory_gb:
-        machine = replace(machine, memory=1e9 * options.memory_gb, limit="--memory-gb")
-    text = plan.describe(stages, [stage for stage in stages if stage not in pending], sizes, machine, rate)
-    on_root(job.comm, lambda: print(text, flush=True))
-    preflight.check(inputs, pending, sizes, machine)
-    on_root(job.comm, lambda: print("\nThe input is good, and the run fits."))
-
-
 def _input_map(options: Namespace) -> MapFile:
     if not options.input.is_file():
         raise InputError(f"{options.input}: no such file")
     columns = tuple(map(_name_or_number, options.columns.split(","))) if options.columns else None
     hdu = _name_or_number(options.hdu) if options.hdu else None
     header = options.unit, options.coord, options.polconv, options.ordering
-    return MapFile(options.input, *header, columns=columns, hdu=hdu, check=not options.no_check)
+    return MapFile(
+        options.input, *header, columns=columns, hdu=hdu, check=not options.no_check, frequency_ghz=options.frequency
+    )
 
 
 def _name_or_number(text: str) -> int | str:
@@ -92,25 +52,29 @@ def _name_or_number(text: str) -> int | str:
 
 
 def _write_output(job: Run, options: Namespace, whole: Array, apodized: bool = True) -> None:
-    on_root(job.comm, partial(write_map, options.output, job.coverage.grid, whole, apodized, job.config.map.polconv))
+    on_root(job.comm, partial(write_map, options.output, job.inputs.grid, whole, apodized, job.config.map.polconv))
 
 
 def _observe(job: Run, options: Namespace) -> None:
-    if job.config.purifier.basis_deg:
-        with job.on_pixels() as other:
-            return _observe(other, options)
-    source, patch = _input_map(options), job.wiring.layout[1].sky
+    source = _input_map(options)
+    patch = job.wiring.layout[1].sky
+    if not job.config.purifier.rows.holds_apodization:
+        # The field is known before R is built, so a bad map is refused first.
+        on_root(job.comm, lambda: len(sky_at(read_sky(source, patch), patch)))
+    matrix = job.full_matrix()
+    patch = matrix.tiling.sky
     with together(job.comm):
         sky = sky_at(read_sky(source, patch), patch) if job.comm.rank == 0 else None
-    matrix = job.stored_matrix()
     apodized = bool(job.config.map.masks) and not options.unapodized
     _write_output(job, options, (matrix if apodized else matrix.apodized()).observe_patch(sky), apodized)
 
 
 def _map(job: Pipeline, options: Namespace) -> None:
-    maps = job.product("map").arrays["tqu"][:, :, None]
+    product = job.product("map")
+    coverage = job.inputs.apodized(Coverage.restored(product.header, product.arrays))
+    maps = product.arrays["tqu"][:, :, None]
     apodized = bool(job.config.map.masks) and not options.unapodized
-    _write_output(job, options, job.coverage.expand(job.coverage.apodize(maps) if apodized else maps)[0], apodized)
+    _write_output(job, options, coverage.expand(coverage.apodize(maps) if apodized else maps)[0], apodized)
 
 
 def _purify_with(purifier: Purifier, polconv: Literal["COSMO", "IAU"], options: Namespace) -> None:
@@ -150,15 +114,19 @@ def _export(job: Pipeline | Joint, options: Namespace) -> None:
             log.info("wrote %s", path)
     if not (options.cmblikes or options.sacc):
         return
-    powers, dataset = job.band_powers(), options.cmblikes
+    from .exchange.cmblikes import write_cmblikes
+    from .exchange.sacc_file import write_sacc
+
+    powers = job.band_powers()
+    dataset = options.cmblikes
     if powers.simulated and dataset and isinstance(job, Pipeline):
         raise InputError("spectra.maps: empty, and the scansets hold no timestreams, so there is no data to export")
     if powers.simulated:
-        log.warning("there are no data, so the band powers are those of a simulated sky with r = 0")
-    if (estimate := attempted(job.estimate_r)) and estimate.fiducial_r:
-        inputs = job.runs[0].inputs if isinstance(job, Joint) else job.inputs
-        powers = powers.with_tensors(estimate.fiducial_r, inputs.spectra["tensor"])
-        log.info("the exported fiducial sky and covariance have r = %.3g, as in the fit", estimate.fiducial_r)
+        warn("no-data", f"there are no data, so the band powers are those of {powers.source}")
+    fit = attempted(job.fit) or Fit(powers, job.config.fit)
+    powers = fit.exported()
+    if fit.estimate and fit.estimate.fiducial_r:
+        log.info("the exported fiducial sky and covariance have r = %.3g, as in the fit", fit.estimate.fiducial_r)
     dataset = dataset if dataset is None or dataset.suffix == ".dataset" else dataset / "bkpure.dataset"
     for path, write in ((dataset, write_cmblikes), (options.sacc, write_sacc)):
         if path:
@@ -177,14 +145,19 @@ def _log_results(job: Pipeline | Joint, summary: dict[str, Any]) -> None:
     log.info("results are in %s", job.config.output)
 
 
+def _planner(comm: Comm, options: Namespace) -> Planner:
+    return Planner(comm, options.ranks, options.ranks_per_node, options.memory_gb)
+
+
+def _plan(job: Pipeline, options: Namespace) -> None:
+    _planner(job.comm, options).pipeline(job)
+
+
 def _joint(job: Joint, options: Namespace) -> None:
     if options.command == "export":
         _export(job, options)
     elif options.command == "plan":
-        job.check()
-        for channel, run in zip(job.config.channels, job.runs, strict=True):
-            on_root(job.comm, partial(print, f"\nchannel {channel.name}", flush=True))
-            _plan(run, options)
+        _planner(job.comm, options).joint(job)
     elif options.command in ("run", "spectra", "report"):
         _log_results(job, job.run())
     else:
@@ -203,7 +176,7 @@ def _stage(job: Pipeline, options: Namespace) -> None:
         job.write_report()
         _log_results(job, job.write_summary())
     elif command == "simulations":
-        over_scans = ("simulations", "noise", "flip_simulations", "leakage")
+        over_scans = ("simulations", "noise", "noise_shape", "flip_simulations", "leakage")
         job.build(*(stage for stage in job.closure("spectra") if stage in over_scans))
     else:
         job.build(command)
@@ -224,12 +197,14 @@ def _with_config(options: Namespace, comm: Comm, control: Control) -> None:
 def execute(options: Namespace, comm: Comm, control: Control) -> None:
     """Collective: run a parsed command."""
     comm = private(comm)
-    if options.command == "init":
-        on_root(comm, lambda: _init(options.preset, options.dir))
-    elif options.command == "info":
-        text = describe_file(options.file, comm)
-        on_root(comm, lambda: print(text))
+    if options.command == "fit":
+        from .pipeline.fitting import fit_file
+
+        fit_file(options.file, options.config, options.output, comm)
     elif options.command == "convert":
+        from .exchange.convert import convert_observations
+        from .exchange.foreign import Choices
+
         choices = Choices(**{field.name: getattr(options, field.name) for field in fields(Choices)})
         convert_observations(options.observations, options.output, comm, choices)
     else:

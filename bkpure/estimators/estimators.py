@@ -15,6 +15,7 @@ from .estimator import BandModes, Estimator, Field, components
 from .paper import Matrix, Normal, Smith
 
 SPECTRA = ("TT", "EE", "BB", "TE", "EB", "TB")
+EE = SPECTRA.index("EE")
 BB = SPECTRA.index("BB")
 Amplitudes = dict[str, Array]
 """By field, the amplitudes (n_mode, k) of k maps."""
@@ -24,6 +25,10 @@ Powers = dict[str, Array]
 
 def map_count(amplitudes: Amplitudes) -> int:
     return next(iter(amplitudes.values())).shape[1]
+
+
+def first_maps(amplitudes: Amplitudes, count: int) -> Amplitudes:
+    return {field: values[:, :count] for field, values in amplitudes.items()}
 
 
 def side_by_side(parts: Sequence[Amplitudes]) -> Amplitudes:

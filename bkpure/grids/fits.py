@@ -143,7 +143,7 @@ def _taken(values: Array, places: Array) -> Array:
     return np.where(places >= 0, values[places], np.nan)
 
 
-def read_map(source: str | Path | MapFile, grid: Grid) -> tuple[Array, bool]:
+def read_map(source: str | Path | MapFile, grid: Grid, apodized: bool = True) -> tuple[Array, bool]:
     """Read an observed map, which must be on the grid's own pixels. Not collective.
 
     Parameters
@@ -152,13 +152,15 @@ def read_map(source: str | Path | MapFile, grid: Grid) -> tuple[Array, bool]:
         The file, in FITS or HDF5; a `MapFile` also settles what its header leaves open.
     grid
         The pixels wanted. An image may cover more or fewer of them.
+    apodized
+        What to assume if neither `source` nor the header says.
 
     Returns
     -------
     values : ndarray, shape (3, n_grid_pixel)
         T, Q and U in uK and the COSMO convention, NaN where missing. T is zero if the file has none.
     apodized : bool
-        As `source` or the header's APODIZED says; true if neither does.
+        As `source` or the header's APODIZED says, or else as assumed.
     """
     if not isinstance(source, MapFile):
         source = MapFile(Path(source))
@@ -186,12 +188,14 @@ def read_map(source: str | Path | MapFile, grid: Grid) -> tuple[Array, bool]:
             values = sky.values
     if header.get("BKPUREV", 1) > MAP_VERSION:
         raise InputError(f"{source.file}: BKPUREV: {header['BKPUREV']} is newer than {MAP_VERSION}; upgrade bkpure")
-    return values, _is_apodized(source, header)
+    return values, _is_apodized(source, header, apodized)
 
 
-def _is_apodized(source: MapFile, header: Any) -> bool:
+def _is_apodized(source: MapFile, header: Any, assumed: bool) -> bool:
     if source.apodized is not None:
         return source.apodized
+    if "APODIZED" not in header and not assumed:
+        return False
     if "APODIZED" not in header:
         warn(
             "map-apodized",

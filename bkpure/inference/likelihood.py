@@ -6,7 +6,6 @@ All functions here take many models at once, since the samplers and the solvers 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -183,11 +182,3 @@ class HamimecheLewis:
             return axes
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (MOST_PROBES, len(axes)))
         return signs @ axes / np.sqrt(MOST_PROBES)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in ("REstimate", "estimate_r"):
-        raise AttributeError(name)
-    import importlib
-
-    return getattr(importlib.import_module("bkpure.inference.estimate"), name)

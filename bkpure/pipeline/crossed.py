@@ -1,106 +1,194 @@
-"""Cross-spectra between runs: the bundles of one, or the channels of a joint analysis and their bundles."""
+"""Spectra between runs: the bundles of one, or the channels of a joint analysis and their bundles."""
 
-from collections.abc import Sequence
-from contextlib import ExitStack
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any
 
+from ..arrays import Array
 from ..errors import InputError
 from ..io.product import Product
-from ..observation.splits import Splits
-from ..parallel.resources import Cost
 from ..runner.notes import repeat
 from ..runner.runner import Runner
-from ..runner.stage import Given, Job, Stage
+from ..runner.stage import Given, Job, Reads, Stage
 from ..simulations.channels import ChannelSkies
-from ..simulations.noise import white_depth
+from ..spectra.band_powers import BandPowers, Channel, Theory
+from ..spectra.measure import Measurement
+from ..spectra.results import stand_in
+from ..spectra.windows import restore_table
+from . import plan
 from .run import Run
-from .stages.cross import CrossStage, PartReads
-
-SEED_STEP = 1_000_003
-"""Between the seeds of bundles and of channels, so that none shares its simulated noise with another."""
-
-
-def _bundle(whole: Run, number: int) -> Run:
-    config = whole.config
-    config = replace(
-        config,
-        output=config.output / "bundles" / str(number + 1),
-        simulations=replace(config.simulations, seed=config.simulations.seed + SEED_STEP**2 * (number + 1)),
-        spectra=replace(config.spectra, bundles=1),
-        splits=Splits(),
-    )
-
-    def shallower() -> float:
-        own, full = (white_depth(each.wiring.first_pass.coverage) for each in (run, whole))
-        return float(f"{own / full:.5g}")
-
-    share = replace(whole.inputs.share, whole=whole.inputs, bundle=number, depth_factor=shallower)
-    run = Run(config, whole.described | {"bundle": number + 1}, whole.comm, whole.control, share)
-    return run
+from .stages.cross import CrossStage, PartReads, SkyMaps, stored_measurement
+from .stages.errors import CrossErrorsStage, NoisyView
+from .stages.recorded import Checked
+from .stages.sizes import Sizes
+from .stages.views import OtherParts, SomeReads, View
+from .stages.windows import CrossWindowsStage
 
 
-def _reads(run: Run) -> PartReads:
-    wiring, maps = run.wiring, () if run.inputs.has_data else run.config.spectra.maps[:1]
-    if maps and maps[0].noise is None:
-        raise InputError(
-            f"{maps[0].file}: spectra.maps: its noise is not known, and the likelihood would take it for sky; set its "
-            'noise to "configured", to its noise maps, or to "none"'
+@dataclass(frozen=True)
+class Member:
+    """One channel: a `run` of our own; or else someone's `sky_maps`, which that run's R observes.
+
+    Those may be brought to a beam no narrower than the `widest`.
+    """
+
+    run: Run
+    sky_maps: SkyMaps | None = None
+    widest: Given[Array] | None = None
+
+
+@dataclass(frozen=True)
+class _Observer:
+    """One bundle of one channel, and the run whose products it reads."""
+
+    channel: int
+    bundle: int
+    run: Run
+    member: Member
+
+
+class Crossed:
+    """The stages that cross some channels, in the folder of a `runner`. Methods are collective.
+
+    `skies` are those with r = 0 that the errors describe.
+    """
+
+    def __init__(self, members: Sequence[Member], runner: Runner, skies: Given[ChannelSkies]) -> None:
+        self.runner = runner
+        self._skies = skies
+        self.sizes_of: Callable[[Run], Sizes] = cache(Run.sizes)
+        """A plan puts in its own, which need no product."""
+        self._observers = []
+        for channel, member in enumerate(members):
+            runs = [member.run] if member.sky_maps else member.run.bundles or [member.run]
+            self._observers += [_Observer(channel, bundle, run, member) for bundle, run in enumerate(runs)]
+        self.runs = list(dict.fromkeys(each.run for each in self._observers))
+        self._first = self.runs[0]
+        self.estimator = "optimal" if all(run.config.spectra.optimal for run in self.runs) else "matrix"
+
+    @cached_property
+    def _from_matrices(self) -> bool:
+        """One run that has no simulations for its errors settles it. Otherwise all must prefer the matrices."""
+        own = [each.run for each in self._observers if not each.member.sky_maps]
+        return any(run.config.only_matrices for run in own) or all(run.inputs.errors_from_matrices for run in own)
+
+    def _view(self, observer: _Observer) -> View:
+        wiring = observer.run.wiring
+        return replace(wiring.view(wiring.one_estimator(self.estimator)), widest=observer.member.widest)
+
+    def _noisy_view(self, observer: _Observer) -> NoisyView:
+        view = NoisyView(view=self._view(observer), channel=observer.channel)
+        if sky_maps := observer.member.sky_maps:
+            return replace(view, own_beam=sky_maps.own_beam)
+        return replace(view, noise=observer.run.wiring.noise_shape_matrix)
+
+    def _part(self, observer: _Observer) -> PartReads:
+        run = observer.run
+        part = PartReads(view=self._view(observer), channel=observer.channel, bundle=observer.bundle, checked=Checked())
+        if sky_maps := observer.member.sky_maps:
+            return replace(part, sky_maps=sky_maps, fit_noise=not sky_maps.has_noise_maps)
+        n_map = 0 if run.inputs.has_data else 1
+        for source in run.config.spectra.maps[:n_map]:
+            if source.noise is None:
+                raise InputError(
+                    f"{source.file}: spectra.maps: its noise is not known, and the likelihood would take it for sky; "
+                    'set its noise to "configured", to its noise maps, or to "none"'
+                )
+        # Skies go through the timestreams only for what R lacks: beam mismatch, or the check that R is right.
+        checks = run.config.simulations.mismatch or run.config.only_matrices
+        return replace(
+            part,
+            recorded=run.wiring.recorded(self._from_matrices, not self._from_matrices, n_map),
+            checked=run.wiring.checked if checks and run.wiring.checked.simulations else Checked(),
+            fit_noise=run.inputs.fits_noise and run.inputs.noise_kind == "model",
         )
-    wiring.check_noise_of_maps()
-    noise_maps = wiring.noise_maps[0] if maps else []
-    return PartReads(
-        measurement=wiring.measurement,
-        recorded=wiring.recorded,
-        maps=Given(lambda: maps, lambda: [[each, isinstance(each.noise, str) and each.noise] for each in maps]),
-        noise_maps=Given(lambda: noise_maps, lambda: noise_maps),
-        lmax=run.inputs.window_lmax,
-        sky=run.config.simulation_kind,
-        matrix=wiring.matrix,
-        window=wiring.sampling_window,
-    )
 
+    def _parts(self, read: Callable[[_Observer], SomeReads]) -> OtherParts[SomeReads]:
+        reads = [(read(observer), observer.run) for observer in self._observers]
 
-def _require_room(parts: Sequence[Run]) -> None:
-    """The windows need every part's R and estimators at once."""
-    machine = parts[0].machine()
-    sizes = [part.sizes() for part in parts]
-    memory = sum(each.cross_bytes(machine, len(parts)) for each in sizes)
-    if (needed := machine.node_bytes(Cost(memory))) > machine.memory:  # type: ignore[arg-type]
-        raise InputError(
-            f"memory: cross_spectra needs {needed / 1e9:.3g} GB on a node with {machine.per_node} rank(s), and "
-            f"{machine.limit} allows {machine.memory / 1e9:.3g} GB; use more nodes, fewer spectra.bundles, or a "
-            "coarser purifier.basis_deg"
+        def opened() -> list[tuple[SomeReads, Job]]:
+            return [(own, Job(run.config.output, {}, run.comm, run.control, run.runner.product)) for own, run in reads]
+
+        return OtherParts(
+            Given(opened, lambda: [run.runner.declared(own) for own, run in reads]),
+            Given(lambda: [self.sizes_of(run) for _, run in reads]),
         )
 
-
-def cross_spectra(channels: Sequence[Run], runner: Runner, skies: Given[ChannelSkies]) -> Product:
-    """Collective: the product cross_spectra.h5 in the runner's folder, after whatever it needs in the parts' own."""
-    n_bundle = channels[0].config.spectra.bundles
-    with ExitStack() as stack, runner.noting():
-        parts = list(channels)
-        if n_bundle > 1:
-            parts = [stack.enter_context(_bundle(whole, number)) for whole in channels for number in range(n_bundle)]
-        reads = [_reads(part) for part in parts]
-
-        def prepare(stages: list[Stage]) -> list[Stage]:
-            _require_room(parts)
-            for part, own in zip(parts, reads, strict=True):
-                part.build_stages(lambda own=own: list(own.stages()))  # type: ignore[misc]
-                for warning in part.runner.warnings(own.stages()):
-                    repeat(warning)
-            return stages
-
-        def opened() -> list[tuple[PartReads, Job]]:
-            jobs = [Job(part.config.output, {}, part.comm, part.control, part.runner.product) for part in parts]
-            return list(zip(reads, jobs, strict=True))
-
-        stage = CrossStage(
-            parts=Given(opened, lambda: [part.runner.declared(own) for part, own in zip(parts, reads, strict=True)]),
-            n_bundle=n_bundle,
-            estimator="optimal" if all(part.config.spectra.optimal for part in parts) else "matrix",
-            skies=skies,
-            count=min(part.config.simulations.count for part in parts),
-            tensor=Given(lambda: channels[0].inputs.spectra["tensor"]),
+    @cached_property
+    def stage(self) -> CrossStage:
+        wiring = self._first.wiring
+        windows = CrossWindowsStage(views=self._parts(self._view), method=wiring.summed_windows([]))
+        errors = None
+        if self._from_matrices:
+            views = self._parts(self._noisy_view)
+            errors = CrossErrorsStage(views=views, skies=self._skies, tensor=wiring.tensor, probes=wiring.probes)
+        return CrossStage(
+            parts=self._parts(self._part),
+            estimator=self.estimator,
+            windows=windows,
+            errors=errors,
+            skies=self._skies,
+            tensor=wiring.tensor,
+            count=0 if errors else min(run.config.simulations.count for run in self.runs),
         )
-        runner.build([stage], prepare)
-        return runner.product(stage)
+
+    def needs(self, run: Run) -> list[Stage]:
+        """The stages of one of the runs that are read."""
+        reads: list[Reads] = []
+        for observer in (each for each in self._observers if each.run is run):
+            reads.append(self._part(observer))
+            if self._from_matrices:
+                reads.append(self._noisy_view(observer))
+        return list({stage.name: stage for own in reads for stage in own.stages()}.values())
+
+    @property
+    def stages(self) -> list[Stage]:
+        """Those in this folder."""
+        return self.runner.closure([self.stage])
+
+    def _prepare(self, stages: list[Stage]) -> list[Stage]:
+        plan.require_fit(
+            stages, self.sizes_of(self._first), self._first.machine(), self.runner.folder, self.runner.comm
+        )
+        for run in self.runs:
+            run.build_stages(lambda run=run: self.needs(run))  # type: ignore[misc]
+            for warning in run.runner.warnings(self.needs(run)):
+                repeat(warning)
+        return stages
+
+    @cached_property
+    def product(self) -> Product:
+        """cross_spectra.h5, after whatever it needs in the runs' own folders."""
+        with self.runner.noting():
+            self.runner.build([self.stage], self._prepare)
+            return self.runner.product(self.stage)
+
+    @property
+    def keys(self) -> dict[str, str]:
+        """Of the stages in this folder."""
+        return {stage.name: self.runner.key(stage) for stage in self.stages}
+
+    @property
+    def measurement(self) -> Measurement:
+        return stored_measurement(self.product)
+
+    def summary(self) -> dict[str, Any]:
+        """Its entries in summary.json."""
+        entries = {name: self.product.header[name] for name in ("bundles", "n_simulations", "errors")}
+        windows = restore_table(self.runner.product(self.stage.windows).arrays)[0, 0]
+        return entries | {"bins": windows.bins, "windows_error": windows.probing_error(self.estimator)}
+
+    def band_powers(self, channels: Sequence[Channel], theory: Theory) -> BandPowers:
+        header = self.product.header
+        source = "the data" if header["data"] else stand_in(simulated=header["n_simulations"] > 0)
+        if header["bundles"] > 1:
+            source += f", crossed between {header['bundles']} bundles"
+        return self.measurement.band_powers(
+            channels,
+            estimator=self.estimator,
+            source=source,
+            simulated=not header["data"],
+            theory=theory,
+            edges=self._first.inputs.bins,
+        )

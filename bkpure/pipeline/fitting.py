@@ -21,7 +21,7 @@ from ..sky.tables import SpectraFile, load_spectra
 from ..spectra.band_powers import BandPowers, shipped_theory
 from ..version import __version__
 from . import outputs
-from .config import VERSION, _load
+from .config import VERSION, load_toml
 from .schema import plain
 
 log = logging.getLogger("bkpure")
@@ -131,7 +131,7 @@ def fit_file(path: Path, config_path: Path | None, folder: Path, comm: Comm) -> 
     from ..report.page import write_page
 
     with together(comm):
-        config = _load(config_path, lambda _: FitConfig) if config_path else FitConfig()
+        config = load_toml(config_path, lambda _: FitConfig) if config_path else FitConfig()
 
     def fitted() -> tuple[Fit, str]:
         _require_own_folder(folder)

@@ -1,9 +1,8 @@
 """What a configuration names, loaded once and on demand. Everything here is collective."""
 
 import dataclasses
-import hashlib
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,26 +15,24 @@ from ..filters.chain_track import cell_arcmin
 from ..filters.settings import Filters
 from ..grids.fits import read_apodization
 from ..grids.grid import Grid, RaDecGrid
-from ..io.hdf5 import reading
 from ..observation.coverage import Coverage
-from ..observation.splits import bundles
 from ..parallel.comm import on_root
 from ..runner.digests import digest
 from ..runner.runner import Runner
 from ..runner.stage import Given
-from ..scans.files import NUMERIC, linked_files, open_survey, read_scanset
 from ..scans.instrument import NoiseSpectrum
-from ..scans.scanset import PER_SAMPLE
 from ..scans.simulate import Signal, simulate_survey
 from ..scans.survey import Survey
-from ..sky.beams import Beam, read_beam
+from ..sky.beams import Beam
 from ..sky.harmonics import SkyPatch, alm_lmax, degrees, resized
 from ..sky.map_files import MapFile
 from ..sky.maps import map_alm, read_sky, require_covered
 from ..sky.realise import draw_sky, random_stream
 from ..sky.spectra import Spectra, with_lensing
 from ..sky.tables import Role, load_spectra
+from ..spectra.band_powers import Theory
 from .config import Config
+from .scans import BundleScans, OwnScans, Scans, Simulator
 from .simulated_scans import SimulatedFiles
 from .sources import CmbjlFile, MatrixSource, SavedMatrices, ScanSource, ToastFiles
 
@@ -49,60 +46,60 @@ PAPER_DEPTH_NK_DEG = 87.0
 PAPER_WINDOW_LMAX = 700
 
 
-def scanset_digests(path: str) -> list[str]:
-    """Digests of what R depends on, of the timestreams, and of what only a filter chain reads.
-
-    Without its weights, a timestream is in the first too.
-    """
-    scanset = read_scanset(path, check=False)
-    parts = {}
-    with reading(path):
-        for name in NUMERIC:
-            if (values := getattr(scanset, name)) is not None:
-                state = hashlib.sha256(f"{values.dtype} {values.shape}".encode())
-                rows = map(partial(scanset.row, name), range(len(scanset.pairs))) if name in PER_SAMPLE else [values]
-                for row in rows:
-                    state.update(np.ascontiguousarray(row).tobytes())
-                parts[name] = state.hexdigest()
-    data = {name: parts.get(name) for name in scanset.streams}
-    timing = [parts.pop(name, None) for name in ("time", "sweeps")]
-    geometry = {name: value for name, value in parts.items() if name not in data or f"weight_{name}" not in parts}
-    labels = [
-        scanset.phase,
-        scanset.polconv,
-        scanset.deck,
-        list(scanset.pairs),
-        *[scanset.sky_frame] * scanset.demodulated,
-    ]
-    parameters = {name: hashlib.sha256(values.tobytes()).hexdigest() for name, values in scanset.parameters.items()}
-    return [digest([geometry, *labels]), digest(data), digest([timing, parameters])]
-
-
 @dataclasses.dataclass(frozen=True)
 class Share:
     """What makes a run part of a larger analysis.
 
-    It may take one `bundle` of the scans of a `whole` run, whose noise is then higher by the `depth_factor`. In a joint
-    analysis a simulated telescope sees this `polarization`: a_lm of E and B, without the beam. The name of its
-    `channel` keeps its noise its own.
+    Parameters
+    ----------
+    whole, bundle, depth_factor
+        The run may take one bundle of another's scans, whose noise is then higher by that factor.
+    noise_seed
+        Added to the seed of its noise simulations, so that they are its own.
+    polarization, channel
+        In a joint analysis a simulated telescope sees these a_lm of E and B, without the beam. The name of its channel
+        keeps its noise its own.
+    common_mask
+        A further apodization, on the grid's pixels, that channels with different footprints share.
+    with_t
+        Whether R gets its block for T even if the run itself does not measure T.
+    scans
+        A survey that takes the place of scans.files, with text that changes when it does.
     """
 
     whole: "Inputs | None" = None
     bundle: int = 0
     depth_factor: Callable[[], float] = lambda: 1.0
+    noise_seed: int = 0
     polarization: Given[Array] | None = None
     channel: str = ""
+    common_mask: Given[Array] | None = None
+    with_t: bool = False
+    scans: tuple[Survey, str] | None = None
 
 
 class Inputs:
     def __init__(self, config: Config, runner: Runner, share: Share) -> None:
-        self.config, self.runner, self.comm, self.share = config, runner, runner.comm, share
+        self.config = config
+        self.runner = runner
+        self.comm = runner.comm
+        self.share = share
         self._temperatures: dict[MapFile, Array] = {}
 
-    def close(self) -> None:
-        """Let go of the scanset files, so that the caller may change them."""
-        if "survey" in vars(self):
-            self.survey.open.cache_clear()
+    @cached_property
+    def scans(self) -> Scans:
+        if self.share.whole:
+            return BundleScans(self.share.whole.scans, self.share.bundle)
+        simulator = None
+        if self.config.scans.simulate:
+            simulator = Simulator(lambda: self.simulated_files, lambda: self._simulator_identity)
+        return OwnScans(self.config, self.runner, lambda: self.filters, simulator, self.share.scans)
+
+    @property
+    def own_scans(self) -> OwnScans:
+        """Those of a run that is no bundle."""
+        assert isinstance(self.scans, OwnScans)
+        return self.scans
 
     @cached_property
     def source(self) -> MatrixSource:
@@ -128,7 +125,7 @@ class Inputs:
     @cached_property
     def beam(self) -> Beam:
         source = self.config.sky.beam
-        table = on_root(self.comm, lambda: read_beam(source.file, source.column, source.check)) if source else None
+        table = on_root(self.comm, source.read) if source else None
         return Beam(self.config.sky.beam_fwhm_arcmin, table)
 
     @cached_property
@@ -179,8 +176,9 @@ class Inputs:
 
     @property
     def noise_spectrum(self) -> NoiseSpectrum:
-        noise, scans = self.config.noise, self.config.scans
-        rate_hz = scans.simulate.sample_rate_hz if scans.simulate else self.survey.headers[0].rate_hz
+        noise = self.config.noise
+        scans = self.config.scans
+        rate_hz = scans.simulate.sample_rate_hz if scans.simulate else self.scans.whole.headers[0].rate_hz
         rate_hz = noise.sample_rate_hz or rate_hz or NoiseSpectrum.sample_rate_hz
         return NoiseSpectrum(noise.knee_sum_hz, noise.knee_diff_hz, noise.slope, rate_hz)
 
@@ -278,54 +276,70 @@ class Inputs:
         pattern = files if isinstance(files, Path) else self.config.output / "scans" / "*.h5"
         return SimulatedFiles(self.simulated_survey, pattern, digest(self._simulator_identity), self.comm)
 
-    @cached_property
-    def survey(self) -> Survey:
-        """The scans. The simulator's files are written first, if they are wanted."""
-        scans = self.config.scans
-        if whole := self.share.whole:
-            return whole.survey.part(bundles(whole.survey, whole.config.spectra.bundles)[self.share.bundle])
-        if not self.config.has_scans:
-            raise InputError("scans: this needs scansets, and the configuration gives a ready-made matrix")
-        if not scans.files:
-            return self.simulated_survey
-        if scans.simulate:
-            self.simulated_files.write(self.runner.workspace, self.runner.control)
-        return open_survey(
-            scans.files, self.comm, "uK" if scans.simulate else scans.unit, scans.check, scans.sample_rate_hz
-        )
-
-    @cached_property
-    def scans_identity(self) -> list[str]:
-        """Digests of what R depends on in the scans, and of their timestreams."""
-        if whole := self.share.whole:
-            return [digest([each, self.share.bundle, whole.config.spectra.bundles]) for each in whole.scans_identity]
-        if not self.config.scans.files:
-            return self._simulator_identity
-        digests = self.runner.digests.of([header.name for header in self.survey.headers], scanset_digests, linked_files)
-        unit = [self.config.scans.unit] if self.config.scans.unit else []
-        geometry, data, timing = (digest([*column, *unit]) for column in zip(*digests, strict=True))
-        return [
-            geometry if self.filters.low_rank else digest([geometry, timing, self.config.scans.sample_rate_hz]),
-            data,
-        ]
-
     @property
     def has_data(self) -> bool:
-        return self.config.has_scans and self.survey.has_data
+        """Whether the run maps its own timestreams. Bundles that come with the user's maps do not."""
+        given = (self.share.whole or self).config.spectra.given_bundles
+        return self.config.has_scans and not given and self.scans.whole.has_data
+
+    @property
+    def needs_t(self) -> bool:
+        """Whether R has a block for T. From scans it is built only if something reads it."""
+        return self.share.with_t or self.config.measures_t or not self.config.has_scans
+
+    @property
+    def _level_unknown(self) -> bool:
+        """Whether it is left to the data to show the level of their noise."""
+        return self.config.noise.kind == "auto" and self.config.noise.depth_nk_deg is None
 
     @property
     def noise_kind(self) -> str:
         if self.config.noise.kind != "auto":
             return self.config.noise.kind
-        if self.has_data and len(self.survey.headers) > 1 and self.config.noise.depth_nk_deg is None:
+        if not self.config.has_scans:
+            return "none"
+        # Bundles are crossed, so they need no flips; and those need every track, and simulations of their own.
+        may_flip = not self.share.whole and not self.scans.sample and self.config.simulations.count > 0
+        if self._level_unknown and may_flip and self.has_data and len(self.scans.whole.headers) > 1:
             return "signflip"
-        return "model" if self.config.has_scans else "none"
+        return "model"
+
+    @property
+    def fits_noise(self) -> bool:
+        """Whether differences of the data are to give the level of a model of the noise."""
+        if self.share.whole and self.share.whole.config.spectra.given_bundles:
+            return self.config.noise.kind == "auto"
+        return self._level_unknown and self.has_data
 
     @property
     def noise_depth(self) -> float | None:
         """The depth of model noise; None if the weights are the timestreams' inverse variances."""
-        depth = self.config.noise.depth_nk_deg or (None if self.has_data else PAPER_DEPTH_NK_DEG)
+        depth = self.config.noise.depth_nk_deg
+        if depth is None and not self.has_data and not (self.share.whole or self).config.spectra.given_bundles:
+            depth = PAPER_DEPTH_NK_DEG
         return depth and depth * self.share.depth_factor()
+
+    @property
+    def errors_from_matrices(self) -> bool:
+        """By default they do where the matrices are made anyway, and describe all that the simulations would."""
+        config = self.config
+        if config.only_matrices or config.spectra.errors == "simulations":
+            return config.only_matrices
+        own_noise = any(source.noise not in ("configured", "none") for source in config.spectra.maps)
+        beyond_matrices = own_noise or config.simulations.mismatch or config.simulations.lensed
+        return config.spectra.optimal and self.noise_kind == "model" and not beyond_matrices
+
+    @property
+    def theory(self) -> Theory:
+        simulate = self.config.scans.simulate
+        simulated_r = simulate.r if simulate and simulate.timestreams else 0.0
+        amplitude = self.config.simulations.lensing_amplitude
+        return Theory(self.spectra["lensed"], self.spectra["tensor"], amplitude, simulated_r)
+
+    @property
+    def masks(self) -> tuple[Any, ...]:
+        """What stands for the apodization in a key."""
+        return (*self.config.map.masks, *filter(None, [self.share.common_mask]))
 
     def hits(self, pixels: Array) -> Array | None:
         source, grid = self.config.noise.hits, self.grid
@@ -340,7 +354,12 @@ class Inputs:
             self.comm,
             lambda: [m if isinstance(m, str) else read_apodization(m, grid, coverage.pixels) for m in table.masks],
         )
-        return coverage.apodized(*masks, smoothing_deg=table.smoothing_deg)
+        apodized = coverage.apodized(*masks, smoothing_deg=table.smoothing_deg)
+        if self.share.common_mask:
+            return dataclasses.replace(
+                apodized, apodization=apodized.z * self.share.common_mask.value[coverage.pixels, None]
+            )
+        return apodized
 
 
 def _trimmed(alm: Array) -> Array:

@@ -1,6 +1,7 @@
-"""The joint analysis of several channels, each of which is a run with its own configuration."""
+"""The joint analysis of several channels: runs that each have their own configuration, and other people's maps."""
 
 import os
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property, partial
@@ -9,54 +10,25 @@ from typing import Any, Self
 
 from ..arrays import Array
 from ..errors import InputError
-from ..inference.likelihood import REstimate, estimate_r
-from ..io.product import Product
+from ..inference.estimate import Fit, REstimate, fit_band_powers
+from ..inference.settings import Calibration
 from ..parallel.comm import Comm, on_root, private, together
 from ..parallel.progress import Control
 from ..runner.runner import Runner
 from ..runner.stage import Given
 from ..simulations.channels import ChannelSkies
-from ..sky.bandpass import Bandpass, read_bandpass
 from ..sky.harmonics import SkyPatch
-from ..sky.map_files import MapFile
-from ..sky.maps import map_alm, read_sky, require_covered
 from ..spectra.band_powers import BandPowers, Channel
-from . import outputs
-from .config import Config, JointConfig, load_any_config, load_config
-from .crossed import SEED_STEP, cross_spectra
+from ..spectra.null_tests import NullTest, null_tests
+from . import channel_checks, findings, outputs
+from .channel_table import ChannelTable
+from .config import JointConfig, load_any_config, load_config
+from .crossed import Crossed, Member
 from .inputs import Share
-from .run import Run
+from .other_channels import other_member, own_beam, read_map_of, template_efficiency
+from .run import SEED_STEP, Run
 from .schema import plain
-from .stages.cross import stored_band_powers
-
-
-def _foreground_alm(source: MapFile, lmax: int) -> Array:
-    sky = read_sky(source)
-    if not sky.has_qu:
-        raise InputError(f"{source.file}: channels.foreground: holds no Q and U")
-    return map_alm(sky.values, lmax, sky.frame)[1:]
-
-
-def _require_covered(source: MapFile, patch: SkyPatch) -> None:
-    require_covered(read_sky(source), patch.nside, patch.pixels, slice(1, 3))
-
-
-def _what_must_agree(run: Run) -> dict[str, Any]:
-    config, simulate = run.config, run.config.scans.simulate
-    simulated = simulate is not None and simulate.timestreams
-    has_data = run.inputs.has_data or bool(config.spectra.maps)
-    return {
-        "the map's grid": run.inputs.grid.describe(),
-        "spectra.bins": run.inputs.bins.tolist(),
-        "purifier.basis_deg": config.purifier.basis_deg,
-        "spectra.bundles": config.spectra.bundles,
-        "simulations.lensing_amplitude": config.simulations.lensing_amplitude,
-        "sky.lensed and sky.tensor": run.runner.identity([config.sky.lensed, config.sky.tensor]),
-        "the kind of data": "simulated timestreams" if simulated else "their own" if has_data else "none",
-        "scans.simulate.r and lensing_amplitude": [simulate.r, run.inputs.simulated_lensing]
-        if simulate and simulated
-        else None,
-    }
+from .tables import read_band
 
 
 class Joint:
@@ -73,23 +45,32 @@ class Joint:
     """
 
     def __init__(self, path: str | Path, comm: Comm, control: Control | None = None) -> None:
-        self.path, self.comm, self.control = Path(path), private(comm), control or Control()
+        self.path = Path(path)
+        self.comm = private(comm)
+        self.control = control or Control()
         with together(self.comm):
             config = load_any_config(path)
             if not isinstance(config, JointConfig):
                 raise InputError(f"{path}: channels: missing, and a joint configuration lists them")
-            configs = [load_config(channel.config) for channel in config.channels]
-            folders = [os.path.realpath(folder) for folder in (config.output, *(each.output for each in configs))]
+            configs = {channel.name: load_config(channel.config) for channel in config.channels if channel.config}
+            folders = [os.path.realpath(each) for each in (config.output, *(own.output for own in configs.values()))]
             for twice in (folder for folder in folders if folders.count(folder) > 1):
                 raise InputError(f"{path}: output: {twice} is used twice; the channels and this each need their own")
-        self.config, self.described = config, plain(config, Path(os.path.abspath(path)).parent)
-        self.runner, self._stack = (
-            Runner(config.output, self.comm, self.control, {"config": self.described}),
-            ExitStack(),
-        )
+        self.config = config
+        self.described = plain(config, Path(os.path.abspath(path)).parent)
+        self.runner = Runner(config.output, self.comm, self.control, {"config": self.described})
         with self.runner.noting():
-            self.bandpasses = on_root(self.comm, self._read_bandpasses)
-        self.runs = [self._stack.enter_context(self._channel(number, configs)) for number in range(len(configs))]
+            self.bandpasses = on_root(self.comm, lambda: [read_band(channel) for channel in config.channels])
+
+        self._stack = ExitStack()
+        self.own_runs: dict[str, Run] = {}
+        """By name, each channel as it is run alone."""
+        for channel in config.channels:
+            if channel.config:
+                own = configs[channel.name]
+                run = Run(own, plain(own, channel.config.parent), self.comm, self.control)
+                self.own_runs[channel.name] = self._stack.enter_context(run)
+        self._first = next(iter(self.own_runs.values()))
 
     def __enter__(self) -> Self:
         return self
@@ -98,88 +79,160 @@ class Joint:
         self._stack.close()
         self.runner.workspace.unlock()
 
-    def _read_bandpasses(self) -> list[Bandpass]:
-        channels = self.config.channels
-        return [read_bandpass(c.bandpass) if c.bandpass else Bandpass.at(c.frequency_ghz or 0) for c in channels]
+    def _variant(self, number: int, table: ChannelTable, mask: Array | None) -> Run:
+        """A channel as part of this analysis. Its products that differ from its own run's are kept in this folder."""
+        base = self.own_runs[table.name]
+        config = replace(base.config, output=self.config.output / "channels" / table.name)
+        configs = [run.config for run in self.own_runs.values()]
+        place = list(self.own_runs).index(table.name)
+        seed = config.simulations.seed
+        if seed in [earlier.simulations.seed for earlier in configs[:place]]:
+            config = replace(config, simulations=replace(config.simulations, seed=seed + SEED_STEP * place))
+        if config.scans.simulate and config.scans.simulate.timestreams:
+            # It records another sky here, which must not replace the files of its own run.
+            config = replace(config, scans=replace(config.scans, files=None))
 
-    def _channel(self, number: int, configs: list[Config]) -> Run:
-        table, config = self.config.channels[number], configs[number]
-        described, seed = plain(config, table.config.parent), config.simulations.seed
-        if seed in [earlier.simulations.seed for earlier in configs[:number]]:
-            config = replace(config, simulations=replace(config.simulations, seed=seed + SEED_STEP * number))
         simulate = configs[0].scans.simulate
-        lensing = config.simulations.lensing_amplitude
-        recorded = [simulate.seed if simulate else 0, [each.sky for each in configs], lensing, table.bandpass]
-        recorded += [table.frequency_ghz, table.foreground, self.config.foregrounds]
-        polarization = Given(lambda: self._recorded_skies.draw(number, "the sky"), lambda: recorded)
-        return Run(config, described, self.comm, self.control, Share(polarization=polarization, channel=table.name))
+        recorded = [simulate.seed if simulate else 0, [each.sky for each in configs]]
+        recorded += [config.simulations.lensing_amplitude, table.bandpass, table.frequency_ghz, table.foreground]
+        polarization = Given(
+            lambda: self._recorded_skies.draw(number, "the sky"), lambda: [*recorded, self.config.foregrounds]
+        )
+        share = Share(polarization=polarization, channel=table.name)
+        if mask is not None:
+            footprints = [run.runner.declared(run.wiring.matrix) for run in self.own_runs.values()]
+            share = replace(share, common_mask=Given(lambda: mask, lambda: footprints))
+        return self._stack.enter_context(Run(config, base.described, self.comm, self.control, share, base))
+
+    def variants(self, masks: Mapping[str, Array]) -> dict[str, Run]:
+        tables = enumerate(self.config.channels)
+        return {
+            table.name: self._variant(number, table, masks.get(table.name)) for number, table in tables if table.config
+        }
+
+    @cached_property
+    def _runs(self) -> dict[str, Run]:
+        with self.runner.noting():
+            self.check()
+            masks = channel_checks.common_masks(self.own_runs)
+        return self.variants(masks)
+
+    @property
+    def runs(self) -> list[Run]:
+        """Those of our own channels."""
+        return list(self._runs.values())
+
+    def _host(self, table: ChannelTable) -> Run:
+        """The run whose R observes a channel."""
+        return self.own_runs[table.through or table.name]
+
+    @cached_property
+    def channels(self) -> list[Channel]:
+        found = []
+        for table, bandpass in zip(self.config.channels, self.bandpasses, strict=True):
+            run = self._host(table)
+            efficiency = template_efficiency(table, run) if table.lensing_template else None
+            found.append(Channel(table.name, bandpass, run.inputs.beam(run.inputs.window_lmax), efficiency))
+        return found
+
+    @property
+    def _lmax(self) -> int:
+        return max(max(run.inputs.window_lmax, run.inputs.sky_lmax) for run in self.own_runs.values())
+
+    def _foregrounds(self, patch_of: Callable[[str], SkyPatch]) -> dict[int, Array]:
+        """By channel, the a_lm of the user's foreground maps. `patch_of` gives the field of one of our runs."""
+        found = {}
+        for number, (table, bandpass) in enumerate(zip(self.config.channels, self.bandpasses, strict=True)):
+            if table.foreground:
+                patch = patch_of(table.through or table.name)
+                found[number] = read_map_of(self._host(table), patch, bandpass, self._lmax, table.foreground)
+        return found
+
+    def check_maps(self, patch_of: Callable[[str], SkyPatch]) -> None:
+        """Read every map that the channels name."""
+        self._foregrounds(patch_of)
+        for table, bandpass in zip(self.config.channels, self.bandpasses, strict=True):
+            run = self._host(table)
+            for source in (*(table.maps or ()), *(table.noise or ()), *filter(None, [table.lensing_template])):
+                assert table.through is not None
+                read_map_of(run, patch_of(table.through), bandpass, run.inputs.window_lmax, source, bool(table.maps))
 
     @cached_property
     def _skies(self) -> ChannelSkies:
         """Those of the simulations, with r = 0."""
-        first, lmax = self.runs[0], max(max(run.inputs.window_lmax, run.inputs.sky_lmax) for run in self.runs)
-        sources = [channel.foreground for channel in self.config.channels if channel.foreground]
-        maps = [on_root(self.comm, partial(_foreground_alm, source, lmax)) for source in sources]
-        seed = first.config.simulations.seed
-        return ChannelSkies(first.inputs.lensed, lmax, seed, self.bandpasses, self.config.foregrounds, maps)
+        maps = self._foregrounds(lambda name: self.own_runs[name].wiring.layout[1].sky)
+        templates = {n: channel.efficiency for n, channel in enumerate(self.channels) if channel.efficiency is not None}
+        cmb = self._first.inputs.lensed
+        seed = self._first.config.simulations.seed
+        return ChannelSkies(cmb, self._lmax, seed, self.bandpasses, self.config.foregrounds, maps, templates)
 
     @cached_property
     def _recorded_skies(self) -> ChannelSkies:
         """Those that simulated telescopes record."""
-        inputs, simulate = self.runs[0].inputs, self.runs[0].config.scans.simulate
-        lmax, seed = max(run.inputs.sky_lmax for run in self.runs), simulate.seed if simulate else 0
-        return replace(self._skies, cmb=inputs.simulated_spectra(lmax), lmax=lmax, seed=seed)
+        simulate = self._first.config.scans.simulate
+        lmax = max(run.inputs.sky_lmax for run in self.own_runs.values())
+        cmb = self._first.inputs.simulated_spectra(lmax)
+        return replace(self._skies, cmb=cmb, lmax=lmax, seed=simulate.seed if simulate else 0)
+
+    @property
+    def _calibration(self) -> Calibration:
+        """An angle that is given is that of our own channels, unless it says otherwise."""
+        calibration = self.config.calibration
+        if isinstance(calibration.angle_deg, float) and calibration.channels is None:
+            return replace(calibration, channels=tuple(self.own_runs))
+        return calibration
 
     def check(self) -> None:
-        """Refuse channels whose grids, bins or kinds of data disagree."""
-        names, found = [channel.name for channel in self.config.channels], list(map(_what_must_agree, self.runs))
-        for name, own in zip(names, found, strict=True):
-            for key in (key for key in own if own[key] != found[0][key]):
-                raise InputError(
-                    f"{self.path}: channels: {names[0]} and {name} differ in {key}, which all must share: "
-                    f"{found[0][key]} against {own[key]}"
-                )
+        """Refuse channels whose grids, bins or kinds of data disagree, and settings of the fit that cannot be met."""
+        channel_checks.require_agreement(self.own_runs, self.path)
+        channel_checks.require_own_data(self.own_runs, self.path)
+        self.config.fit.check(self.channels, len(self._first.inputs.bins) - 1)
+        self._calibration.turned(self.channels)
+        for table in (table for table in self.config.channels if table.maps):
+            own_beam(table, self._host(table))
 
-    def _check_foregrounds(self) -> None:
-        for channel, run in zip(self.config.channels, self.runs, strict=True):
-            if source := channel.foreground:
-                on_root(self.comm, partial(_require_covered, source, run.wiring.layout[1].sky))
+    def crossing(self, runs: Mapping[str, Run]) -> Crossed:
+        def identity() -> list[Any]:
+            table = self._first.config.simulations
+            bands = [
+                [each.bandpass, each.frequency_ghz, each.foreground, each.efficiency] for each in self.config.channels
+            ]
+            sky = [self._first.wiring.sky_spectra, table.seed, table.lensing_amplitude, self._lmax]
+            return [*sky, bands, self.config.foregrounds]
+
+        members = []
+        for table, bandpass in zip(self.config.channels, self.bandpasses, strict=True):
+            if table.through:
+                members.append(other_member(table, bandpass, runs[table.through]))
+            else:
+                members.append(Member(runs[table.name]))
+        return Crossed(members, self.runner, Given(lambda: self._skies, identity))
 
     @cached_property
-    def _product(self) -> Product:
-        def skies() -> ChannelSkies:
-            self._check_foregrounds()
-            return self._skies
-
-        def identity() -> list[Any]:
-            first, tables = self.runs[0], [[c.bandpass, c.frequency_ghz, c.foreground] for c in self.config.channels]
-            table, lmax = first.config.simulations, [run.inputs.sky_lmax for run in self.runs]
-            return [
-                first.wiring.sky_spectra,
-                table.seed,
-                table.lensing_amplitude,
-                lmax,
-                tables,
-                self.config.foregrounds,
-            ]
-
+    def _crossed(self) -> Crossed:
+        crossed = self.crossing(self._runs)
         with self.runner.noting():
-            self.check()
-        return cross_spectra(self.runs, self.runner, Given(skies, identity))
+            if not self.runner.current(crossed.stage):
+                self.check_maps(lambda name: self.own_runs[name].wiring.layout[1].sky)
+        return crossed
 
     def band_powers(self) -> BandPowers:
         """EE, EB, BE and BB of every pair of channels, with their windows and covariance. They are built if need be."""
-        channels = [
-            Channel(table.name, bandpass, run.inputs.beam(run.inputs.window_lmax))
-            for table, bandpass, run in zip(self.config.channels, self.bandpasses, self.runs, strict=True)
-        ]
-        return stored_band_powers(self._product, channels)
+        return self._crossed.band_powers(self.channels, self._first.inputs.theory)
+
+    def fit(self) -> Fit:
+        """The fit of r, of the foregrounds and of any angles, as the tables [fit] and [calibration] ask."""
+        arguments = self.band_powers(), self.config.foregrounds, self.config.fit, self._calibration
+        return on_root(self.comm, partial(fit_band_powers, *arguments))
 
     def estimate_r(self) -> REstimate:
         """The fit of r and of the foregrounds' amplitudes to the BB band powers."""
-        inputs, powers = self.runs[0].inputs, self.band_powers()
-        fit = partial(estimate_r, powers, self.config.foregrounds, inputs.lensed, inputs.spectra["tensor"])
-        return on_root(self.comm, fit)
+        return self.fit().required_estimate()
+
+    def null_tests(self) -> dict[str, list[NullTest]]:
+        """By channel, the tests of the splits that its own configuration asks for. They are built if need be."""
+        runs = self._runs.items()
+        return {name: null_tests(run.product("null_tests").arrays) for name, run in runs if run.has_null_tests}
 
     def run(self) -> dict[str, Any]:
         """Build all that is needed, and write the band powers, the summary and the report to the output folder.
@@ -189,21 +242,25 @@ class Joint:
         dict
             The contents of summary.json (docs/formats.md).
         """
-        from ..report.joint import joint_page
+        from ..report.content import crossed_page
         from ..report.page import write_page
 
-        powers, folder, inputs = self.band_powers(), self.config.output, self.runs[0].inputs
+        powers = self.band_powers()
+        crossed = self._crossed
+        tests = self.null_tests()
         with self.runner.noting():
-            estimate = outputs.attempted(self.estimate_r)
-            outputs.warn_of_fit(estimate)
+            fit = findings.attempted(self.fit) or Fit(powers, self.config.fit)
+            findings.warn_of_measurement(crossed.measurement, self._first.inputs.theory)
+            findings.warn_of_null_tests(tests)
+        found = findings.Findings(None, fit, tests, self.runner.warnings([], crossed.keys))
         simulated = any(run.config.scans.simulate for run in self.runs)
-        warnings = self.runner.warnings([], {"cross_spectra": self._product.header["key"]})
-        costs = self.runner.workspace.costs()
-        summary = outputs.joint_summary(powers, estimate, self._product.header, inputs.bins, costs, warnings, simulated)
+        entries = crossed.summary() | {
+            "channels": [{"name": c.name, "centre_ghz": c.bandpass and c.bandpass.centre} for c in powers.channels],
+            "simulated_scans": simulated,
+        }
+        summary = outputs.summary("bkpure-joint-summary", found, entries, self.runner.workspace.costs())
         self.runner.workspace.lock()
-        outputs.write_summary(folder, summary, {"bandpowers.txt": powers.table()}, self.comm)
-        theory = {"lensed": inputs.lensed, "tensor": inputs.spectra["tensor"]}
-        write_page(
-            folder, lambda: joint_page(str(self.path), self.described, summary, powers, estimate, theory), self.comm
-        )
+        table = fit.powers.table(self.config.fit.blind)
+        outputs.write_summary(self.config.output, summary, {"bandpowers.txt": table}, self.comm)
+        write_page(self.config.output, lambda: crossed_page(str(self.path), self.described, summary, fit), self.comm)
         return summary

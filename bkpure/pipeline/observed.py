@@ -34,6 +34,10 @@ class ObservedMap(MapFile):
         return [replace(self, file=file, noise=None) for file in files]
 
 
+class BundleMap(ObservedMap):
+    """A bundle's map, from the user's own map-maker. It is not apodized unless it says so."""
+
+
 def read_observed(source: MapFile, coverage: Coverage, comm: Comm, with_t: bool = False) -> tuple[Array, Array]:
     """Collective: a map file as an apodized compact map, apodizing it only if it says that it is not; and its whole T.
 
@@ -41,7 +45,7 @@ def read_observed(source: MapFile, coverage: Coverage, comm: Comm, with_t: bool 
     """
 
     def read() -> tuple[Array, Array]:
-        whole, apodized = read_map(source, coverage.grid)
+        whole, apodized = read_map(source, coverage.grid, apodized=not isinstance(source, BundleMap))
         coverage.require_complete(whole, source.file, with_t)
         maps, t = coverage.compact(whole), whole[0]
         if source.check:

@@ -9,25 +9,28 @@ from typing import Any
 
 import numpy as np
 
-from ..inference.likelihood import REstimate, estimate_r
-from ..io.product import Product
+from ..errors import InputError
+from ..inference.estimate import Fit, REstimate, fit_band_powers
 from ..obsmat.matrix import ObservationMatrix
 from ..parallel.comm import Comm, on_root, private, together
 from ..parallel.progress import Control
 from ..purification.method import MODES, Mode
 from ..purification.purifier import Purifier
-from ..runner.stage import Given
-from ..simulations.channels import ChannelSkies
+from ..scans.survey import Survey
+from ..simulations.noise import white_depth
 from ..spectra.band_powers import BandPowers, Channel
 from ..spectra.null_tests import NullTest, null_tests
 from ..spectra.results import Results
-from . import outputs
+from . import findings, outputs
 from .config import load_config
-from .crossed import cross_spectra
+from .crossed import Crossed, Member
+from .inputs import Share
 from .run import Run
 from .schema import plain
-from .stages.cross import stored_band_powers
 from .stored import results_of
+from .tables import read_band
+
+_OPTIMAL_FACTS = ("noise_covariance", "depth_nk_deg", "e_factor", "sigma_r_bound_all_l")
 
 
 class Pipeline(Run):
@@ -41,24 +44,36 @@ class Pipeline(Run):
         The TOML configuration (docs/configuration.md).
     comm
         The MPI communicator.
+    survey, survey_key
+        Scans that take the place of `scans.files`, such as those of `Survey.lazy`; and any text that changes when they
+        do, since the products are kept for as long as it stays the same.
     """
 
-    def __init__(self, path: str | Path, comm: Comm, control: Control | None = None) -> None:
-        self.path, comm = Path(path), private(comm)
+    def __init__(
+        self,
+        path: str | Path,
+        comm: Comm,
+        control: Control | None = None,
+        survey: Survey | None = None,
+        survey_key: str = "",
+    ) -> None:
+        self.path = Path(path)
+        comm = private(comm)
+        if survey and not survey_key:
+            raise InputError("survey_key: missing; without it, products of other scans would pass as up to date")
         # Every rank reads the file, since that also imports its plugins.
         with together(comm):
             config = load_config(path)
-        super().__init__(config, plain(config, Path(os.path.abspath(path)).parent), comm, control or Control())
+        share = Share(scans=(survey, survey_key) if survey else None)
+        super().__init__(config, plain(config, Path(os.path.abspath(path)).parent), comm, control or Control(), share)
 
     def load_matrix(self) -> ObservationMatrix:
         """R on the map's pixels, with the configured apodization. It is built if need be.
 
-        A run on a smooth basis has no such matrix, so there it is built in the subfolder `pixels`.
+        A run on a smooth basis, or one that does not measure T, has no such matrix. There it is built in the subfolder
+        `pixels`.
         """
-        if self.config.purifier.basis_deg:
-            with self.on_pixels() as run:
-                return run.stored_matrix()
-        return self.stored_matrix()
+        return self.full_matrix()
 
     def load_purifier(self, modes: tuple[Mode, ...] = MODES) -> Purifier:
         """The purifier. It is built if need be.
@@ -68,111 +83,184 @@ class Pipeline(Run):
         modes
             "E", "B" or both. One alone takes half the memory.
         """
-        return Purifier.restored(self.product("purifier"), self.comm, modes, self.wiring.basis)
+        return Purifier.restored(self.product("purifier"), self.comm, modes, self.wiring.rows)
 
     def results(self) -> Results:
         """The windows and band powers. They are built if need be."""
-        names = [name for name in self._measured if name != "null_tests"]
-        self.build(*names)
-        spectra, windows, *errors = map(self.product, names)
-        return results_of(spectra, windows, errors[0] if errors else None)
+        self.build("spectra", "windows")
+        return results_of(self.product("spectra"), self.product("windows"))
 
     @cached_property
-    def _bundles(self) -> Product:
-        inputs, table = self.inputs, self.config.simulations
-        skies = Given(
-            lambda: ChannelSkies(inputs.lensed, inputs.window_lmax, table.seed),
-            lambda: [self.wiring.sky_spectra, table.seed, table.lensing_amplitude],
-        )
-        return cross_spectra([self], self.runner, skies)
+    def crossed(self) -> Crossed | None:
+        """The spectra between the bundles, if there are any."""
+        return Crossed([Member(self)], self.runner, self.wiring.own_skies) if self.bundles else None
+
+    @cached_property
+    def channel(self) -> Channel:
+        name = re.sub(r"[^\w.+-]", "_", self.path.stem, flags=re.ASCII)
+        bandpass = on_root(self.comm, partial(read_band, self.config.sky))
+        return Channel(name, bandpass, self.inputs.beam(self.inputs.window_lmax))
+
+    def check(self) -> None:
+        """Refuse settings of the fit that cannot be met, before there is anything to fit."""
+        self.config.fit.check([self.channel], len(self.inputs.bins) - 1)
+        self.config.calibration.turned([self.channel])
 
     def band_powers(self) -> BandPowers:
         """The EE, EB and BB from which r is estimated, with their windows and covariance. They are built if need be.
 
         They are the cross-spectra of the bundles if there are any, and else those that `Results.measured` chooses.
         """
-        name = re.sub(r"[^\w.+-]", "_", self.path.stem, flags=re.ASCII)
-        channels = [Channel(name, None, self.inputs.beam(self.inputs.window_lmax))]
-        if self.config.spectra.bundles > 1:
-            return stored_band_powers(self._bundles, channels)
-        return replace(self.results().measured(), channels=channels)
+        if self.crossed:
+            return self.crossed.band_powers([self.channel], self.inputs.theory)
+        return replace(self.results().measured(), channels=[self.channel])
+
+    def fit(self) -> Fit:
+        """The fit of r and of any angle, as the tables [fit] and [calibration] ask. It warns as the commands do."""
+        powers = self.band_powers()
+        theory = self.inputs.theory
+        if self.crossed:
+            findings.warn_of_measurement(self.crossed.measurement, theory)
+        else:
+            results = self.results()
+            findings.warn_of_measurement(results.polarized(results.fitted_estimator, results.fitted_pair), theory)
+            findings.warn_of_weights(results, theory.tensor)
+        return on_root(self.comm, partial(fit_band_powers, powers, None, self.config.fit, self.config.calibration))
 
     def estimate_r(self) -> REstimate:
-        """The fit of r to the BB of `band_powers`. Any foreground counts as r."""
-        fit = partial(estimate_r, self.band_powers(), None, self.inputs.lensed, self.inputs.spectra["tensor"])
-        return on_root(self.comm, fit)
+        """The fit of r to the BB of `band_powers`. Any foreground that [fit] leaves out counts as r."""
+        return self.fit().required_estimate()
 
     def null_tests(self) -> list[NullTest]:
         """EE, BB and EB of each split's difference map, against simulations. They are built if need be."""
         return null_tests(self.product("null_tests").arrays)
 
     @cached_property
-    def _findings(self) -> outputs.Findings:
-        self.build(*self._measured)
-        results, keys = self.results(), {}
-        if self.config.spectra.bundles > 1:
-            keys["cross_spectra"] = self._bundles.header["key"]
+    def _findings(self) -> findings.Findings:
         with self.runner.noting():
-            powers = outputs.attempted(self.band_powers)
-            estimate = outputs.attempted(self.estimate_r) if powers else None
-            tests = self.null_tests() if "null_tests" in self._measured else []
-            outputs.warn_of(results, estimate, tests)
-        warnings = self.runner.warnings(map(self.wiring.stage, self.targets), keys)
-        return outputs.Findings(results, powers, estimate, tests, warnings)
+            self.check()
+        self.build(*self.measured)
+        results = self.results() if self.measures_whole else None
+        tests = {"": self.null_tests()} if self.has_null_tests else {}
+        keys = self.crossed.keys if self.crossed and self.crossed.product else {}
+        with self.runner.noting():
+            if results:
+                findings.warn_of_maps(results, self.config.fit.blind)
+            powers = findings.attempted(self.band_powers)
+            fit = (findings.attempted(self.fit) or Fit(powers, self.config.fit)) if powers else None
+            findings.warn_of_null_tests(tests)
+        return findings.Findings(results, fit, tests, self.runner.warnings(map(self.wiring.stage, self.targets), keys))
+
+    def _facts(self) -> dict[str, Any]:
+        """What the summary says of the matrices and the weights: of the first bundle's, if the whole has none."""
+        run = self if self.measures_whole else self.bundles[0]
+        config = run.config
+        coverage = run.coverage
+        used = run.closure(*self.measured) if run is self else run.closure(*self._needs_of(run))
+        purifier = run.product("purifier").header["purifier"] if "purifier" in used else None
+        facts = {
+            "simulations": config.simulation_kind,
+            "ranks": self.comm.size,
+            "solver": purifier and purifier["solver"],
+            "n_observed": run.wiring.rows.order,
+            "area_deg2": float(coverage.grid.areas(coverage.pixels) @ coverage.polarized * np.degrees(1) ** 2),
+            "purifier": purifier,
+            "matrix_entries": int(run.wiring.tiling.entries.sum()),
+            "bins": self.inputs.bins,
+        }
+        if "optimal" in used:
+            optimal = run.product("optimal").header
+            facts["optimal"] = {name: optimal[name] for name in _OPTIMAL_FACTS}
+            # A bundle's own bound is that of a share of the data.
+            facts["sigma_r_bound"] = optimal["sigma_r_bound"] if run is self else None
+        if "sources" in used:
+            weights = run.product("optimal").header if "optimal" in used else purifier or {}
+            facts["sources"] = run.product("sources").header["sources"] | {"cost": weights.get("sources_cost")}
+        if run.inputs.noise_kind != "none":
+            facts["noise"] = {"kind": run.inputs.noise_kind, "depth_nk_deg": self._depth(run)}
+        if config.has_scans:
+            tracks = self.inputs.scans.whole.n_pair_scansets
+            facts["scans"] = {"simulated": bool(config.scans.simulate), "pair_scansets": tracks}
+            facts["scans"] |= run.wiring.first_pass.counts
+        return facts
+
+    def _needs_of(self, run: Run) -> list[str]:
+        assert self.crossed is not None
+        return [stage.name for stage in self.crossed.needs(run)]
+
+    def _depth(self, run: Run) -> float:
+        """The white depth that is configured, or else that of the weights."""
+        stated = run.inputs.noise_depth if run.inputs.noise_kind == "model" else None
+        return (stated or white_depth(run.wiring.first_pass.coverage)) / run.inputs.share.depth_factor()
+
+    def _costs(self) -> dict[str, dict[str, Any]]:
+        """Of the stages that this analysis uses. Those of the bundles are named by their folders."""
+        used = {*self.closure(*self.targets), "simulate", "report", *(self.crossed.keys if self.crossed else ())}
+        costs = {stage: cost for stage, cost in self.workspace.costs().items() if stage in used}
+        for number, bundle in enumerate(self.bundles, 1):
+            own = bundle.closure(*self._needs_of(bundle))
+            costs |= {
+                f"bundles/{number}/{name}": cost for name, cost in bundle.workspace.costs().items() if name in own
+            }
+        return costs
 
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json."""
-        results, has_scans = self._findings.results, self.config.has_scans
-        noise = None
-        if "noise" in results.raw:
-            noise = {"kind": self.inputs.noise_kind, "depth_nk_deg": self.product("noise").header["depth_nk_deg"]}
-        used = {*self.closure(*self.targets), "simulate", "report"}
-        used |= {"cross_spectra"} if self.config.spectra.bundles > 1 else set()
-        facts = outputs.RunFacts(
-            ranks=self.comm.size,
-            simulations=self.config.simulation_kind,
-            purifier=self.product("purifier").header["purifier"],
-            n_observed=(self.wiring.basis.rows if self.wiring.basis else self.coverage).n_observed,
-            area_deg2=float(
-                self.coverage.grid.areas(self.coverage.pixels) @ self.coverage.polarized * np.degrees(1) ** 2
-            ),
-            matrix_entries=int(self.wiring.tiling.entries.sum()),
-            noise=noise,
-            optimal=self.product("optimal").header if self.config.spectra.optimal else None,
-            scans=self._scan_facts() if has_scans else None,
-            costs={stage: cost for stage, cost in self.workspace.costs().items() if stage in used},
-        )
-        return outputs.summary(self._findings, self.inputs.spectra["tensor"], facts)
-
-    def _scan_facts(self) -> dict[str, Any]:
-        facts = {"simulated": bool(self.config.scans.simulate), "pair_scansets": self.inputs.survey.n_pair_scansets}
-        return facts | self.wiring.first_pass.counts
+        found = self._findings
+        entries = self.crossed.summary() if self.crossed else {}
+        if found.results:
+            of_whole = outputs.result_entries(found.results, self.inputs.spectra["tensor"])
+            entries = entries | of_whole | {"errors": entries.get("errors", of_whole["errors"])}
+        return outputs.summary("bkpure-summary", found, entries | self._facts(), self._costs())
 
     def write_summary(self) -> dict[str, Any]:
         """Write summary.json and bandpowers.txt, and return the summary."""
-        summary, findings = self.summary(), self._findings
-        tables = {"bandpowers.txt": findings.results.table(), "bundle_bandpowers.txt": ""}
-        if findings.powers and self.config.spectra.bundles > 1:
-            tables["bundle_bandpowers.txt"] = findings.powers.table()
+        summary = self.summary()
+        found = self._findings
+        blind = self.config.fit.blind
+        of_bundles = found.fit.powers.table(blind) if found.fit and self.crossed else ""
+        tables = {"bandpowers.txt": found.results.table(blind) if found.results else of_bundles}
         self.workspace.lock()
-        outputs.write_summary(self.config.output, summary, tables, self.comm)
+        outputs.write_summary(self.config.output, summary, tables | {"bundle_bandpowers.txt": of_bundles}, self.comm)
         return summary
 
     def write_report(self) -> None:
         """Write report.html and purification.png. The ranks share the drawing."""
-        from ..report.content import Sources, page
+        from ..report.content import Sources, crossed_page, page
         from ..report.page import write_page
 
-        self.build(*self._measured, "figures")
+        found = self._findings
         self.workspace.lock()
-        findings, figures = self._findings, self.product("figures")
-        sources = Sources(
-            str(self.path), self.described, self.summary(), findings.results, figures,
-            self.inputs.spectra | {"lensed": self.inputs.lensed}, self.inputs.beam(self.inputs.window_lmax),
-            findings.powers, findings.estimate,
-        )  # fmt: skip
-        with self.workspace.measuring("report", figures.header["key"]):
-            write_page(self.config.output, partial(page, sources), self.comm)
+        name = str(self.path)
+        if found.results is None:
+            assert found.fit is not None
+            make = partial(crossed_page, name, self.described, self.summary(), found.fit)
+            key = self._needs_key
+        else:
+            figures = self.product("figures")
+            spectra = self.inputs.spectra | {"lensed": self.inputs.lensed}
+            positions = self.product("sources").arrays["ra_dec"] if self.config.sources else None
+            beam = self.inputs.beam(self.inputs.window_lmax)
+            arguments = (
+                name,
+                self.described,
+                self.summary(),
+                found.results,
+                figures,
+                spectra,
+                beam,
+                found.fit,
+                positions,
+            )
+            make = partial(page, Sources(*arguments))
+            key = figures.header["key"]
+        with self.workspace.measuring("report", key):
+            write_page(self.config.output, make, self.comm)
+
+    @property
+    def _needs_key(self) -> str:
+        assert self.crossed is not None
+        return self.crossed.product.header["key"]
 
     def run(self) -> dict[str, Any]:
         """Build the whole chain, and write its maps, band powers and report to the output folder.
@@ -182,9 +270,15 @@ class Pipeline(Run):
         dict
             The contents of summary.json (docs/formats.md).
         """
+        with self.runner.noting():
+            self.check()
         self.build(*self.targets)
         self.workspace.lock()
-        outputs.write_pure_maps(self.config.output, self.product("figures"), self.config.map.polconv, self.comm)
+        if self.measures_whole:
+            config = self.config
+            outputs.write_pure_maps(
+                config.output, self.product("figures"), config.map.polconv, config.fit.blind, self.comm
+            )
         self.write_summary()
         self.write_report()
         return self.write_summary()

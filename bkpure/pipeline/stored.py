@@ -2,27 +2,26 @@
 
 import dataclasses
 import glob
-import logging
 import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..io.product import Product, open_product
 from ..parallel.comm import Comm, together
 from ..spectra.results import Results
+from ..spectra.stored_results import restore_results
 from .config import Config, load_config
 from .schema import plain
 
-log = logging.getLogger("bkpure")
 _MAKES_PURIFIER = ("scans", "sky", "map", "filters", "purifier")
-_MEASUREMENT = ("purifier", "bins", "purify_e", "estimators", "optimal")
+_MEASUREMENT = ("purifier", "bins", "purify_e", "estimators", "optimal", "only", "temperature")
 
 
-def results_of(spectra: Product, windows: Product, errors: Product | None) -> Results:
-    arrays = spectra.arrays | (errors.arrays if errors else {})
-    return Results.restored(windows.arrays, arrays, spectra.header, bool(errors and spectra.header.get("exact_noise")))
+def results_of(spectra: Product, windows: Product, earlier_errors: Product | None = None) -> Results:
+    arrays = spectra.arrays | (earlier_errors.arrays if earlier_errors else {})
+    return restore_results(windows.arrays, arrays, spectra.header)
 
 
 def load_results(folder: str | Path) -> Results:
@@ -31,11 +30,11 @@ def load_results(folder: str | Path) -> Results:
     Parameters
     ----------
     folder
-        It needs only spectra.h5 and windows.h5; and errors.h5, for a run with the optimal estimator.
+        It needs only spectra.h5 and windows.h5; and errors.h5, if an earlier release ran the optimal estimator.
     """
     spectra = Product(Path(folder) / "spectra.h5", "spectra")
     settings = spectra.header["settings"]
-    names = ["windows", "errors"] if "optimal" in settings else ["windows"]
+    names = ["windows", "errors"] if "optimal" in settings and "estimators" not in spectra.header else ["windows"]
     products = [Product(Path(folder) / f"{name}.h5", name) for name in names]
     for product in products:
         for key in (key for key in _MEASUREMENT if product.header["settings"].get(key) != settings.get(key)):
@@ -52,7 +51,7 @@ def _beside_missing_input(path: Path) -> Path | None:
     then, now = Product(file, "purifier").header.get("config", {}), plain(config, Path(os.path.abspath(path)).parent)
     if not all(_still_holds(then.get(table), now[table]) for table in _MAKES_PURIFIER):
         raise InputError(f"{missing[0]}: missing, and {file} was made with other settings; name that file to use it")
-    log.warning("%s: missing, so %s is used without checking that it was made from that", missing[0], file)
+    warn("purifier-unchecked", f"{missing[0]}: missing, so {file} is used without checking that it was made from that")
     return file
 
 

@@ -11,17 +11,17 @@ from matplotlib.figure import Figure
 from ..arrays import Array
 from ..estimators.eb_maps import eb_maps
 from ..estimators.estimators import BB, SPECTRA
-from ..inference.likelihood import REstimate
+from ..inference.estimate import Fit
 from ..io.product import Product
 from ..observation.coverage import Coverage
-from ..observation.footprint import Tiling
+from ..observation.tiling import Tiling
 from ..sky.spectra import Spectra, to_dl
-from ..spectra.band_powers import BandPowers
 from ..spectra.results import NOISE_NOTES, Results
 from . import spectrum_plots as plots
-from .items import CHI2, MICRO, SQUARED, Item, Page, likelihood_items, number, opening, run_items
-from .joint import fitted_powers
-from .map_plots import plot_fill, plot_maps
+from .fit import fit_items, fit_opening, fit_page
+from .items import CHI2, MICRO, SQUARED, Item, Page, forecast_item, number, run_items
+from .map_plots import plot_fill, plot_maps, plot_sources
+from .null_plots import plot_probabilities
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,12 @@ class Sources:
     figures: Product
     spectra: dict[str, Spectra]
     beam: Array
-    powers: BandPowers | None
-    estimate: REstimate | None
+    fit: Fit | None
+    source_positions: Array | None = None
+
+    @property
+    def blind(self) -> bool:
+        return self.config["fit"]["blind"]
 
     @cached_property
     def coverage(self) -> Coverage:
@@ -57,41 +61,86 @@ class Sources:
         return lambda: plot_maps(self.coverage, maps(), **options)
 
 
-def _result(s: Sources) -> Iterator[Item]:
-    yield from likelihood_items(s.estimate, s.summary)
-    if s.powers:
-        yield fitted_powers(s.powers, s.estimate, s.spectra)
-    if tests := s.summary.get("null_tests"):
+def _null_tests(summary: dict[str, Any]) -> Iterator[Item]:
+    tests = summary.get("null_tests")
+    if not tests:
+        return
+    rows = [["split", "spectrum", CHI2, "bands", "probability"]]
+    for test in tests:
+        split = f"{test['channel']}: {test['split']}" if "channel" in test else test["split"]
+        rows.append([split, test["spectrum"], f"{test['chi2']:.1f}", test["dof"], f"{test['pte']:.2g}"])
+    yield Item(
+        "Null tests",
+        "The difference map of each split's halves, against timestream simulations of the sky and the noise. The "
+        f"probability is that of a larger {CHI2}; many below 0.01 are a bad sign.",
+        rows=rows,
+    )
+    yield Item(
+        "Null tests: their probabilities",
+        "For clean data these are spread evenly from 0 to 1, and so follow the diagonal.",
+        lambda: plot_probabilities([test["pte"] for test in tests]),
+    )
+
+
+def _survey_facts(summary: dict[str, Any]) -> Iterator[Item]:
+    """What a sample of the tracks and the sources cost."""
+    if sampling := summary.get("sampling"):
         yield Item(
-            "Null tests",
-            f"The difference map of each split's halves, against {s.summary['n_simulations']} timestream simulations "
-            f"of the sky and the noise. The probability is that of a larger {CHI2}; many below 0.01 are a bad sign.",
+            "Sampling",
+            "R is built from a sample of the tracks. The E modes that this leaks are subtracted and are in the errors.",
             rows=[
-                ["split", "spectrum", CHI2, "bands", "probability"],
-                *([t["split"], t["spectrum"], f"{t['chi2']:.1f}", t["dof"], f"{t['pte']:.2g}"] for t in tests),
+                ["tracks drawn", "of", "leakage, as r"],
+                [f"{sampling['tracks']:,}", f"{sampling['of']:,}", number(sampling["leakage_r"])],
+            ],
+        )
+    if sources := summary.get("sources"):
+        yield Item(
+            "Sources and masks",
+            "Their modes are projected out of the purifier and of the optimal weights.",
+            rows=[
+                ["sources in the field", "modes removed", "of those, by the mask", "of", "factor on the error of r"],
+                [*(sources[key] for key in ("in_field", "modes", "mask_modes", "of")), number(sources["cost"])],
             ],
         )
 
 
+def _result(s: Sources) -> Iterator[Item]:
+    yield from fit_items(s.fit) if s.fit else ()
+    yield forecast_item(s.summary)
+    yield from _null_tests(s.summary)
+    yield from _survey_facts(s.summary)
+    if s.source_positions is not None:
+        positions = s.source_positions
+        yield Item(
+            "Sources on the map",
+            "The catalogue's sources that reach the map, over the apodization of Q and U.",
+            lambda: plot_sources(s.coverage, positions),
+        )
+
+
 def _purity(s: Sources) -> Iterator[Item]:
-    summary, names = s.summary, s.results.estimators
+    summary = s.summary
+    names = s.results.estimators
 
     def before_and_after() -> dict[str, Array]:
         maps = {"before": s.scalar("scalar", "B"), "after": s.scalar("scalar pure B", "B")}
         return {f"B {when} purification: rms {b.std():.2g} {MICRO}": b for when, b in maps.items()}
 
-    yield Item(
-        "Purification",
-        "The B map of a simulated sky that has only E modes, so all of it is leakage. The colour scales differ.",
-        s.panels(before_and_after),
-        file="purification.png",
-    )
+    if s.has("scalar pure B"):
+        yield Item(
+            "Purification",
+            "The B map of a simulated sky that has only E modes, so all of it is leakage. The colour scales differ.",
+            s.panels(before_and_after),
+            file="purification.png",
+        )
     kinds = {
         "r_limit": f"no noise, {summary['simulations']} simulations", "r_limit_noise": "with noise",
         "r_limit_matrix_simulations": "no noise, the same skies through R",
         "r_limit_exact": "no noise, exact covariance for R and unconstrained skies",
     }  # fmt: skip
     rows = [[label, *(number(summary[key][name]) for name in names)] for key, label in kinds.items() if key in summary]
+    if not rows:
+        return
     yield Item(
         "Limits on r",
         f"95% limits for a sky with no B modes, from the scatter of {summary['n_simulations']} simulations. "
@@ -119,7 +168,7 @@ def _matrix(s: Sources) -> Iterator[Item]:
             lambda: {"Q": s.map("column")[:, 1], "U": s.map("column")[:, 2]}, unit=f"{MICRO} per {MICRO}", log=True
         ),
     )
-    if "scalar through R" in s.results.raw:
+    if s.has("scalar through R") and "scalar through R" in s.results.raw:
         direct, through = s.map("scalar")[:, 1], s.map("scalar through R")[:, 1]
         yield Item(
             "R against timestreams: maps",
@@ -171,12 +220,17 @@ def _purifier(s: Sources) -> Iterator[Item]:
         )
         powers = {titles[cause]: s.results.raw[f"leakage by {cause}"]["normal"][0, BB] for cause in causes}
         yield Item("Leakage by cause: power", f"Raw BB of those maps: D_l in {SQUARED}.", rows=_by_band(s, powers))
-    skies = {"scalar": "r = 0", "both": f"r = {header['r']}"} | ({"data": "data"} if s.has("data") else {})
+    labels = {"scalar": "r = 0", "both": f"r = {header['r']}", "data": "data"}
+    skies = {name: label for name, label in labels.items() if s.has(f"{name} pure E")}
+    if not skies:
+        return
 
     def pure_maps() -> dict[str, Array]:
         maps = {f"polarized intensity, {label}": np.hypot(*s.map(name).T[1:]) for name, label in skies.items()}
         for mode in "EB":
             maps |= {f"pure {mode}, {label}": s.scalar(f"{name} pure {mode}", mode) for name, label in skies.items()}
+        if s.blind:
+            maps.pop("pure B, data", None)
         return maps
 
     yield Item(
@@ -194,8 +248,9 @@ def _by_band(s: Sources, columns: dict[str, Any]) -> list[list[str]]:
     return [["nominal l", *columns], *rows]
 
 
-def _spectra(s: Sources) -> Iterator[Item]:
-    results, tensor = s.results, s.spectra["tensor"]
+def _simulated_spectra(s: Sources) -> Iterator[Item]:
+    results = s.results
+    tensor = s.spectra["tensor"]
     yield Item(
         "BB of E-only skies",
         "Noiseless unlensed simulations, corrected for suppression. The mean is debiased; the scatter limits r.",
@@ -206,7 +261,7 @@ def _spectra(s: Sources) -> Iterator[Item]:
         "Noiseless simulations. The matrix estimator drops the ambiguous modes, most of them at low multipoles.",
         lambda: plots.plot_tensors(results, tensor),
     )
-    if "noise" in results.raw:
+    if "scalar + noise" in results.raw:
         noise = s.summary["noise"]
         yield Item(
             "BB with noise",
@@ -214,26 +269,37 @@ def _spectra(s: Sources) -> Iterator[Item]:
             f"The white depth is {noise['depth_nk_deg']:.3g} nK deg.",
             lambda: plots.plot_noisy(results),
         )
-    yield Item(
-        "All six spectra",
-        "By the matrix estimator, less leakage and any noise that is known, and corrected for suppression.",
-        lambda: plots.plot_spectra(results, s.spectra["lensed"]),
-    )
+
+
+def _spectra(s: Sources) -> Iterator[Item]:
+    results = s.results
+    name = results.shown_estimator
+    if "scalar" in results.raw and "normal" in results.estimators:
+        yield from _simulated_spectra(s)
+        yield Item(
+            "All six spectra",
+            f"By the {name} estimator, less leakage and any noise that is known, and corrected for suppression.",
+            lambda: plots.plot_spectra(results, s.spectra["lensed"], name, s.blind),
+        )
     for index, (first, second) in enumerate(results.data):
-        columns = dict(zip(SPECTRA, results.band_powers(index, "matrix"), strict=True))
+        columns = dict(zip(SPECTRA, results.band_powers(index, name), strict=True))
+        shown = {kind: values for kind, values in columns.items() if np.isfinite(values).all()}
+        if s.blind:
+            del shown["BB"]
         yield Item(
             f"Band powers: {first} x {second}",
-            f"D_l in {SQUARED} by the matrix estimator: {NOISE_NOTES[results.noise[index]]}. The error is for r = 0.",
-            rows=_by_band(s, columns | {"error of BB": results.errors("matrix", index)[BB]}),
+            f"D_l in {SQUARED} by the {name} estimator: {NOISE_NOTES[results.noise[index]]}. The error is for r = 0.",
+            rows=_by_band(s, shown | {"error of BB": results.errors(name, index)[BB]}),
         )
 
 
 def _windows(s: Sources) -> Iterator[Item]:
     results = s.results
+    name = results.shown_estimator
     yield Item(
         "Band-power windows",
-        "The response of each band to each multipole of the sky, by the matrix estimator. Note the scale of EE to BB.",
-        lambda: plots.plot_windows(results.windows),
+        f"The response of each band to each multipole of the sky, by the {name} estimator. Note the scale of EE to BB.",
+        lambda: plots.plot_windows(results.windows, name),
     )
     variance = s.coverage.grid.areas(s.coverage.pixels).mean() / 12
     curves = {"beam": s.beam**2, "map pixel": np.exp(-2 * np.pi * to_dl(np.arange(len(s.beam))) * variance)}
@@ -242,12 +308,14 @@ def _windows(s: Sources) -> Iterator[Item]:
         "The filters take power at low multipoles and the beam at high ones. The pixel curve is for a square pixel.",
         lambda: plots.plot_suppression(results, curves),
     )
-    low, centre, high = results.positions().T
+    low, centre, high = results.positions(name).T
     yield Item(
         "Band positions",
-        "The mean multipole of each BB window of the matrix estimator, and the edges of its central 68%.",
+        f"The mean multipole of each BB window of the {name} estimator, and the edges of its central 68%.",
         rows=_by_band(s, {"low": low, "centre": centre, "high": high}),
     )
+    if "bb_dof" not in s.summary:
+        return
     source = "the exact covariance" if "tensor" in results.windows.covariances else "the simulations"
     yield Item(
         "Degrees of freedom",
@@ -261,9 +329,17 @@ def page(sources: Sources) -> Page:
         "Result": _result, "Purity": _purity, "Observation matrix": _matrix, "Purifier": _purifier,
         "Spectra": _spectra, "Windows": _windows,
     }  # fmt: skip
-    summary, sections = sources.summary, {title: list(make(sources)) for title, make in makers.items()}
+    summary = sources.summary
+    sections = {title: items for title, make in makers.items() if (items := list(make(sources)))}
     sections["Run"] = list(run_items(summary, sources.config))
     scans = sources.config["scans"]["simulate"] or {}
-    words = opening(sources.powers, sources.estimate, simulated=bool(scans.get("timestreams")))
+    headline, reading = fit_opening(sources.fit, simulated=bool(scans.get("timestreams")))
     note = " The scans are simulated." if scans else ""
-    return Page(sources.name, words[0], words[1] + note, summary["warnings"], sections)
+    return Page(sources.name, headline, reading + note, summary["warnings"], sections)
+
+
+def crossed_page(name: str, config: dict[str, Any], summary: dict[str, Any], fit: Fit) -> Page:
+    """The report of an analysis that has only the spectra between bundles or channels."""
+    found = fit_page(name, config, summary, fit)
+    found.sections["Result"] += [*_null_tests(summary), *_survey_facts(summary)]
+    return found

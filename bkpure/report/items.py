@@ -6,9 +6,6 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..inference.estimate import REstimate
-from ..spectra.band_powers import BandPowers
-from .r_plots import plot_likelihood
 from .spectrum_plots import label
 
 MICRO = "\N{MICRO SIGN}K"
@@ -43,34 +40,6 @@ class Page:
 
 def number(value: float | None) -> str:
     return "none" if value is None else f"{value:.3g}"
-
-
-def opening(powers: BandPowers | None, estimate: REstimate | None, simulated: bool) -> tuple[str, str]:
-    """The headline, and how to read it."""
-    if powers is None or estimate is None:
-        return "No estimate of r", "The warnings below say why."
-    above, below = estimate.high - estimate.value, estimate.value - estimate.low
-    headline = f"r = {estimate.value:.3g} (+{above:.2g}, -{below:.2g})"
-    fitted = " and ".join({"sync": "synchrotron"}.get(name, name) for name in estimate.foregrounds)
-    sentences = [
-        f"The interval is 68%, and r < {estimate.upper_95:.2g} at 95%.",
-        f"It comes from the BB of {powers.source}, by the {powers.estimator} estimator, with {CHI2} = "
-        f"{estimate.chi2:.1f} for {estimate.dof} degree{'s' * (estimate.dof != 1)} of freedom.",
-        f"The fit includes {fitted}, with fixed spectra." if fitted else "Any foreground counts as r.",
-    ]
-    if powers.simulated:
-        return f"No data. A simulated sky with r = 0 gives {headline}", " ".join(sentences)
-    return f"Simulated data: {headline}" if simulated else headline, " ".join(sentences)
-
-
-def likelihood_items(estimate: REstimate | None, summary: dict[str, Any]) -> Iterator[Item]:
-    if estimate:
-        yield Item(
-            "Likelihood of r",
-            "By the approximation of Hamimeche and Lewis. The shaded range is the 68% interval.",
-            lambda: plot_likelihood(estimate),
-        )
-    yield forecast_item(summary)
 
 
 def forecast_item(summary: dict[str, Any]) -> Item:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from ..arrays import Array
 from ..grids.grid import RaDecGrid
 from ..observation.coverage import Coverage
-from ..observation.footprint import Tiling
+from ..observation.tiling import Tiling
 
 WIDTH_INCHES = 11.0
 PROJECTED_PIXELS = 400
@@ -82,6 +82,19 @@ def plot_maps(
     return figure
 
 
+def plot_sources(coverage: Coverage, ra_dec: Array) -> Figure:
+    """The apodization of Q and U, with a ring at each of the positions (n, 2), in degrees, that lies on the map."""
+    figure = plot_maps(coverage, {"sources": coverage.z[:, 1]}, unit="weight", columns=1)
+    pixels, (left, right, bottom, top), _, _ = _projection(coverage)
+    x = np.linspace(left, right, 2 * pixels.shape[1] + 1)[1::2]
+    y = np.linspace(bottom, top, 2 * pixels.shape[0] + 1)[1::2]
+    for pixel in coverage.grid.pixels(np.radians(90 - ra_dec[:, 1]), np.radians(ra_dec[:, 0])):
+        rows, columns = np.nonzero((pixels == pixel) & (pixel >= 0))
+        if len(rows):
+            figure.axes[0].plot(x[columns].mean(), y[rows].mean(), "o", ms=9, mfc="none", mec="red", mew=1.5)
+    return figure
+
+
 def plot_fill(tiling: Tiling) -> Figure:
     """A figure of which entries of R are stored, in the T block and in each Q, U block (paper, section 4.14).
 
@@ -94,6 +107,9 @@ def plot_fill(tiling: Tiling) -> Figure:
     edges = np.linspace(0, len(tiling.sky), min(300, len(tiling.sky)) + 1)
     room = np.histogram(np.arange(len(tiling.sky)), edges)[0]
     for axes, (c, name) in zip(figure.subplots(1, 2), ((1, "T block"), (2, "Q, U blocks")), strict=True):
+        if c not in tiling.blocks:
+            axes.set(title=f"{name}: not built", xticks=[], yticks=[])
+            continue
         fill = np.array([np.histogram(own, edges)[0] / np.maximum(room, 1) for own in tiling.columns[c]])
         mesh = axes.pcolormesh(edges, tiling.bounds, fill, cmap="Greys", vmin=0, vmax=1)
         share = tiling.shapes(c).prod(axis=1).sum() / (c * c * tiling.bounds[-1] * len(tiling.sky))

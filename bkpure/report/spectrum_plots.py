@@ -125,7 +125,7 @@ def plot_noisy(results: Results) -> Figure:
     return figure
 
 
-def plot_spectra(results: Results, theory: Spectra, estimator: str = "matrix") -> Figure:
+def plot_spectra(results: Results, theory: Spectra, estimator: str = "matrix", blind: bool = False) -> Figure:
     """A figure of all six corrected spectra: the first pair of maps, the simulations with r = 0, and a theory.
 
     Parameters
@@ -136,9 +136,12 @@ def plot_spectra(results: Results, theory: Spectra, estimator: str = "matrix") -
         In uK^2, without the beam.
     estimator
         Such as "normal", "smith" or "matrix".
+    blind
+        Whether to leave out the data's BB.
     """
     figure, panels = _panels(2, 3, 6.2)
-    sims, errors = results.nulls(estimator), results.errors(estimator)
+    sims = results.nulls(estimator)
+    errors = results.errors(estimator)
     ell = results.positions(estimator)[:, 1]
     data = "data, with its noise" if results.noise[:1] == ["included"] else "data"
     for index, (axes, name) in enumerate(zip(panels, SPECTRA, strict=True)):
@@ -146,7 +149,7 @@ def plot_spectra(results: Results, theory: Spectra, estimator: str = "matrix") -
         mean, error = sims[:, index].mean(axis=0), errors[index]
         axes.fill_between(ell, mean - error, mean + error, color=COLOURS["matrix"], alpha=0.25, lw=0)
         axes.plot(ell, mean, ".-", color=COLOURS["matrix"], label="simulated, r = 0: mean and scatter")
-        if results.data:
+        if results.data and not (blind and name == "BB"):
             axes.errorbar(ell, results.band_powers(0, estimator)[index], error, fmt="o", color="k", label=data)
         axes.set(title=name, xlabel=ELL, ylabel=POWER)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
@@ -213,8 +216,8 @@ def plot_suppression(results: Results, curves: Mapping[str, Array]) -> Figure:
     for name in results.estimators:
         factors = results.windows.suppression(name)[BB]
         axes.plot(results.positions(name)[:, 1], factors, "o-", color=_colour(results, name), label=label(name))
-    shapes.plot(results.windows.window("matrix")[:, :top].T)
+    shapes.plot(results.windows.window(results.shown_estimator)[:, :top].T)
     axes.set(title="BB suppression factor", xlabel=ELL, ylabel="raw power / sky power", ylim=(0, None))
-    shapes.set(title="BB windows, matrix estimator", xlabel=ELL, ylabel=r"response per $\ell$")
+    shapes.set(title=f"BB windows, {results.shown_estimator} estimator", xlabel=ELL, ylabel=r"response per $\ell$")
     axes.legend()
     return figure

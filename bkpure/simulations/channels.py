@@ -1,7 +1,7 @@
-"""Simulated skies at several frequencies: one CMB, and foregrounds that scale with each channel's bandpass."""
+"""The skies of several channels: one CMB, foregrounds that scale with each bandpass, and templates of the lensing."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,37 +15,67 @@ from ..sky.spectra import Spectra, padded
 
 @dataclass(frozen=True, eq=False)
 class ChannelSkies:
-    """Gaussian E and B with the spectra of the `cmb`, up to `lmax`.
+    """Gaussian E and B up to `lmax`, without beams.
 
-    To those are added the a_lm of each channel's own `maps`, or else Gaussian `foregrounds` if there are `bandpasses`.
+    Parameters
+    ----------
+    cmb
+        Its spectra.
+    bandpasses, foregrounds
+        With both, each channel has Gaussian foregrounds too.
+    maps
+        By channel, the a_lm (2, n_lm) of a fixed foreground, which takes the place of the Gaussian ones in `draw`.
+    efficiencies
+        By channel, for the lensing templates: the share of the CMB's BB that each holds, by l.
     """
 
     cmb: Spectra
     lmax: int
     seed: int
-    bandpasses: Sequence[Bandpass] = ()
+    bandpasses: Sequence[Bandpass | None] = ()
     foregrounds: Foregrounds | None = None
-    maps: Sequence[Array] = ()
+    maps: dict[int, Array] = field(default_factory=dict)
+    efficiencies: dict[int, Array] = field(default_factory=dict)
 
-    def _components(self, channel: int) -> dict[str, tuple[float, Array]]:
-        """Each one's factor in this channel, and its C_l of EE and BB."""
-        found = {"cmb": (1.0, np.array([padded(power, self.lmax) for power in (self.cmb.ee, self.cmb.bb)]))}
-        for name in PIVOT_GHZ if self.foregrounds and not self.maps else ():
-            assert self.foregrounds is not None
-            bb = getattr(self.foregrounds, name) * self.foregrounds.template(name, self.lmax)
-            factor = self.foregrounds.scaling(name, self.bandpasses[channel])
-            found[name] = factor, np.array([self.foregrounds.ee_over_bb * bb, bb])
+    def _amplitudes(self, channel: int, gaussian_foregrounds: bool) -> dict[str, Array]:
+        """By name, the factor (2, lmax + 1) on the E and B of each independent white sky that this channel holds."""
+        cmb = np.sqrt([padded(power, self.lmax) for power in (self.cmb.ee, self.cmb.bb)])
+        if channel in self.efficiencies:
+            # Wiener filtering leaves this share of the sky, and noise that brings the power up to the same share.
+            share = padded(self.efficiencies[channel], self.lmax)
+            b_alone = cmb * [[0], [1]]
+            return {"cmb": b_alone * share, f"template {channel}": b_alone * np.sqrt(share * (1 - share))}
+        found = {"cmb": cmb}
+        bandpass = self.bandpasses[channel] if self.bandpasses else None
+        if self.foregrounds and bandpass and gaussian_foregrounds:
+            for name in PIVOT_GHZ:
+                bb = getattr(self.foregrounds, name) * self.foregrounds.template(name, self.lmax)
+                scaling = self.foregrounds.scaling(name, bandpass)
+                found[name] = scaling * np.sqrt([self.foregrounds.ee_over_bb * bb, bb])
         return found
 
     def draw(self, channel: int, label: int | str) -> Array:
-        """The a_lm (2, n_lm) of E and B, without a beam, of the sky with this `label`."""
-        alm = np.zeros((2, len(degrees(self.lmax))), complex)
-        for name, (factor, powers) in self._components(channel).items():
+        """The a_lm (2, n_lm) of E and B of the sky with this `label`."""
+        ell = degrees(self.lmax)
+        alm = np.zeros((2, len(ell)), complex)
+        for name, amplitudes in self._amplitudes(channel, not self.maps).items():
             rng = random_stream(self.seed, "channels", name, label)
-            alm += [factor * white_alm(rng, self.lmax) * np.sqrt(power)[degrees(self.lmax)] for power in powers]
-        return alm + resized(self.maps[channel], self.lmax) if self.maps else alm
+            alm += [white_alm(rng, self.lmax) * amplitude[ell] for amplitude in amplitudes]
+        if channel in self.maps:
+            alm += resized(self.maps[channel], self.lmax)
+        return alm
 
-    def spectra(self, first: int, second: int) -> Array:
-        """The C_l (2, lmax + 1) of EE and BB between two channels, of all but the maps."""
-        both = zip(self._components(first).values(), self._components(second).values(), strict=True)
-        return np.sum([one * other * powers for (one, powers), (other, _) in both], axis=0)
+    def spectra(self, first: int, second: int) -> Spectra:
+        """EE and BB between two channels, of all but the maps."""
+        one, other = (self._amplitudes(channel, not self.maps) for channel in (first, second))
+        ee, bb = np.sum([one[name] * other[name] for name in one if name in other], axis=0)
+        return Spectra(ee=ee, bb=bb)
+
+    def gaussian(self) -> "ChannelSkies":
+        """With the Gaussian foregrounds in the maps' place."""
+        return replace(self, maps={})
+
+    def of_tensors(self, tensor: Spectra) -> "ChannelSkies":
+        """Skies with these spectra and nothing else. A lensing template holds none of them."""
+        empty = {channel: np.zeros(1) for channel in self.efficiencies}
+        return ChannelSkies(tensor, self.lmax, self.seed, efficiencies=empty)

@@ -33,7 +33,7 @@ def noise_feed(
 
     def draw(track: Track, stream: Stream) -> Array:
         keys = noise_keys(indices, seed, "noise", track.scanset, track.pair, stream)
-        rms = scale / np.sqrt(track.weights[stream])
+        rms = scale * np.sqrt(track.noise_variance(stream) / track.weights[stream])
         if isinstance(track, ThinTrack):
             return spectrum.draw_thinned(stream, track.samples.index, track.counts, track.timeline.blocks, keys, rms)
         return spectrum.draw(stream, track.samples.index, keys, rms)

@@ -25,7 +25,10 @@ def through_matrix(matrix: ObservationMatrix, model: SkyModel, kind: SkyKind, in
     with together(comm):
         for column, index in enumerate(mine):
             skies[:, :, column] = patch.tqu(model.draw(kind, index)).T
-    return matrix.apply(skies)
+    if matrix.tiling.has_t:
+        return matrix.apply(skies)
+    polarized = matrix.apply(skies[:, 1:])
+    return np.concatenate([np.zeros_like(polarized[:, :1]), polarized], axis=1)
 
 
 def _fine_skies(
@@ -78,20 +81,23 @@ def sky_feed(
     comm: Comm,
     by_direction: bool = True,
     leak: Leak | None = None,
+    with_t: bool = True,
 ) -> Feed:
     """Collective: timestreams of these skies, Taylor-interpolated from a fine grid.
 
-    A `leak` is added to skies that have a temperature. Where all share one, T is mapped just once.
+    A `leak` is added to skies that have a temperature. T is mapped only `with_t`, and just once if all share it.
     """
     grid = FineGrid(region, len(model.beam) - 1)
-    with_t, shared = kind not in ("tensor", "lensing"), model.temperature is not None and kind != "gaussian"
+    has_t = kind not in ("tensor", "lensing")
+    with_t = with_t and has_t
+    shared = model.temperature is not None and kind != "gaussian"
     qu, *t = _fine_skies(grid, lambda index: model.draw(kind, index), indices, with_t and not shared, comm)
     if with_t and shared:
         t = [np.ascontiguousarray(grid.synthesis(model.draw("scalar", 0)[:1], 0)[..., None], np.float32)]
 
     def difference(track: Track, stream: Stream) -> Array:
         streams = grid.sample(qu, track.samples.theta, track.samples.phi, track.samples.gains_of(stream))
-        if leak and with_t:
+        if leak and has_t:
             streams += leak(track)[:, None]
         return streams
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.stats
+import scipy.special
 
 from ..arrays import Array, ratio
 from ..observation.coverage import Coverage
@@ -48,7 +48,7 @@ class NullTest:
     @property
     def probability(self) -> float:
         """That of a larger chi-square, if the halves differ by no more than the simulations' do."""
-        return float(scipy.stats.chi2.sf(self.chi2 / self.overlap, len(self.deviations) / self.overlap))
+        return float(scipy.special.chdtrc(len(self.deviations) / self.overlap, self.chi2 / self.overlap))
 
 
 def _nearly_gaussian(powers: Array) -> Array:
@@ -59,9 +59,13 @@ def _nearly_gaussian(powers: Array) -> Array:
 
 def _test(split: str, spectrum: str, data: Array, simulated: Array) -> NullTest:
     """Of nearly Gaussian values (n_band,) against (k, n_band). Student's t allows for the simulations being few."""
-    count, mean, spread = len(simulated), simulated.mean(axis=0), simulated.std(axis=0, ddof=1)
+    count = len(simulated)
+    mean = simulated.mean(axis=0)
+    spread = simulated.std(axis=0, ddof=1)
     t = ratio(data - mean, spread * np.sqrt(1 + 1 / count))
-    deviations = np.sign(t) * scipy.stats.norm.isf(np.maximum(scipy.stats.t.sf(np.abs(t), count - 1), 1e-300))
+    tail = np.maximum(scipy.special.stdtr(count - 1, -np.abs(t)), 1e-300)
+    deviations = -np.sign(t) * scipy.special.ndtri(tail)
+    # The squared correlations between bands, less what so few simulations would show by chance.
     scaled = ratio(simulated - mean, spread)
     squares = (scaled.T @ scaled / (count - 1)) ** 2
     by_chance = (1 - squares) / max(count - 2, 1)

@@ -1,31 +1,26 @@
 """The results of an analysis: windows and raw band powers together, and what follows from them."""
 
-from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, ratio
 from ..errors import InputError
-from ..estimators.estimators import BB, SPECTRA
-from ..inference.likelihood import forecast
+from ..estimators.estimators import BB, SPECTRA, Powers
 from ..sky.spectra import Spectra
-from .band_powers import BandPowers, Channel, all_spectra
+from . import simulated_sets
+from .band_powers import BandPowers, Channel, Theory
+from .measure import Measurement
+from .migration import EarlierResults
 from .statistics import degrees_of_freedom, r_limit, window_statistics
 from .windows import Windows
 
-FEWEST_LENSED = 20
 NOISE_NOTES = {
     "subtracted": "noise subtracted",
     "none": "no noise subtracted, since the map is said to have none",
     "included": "INCLUDES NOISE, which is not known; set noise in spectra.maps to subtract it",
     "independent": "no noise bias, if the noise of the two maps is independent",
 }
-_POLARIZED = [SPECTRA.index(name) for name in ("EE", "BB", "EB")]
-_FROM_E = [SPECTRA.index(name) for name in ("BB", "EB", "TB")]
-_FROM_B = [SPECTRA.index(name) for name in ("EE", "EB")]
 
 
 @dataclass(frozen=True)
@@ -47,47 +42,84 @@ class Results:
         For each pair, how its noise is treated: "subtracted", "none", "included" or "independent".
     covariances
         `covariances[label][estimator]` has shape (3, n_band, 3, n_band): that of raw EE, BB and EB when r = 0. The
-        labels are "null" and "data 0", "data 1", ..., from the simulations; and "exact", with the optimal estimator.
-        "growth of null", "growth of data 0", ... hold two such arrays: what tensors add, in r and in r^2.
+        labels are "data 0", "data 1", ...; "null", for one map with the configured noise; and "exact", if that is from
+        the matrices. "growth of null", "growth of data 0", ... hold two such arrays: what tensors add, in r and in r^2.
     exact
-        The pairs whose noise the exact covariance describes. Without data, pair 0 stands for a simulated map.
+        The pairs whose errors come from the matrices. Without data, pair 0 stands for a simulated map.
     lensing : ndarray, shape (lmax + 1,)
-        The C_l of BB in uK^2 for which that covariance was made.
+        The C_l of BB in uK^2 for which the errors were made.
+    theory
+        The CMB for which they were made, which a fit of `measured` then takes.
+    measurements
+        By pair and estimator, what all the band powers and errors here are read from. Earlier releases stored none, and
+        for their results they are made from `raw` and `covariances`.
     """
 
     windows: Windows
-    raw: dict[str, dict[str, Array]]
+    raw: dict[str, Powers]
     data: list[tuple[str, str]]
     noise: list[str] = field(default_factory=list)
     covariances: dict[str, dict[str, Array]] = field(default_factory=dict)
     exact: tuple[int, ...] = ()
     lensing: Array | None = None
+    theory: Theory | None = None
+    measurements: dict[tuple[int, str], list[Measurement]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not self.noise:
-            own = "subtracted" if "noise" in self.raw else "none"
-            noise = ["independent" if a != b else own if a == "timestreams" else "included" for a, b in self.data]
-            object.__setattr__(self, "noise", noise)
+            object.__setattr__(self, "noise", [self._treatment(*pair) for pair in self.data])
 
-    @classmethod
-    def restored(
-        cls, windows: Mapping[str, Array], spectra: Mapping[str, Array], header: Any, exact_noise: bool = False
-    ) -> "Results":
-        """With `exact_noise`, the exact covariance describes the maps that have the run's own noise."""
-        raw: dict[str, dict[str, Array]] = {}
-        covariances: dict[str, dict[str, Array]] = {}
-        for path, values in spectra.items():
-            if "/" in path:
-                name, estimator = path.removeprefix("covariances/").split("/", 1)
-                (covariances if path.startswith("covariances/") else raw).setdefault(name, {})[estimator] = values
-        data, own = [(a, b) for a, b in header["data"]], header.get("configured") or [True]
-        exact = tuple(index for index, configured in enumerate(own) if configured and exact_noise)
-        noise = header.get("noise", [])
-        return cls(Windows.restored(windows), raw, data, noise, covariances, exact, spectra.get("lensing_bb"))
+    def _treatment(self, first: str, second: str) -> str:
+        if first != second:
+            return "independent"
+        if first != "timestreams":
+            return "included"
+        return "subtracted" if "noise" in self.raw else "none"
 
     @property
     def estimators(self) -> list[str]:
-        return list(self.raw["scalar"])
+        return list(self.raw.get("scalar", self.windows.values))
+
+    @property
+    def fitted_estimator(self) -> str:
+        """The one that r is fitted with."""
+        return next(name for name in ("optimal", "matrix", self.estimators[-1]) if name in self.estimators)
+
+    @property
+    def shown_estimator(self) -> str:
+        """The one that stands for all, where only one is shown: the paper's, if the run has it."""
+        return "matrix" if "matrix" in self.estimators else self.fitted_estimator
+
+    @property
+    def fitted_pair(self) -> int:
+        """The first map whose noise is known, or else the first two maps with each other."""
+        preference = [{"independent": 1, "included": 2}.get(noise, 0) for noise in self.noise]
+        return preference.index(min(preference)) if preference else 0
+
+    def _measurements(self, estimator: str, index: int) -> list[Measurement]:
+        """Of one pair: EE, EB and BB; and then TT, TE and TB, if they were measured."""
+        if estimator not in self.estimators:
+            raise InputError(f"estimator: {estimator!r} is not among this run's: {', '.join(self.estimators)}")
+        index = range(len(self.data))[index] if self.data else 0
+        if self.measurements:
+            return self.measurements[index, estimator]
+        return self._earlier.measurements(estimator, index)
+
+    @property
+    def _earlier(self) -> EarlierResults:
+        return EarlierResults(self.windows, self.raw, self.noise, self.covariances, self.exact, self.lensing)
+
+    def polarized(self, estimator: str, index: int) -> Measurement:
+        if not (self.measurements or self.covariances):
+            raise InputError("these results were stored without covariances; run `bkpure spectra` again")
+        return self._measurements(estimator, index)[0]
+
+    def _by_spectrum(self, estimator: str, index: int, quantity: str) -> Array:
+        """(6, n_band), and NaN for the spectra that were not measured."""
+        out = np.full((len(SPECTRA), len(self.windows.bins) - 1), np.nan)
+        for measurement in self._measurements(estimator, index):
+            out[[SPECTRA.index(kind) for _, _, kind in measurement.spectra]] = getattr(measurement, quantity)
+        return out
 
     def positions(self, estimator: str = "matrix") -> Array:
         """Where the BB bands lie.
@@ -106,14 +138,7 @@ class Results:
 
     def leakage(self, estimator: str, lensing: bool = True) -> Array:
         """(6, n_band): the mean raw power that leaks from T and E into BB, EB and TB, and from lensing's B into E."""
-        mean = np.zeros(self.raw["scalar"][estimator].shape[1:])
-        mean[_FROM_E] = self.raw["scalar"][estimator][:, _FROM_E].mean(axis=0)
-        if lensing and "lensing" in self.raw:
-            mean[_FROM_B] += self.raw["lensing"][estimator][:, _FROM_B].mean(axis=0)
-        if "gaussian" in self.raw:
-            # The scalar skies share one T, whose chance correlations are no part of the mean.
-            mean[_FROM_E[1:]] = self.raw["gaussian"][estimator][:, _FROM_E[1:]].mean(axis=0)
-        return mean
+        return simulated_sets.mean_leakage(self.raw, estimator, lensing)
 
     def corrected(self, name: str, estimator: str, noisy: bool | None = None, leaky: bool = True) -> Array:
         """A set's band powers less the mean noise and leakage, over the suppression (paper, section 7.3.2).
@@ -143,12 +168,10 @@ class Results:
     @property
     def null_set(self) -> str:
         """The simulated set that is nearest to a real sky with r = 0."""
-        names = ("fiducial + noise", "fiducial", "lensed + noise", "scalar + noise", "lensed", "scalar")
-        enough = min(FEWEST_LENSED, len(self.raw["scalar"]["normal"]))
-        return next(name for name in names if name in self.raw and len(self.raw[name]["normal"]) >= enough)
+        return simulated_sets.null_set(self.raw)
 
     def nulls(self, estimator: str, index: int = 0) -> Array:
-        """(k, 6, n_band): what `band_powers` of a pair of maps would be, for simulated skies with r = 0."""
+        """(k, 6, n_band): the band powers of simulated skies with r = 0, and with the configured noise."""
         name = f"null of data {index}"
         return self.corrected(name if name in self.raw else self.null_set, estimator)
 
@@ -165,13 +188,9 @@ class Results:
         Returns
         -------
         ndarray, shape (6, n_band)
-            From the scatter of simulations; but for EE, BB and EB exact, if the pair is among `exact`.
+            For EE, BB and EB it is from the diagonal of `covariance`. It is NaN for spectra that were not measured.
         """
-        index = range(len(self.data))[index] if self.data else 0
-        errors = self.nulls(estimator, index).std(axis=0, ddof=1)
-        if index in self.exact:
-            errors[_POLARIZED] = np.sqrt(np.einsum("ibib->ib", self.covariance(estimator, index)))
-        return errors
+        return self._by_spectrum(estimator, index, "standard_errors")
 
     def covariance(self, estimator: str, index: int = 0) -> Array:
         """The covariance of a pair of maps' EE, BB and EB, for a Gaussian sky with lensing and r = 0.
@@ -186,24 +205,14 @@ class Results:
         Returns
         -------
         ndarray, shape (3, n_band, 3, n_band)
-            In uK^4. It is exact for the pairs among `exact`, and else comes from the pairs of simulations.
+            In uK^4. It comes from the matrices for the pairs among `exact`, and else from the pairs of simulations.
         """
-        if not self.covariances:
-            raise InputError("these results were stored without covariances; run `bkpure spectra` again")
-        raw = self.covariances[f"data {index}" if self.data else "null"][estimator]
-        if index in self.exact:
-            # What the data have beyond the null is the error of the mean noise that was taken off.
-            raw = raw + self.covariances["exact"][estimator] - self.covariances["null"][estimator]
-        return self._unsuppressed(raw, estimator)
-
-    def _unsuppressed(self, raw_covariance: Array, estimator: str) -> Array:
-        scale = ratio(1, self.windows.suppression(estimator)[_POLARIZED])
-        return raw_covariance * np.multiply.outer(scale, scale)
+        measurement = self.polarized(estimator, index)
+        rows = [measurement.row(kind) for kind in ("EE", "BB", "EB")]
+        return measurement.covariance[rows][:, :, rows]
 
     def sigma_r(self, tensor: Spectra) -> dict[str, float]:
-        """The forecast error on r at r = 0, from the BB of one map with lensing and the configured noise.
-
-        A run with no noise of its own takes that of the first map that has noise maps.
+        """The forecast error on r at r = 0, from the BB of the pair of maps that `measured` takes.
 
         Parameters
         ----------
@@ -213,19 +222,12 @@ class Results:
         Returns
         -------
         dict
-            By estimator. It is from the exact covariance if there is one, and is NaN if that is singular.
+            By estimator. It is NaN if the covariance is singular.
         """
-        found = dict.fromkeys(self.estimators, np.nan)
-        label = (
-            f"data {self.noise.index('subtracted')}"
-            if "noise" not in self.raw and "subtracted" in self.noise
-            else "null"
-        )
-        for name, covariance in (self.covariances.get("exact") or self.covariances.get(label, {})).items():
-            with suppress(InputError):
-                signal = self.windows.expected(name, Spectra(bb=tensor.bb))[BB]
-                found[name] = forecast(signal[None, None], covariance[1:2, :, 1:2])
-        return found
+        if not self.measurements:
+            return self._earlier.sigma_r(tensor)
+        measurements = {name: self.polarized(name, self.fitted_pair) for name in self.estimators}
+        return {name: own.amplitude_error(own.row("BB"), tensor.bb) for name, own in measurements.items()}
 
     def measured(self, estimator: str | None = None, index: int | None = None) -> BandPowers:
         """EE, EB and BB of one pair of maps, with all that a likelihood needs.
@@ -238,33 +240,26 @@ class Results:
             Of the pair in `data`. By default the first map whose noise is known, or else the first two maps with each
             other. Without data, the first simulated sky with r = 0 stands in.
         """
-        estimator = estimator or ("optimal" if "optimal" in self.estimators else "matrix")
+        estimator = estimator or self.fitted_estimator
         if index is None:
-            ranks = [{"independent": 1, "included": 2}.get(noise, 0) for noise in self.noise]
-            index = ranks.index(min(ranks)) if ranks else 0
+            index = self.fitted_pair
         if self.data and self.noise[index] == "included":
             raise InputError(
                 f"spectra.maps: the noise of {self.data[index][0]!r} is not known, and the likelihood would take it "
                 'for sky; set its noise to "configured", to its noise maps, or to "none"'
             )
-        order, windows = [0, 2, 1], self.windows
-        covariance, rows = self.covariance(estimator, index)[order][:, :, order], [_POLARIZED[i] for i in order]
-        growth = self.covariances[f"growth of data {index}" if self.data else "growth of null"][estimator]
-        growth = self._unsuppressed(growth, estimator)[:, order][:, :, :, order]
-        values = self.band_powers(index, estimator) if self.data else self.corrected(self.null_set, estimator)[0]
-        sets = [f"noise of data {index}", f"noise beside data {index}"] if self.data else ["noise"]
-        noise = sum((self.corrected(s, estimator, leaky=False).mean(axis=0) for s in sets if s in self.raw), 0 * values)
-        fiducial = self.corrected("fiducial", estimator).mean(axis=0)
-        if index in self.exact and self.lensing is not None:
-            # The likelihood takes its degrees of freedom from fiducial^2 / covariance, so both should be exact.
-            raw = windows.expected(estimator, Spectra(bb=self.lensing))
-            fiducial[BB] = ratio(raw, windows.suppression(estimator))[BB]
-        own = np.array([windows.window(estimator, f"{SPECTRA[row]}>{SPECTRA[row]}") for row in rows])
-        source = " x ".join(dict.fromkeys(self.data[index])) if self.data else "simulated sky 0, with r = 0"
-        return BandPowers(
-            [Channel("map")], all_spectra(1), values[rows], noise[rows], fiducial[rows], covariance,
-            ratio(own, own.sum(axis=2, keepdims=True)), estimator, source, simulated=not self.data, growth=growth,
-        )  # fmt: skip
+        return self.polarized(estimator, index).band_powers(
+            [Channel("map")],
+            estimator=estimator,
+            source=" x ".join(dict.fromkeys(self.data[index])) if self.data else self._stand_in,
+            simulated=not self.data,
+            theory=self.theory,
+            edges=self.windows.bins,
+        )
+
+    @property
+    def _stand_in(self) -> str:
+        return stand_in(simulated="fiducial" in self.raw or not self.measurements)
 
     def band_powers(self, index: int, estimator: str) -> Array:
         """The band powers of a pair of maps, less their leakage and the noise that `noise[index]` says.
@@ -279,23 +274,31 @@ class Results:
         Returns
         -------
         ndarray, shape (6, n_band)
+            NaN for spectra that were not measured.
         """
-        name = f"data {index}"
-        if f"noise of {name}" not in self.raw:
-            return self.corrected(name, estimator, noisy=self.noise[index] == "subtracted")[0]
-        noise = self.corrected(f"noise of {name}", estimator, leaky=False)
-        return (self.corrected(name, estimator) - noise)[0]
+        return self._by_spectrum(estimator, index, "values")
 
     def warnings(self) -> list[str]:
         """What a user should know before trusting the data's band powers."""
+        return self.unknown_noise() + self.negative_power()
+
+    def unknown_noise(self) -> list[str]:
+        labels = [label for (label, _), noise in zip(self.data, self.noise, strict=True) if noise == "included"]
+        return [
+            f"spectra: the auto-spectra of {each!r} include its noise; set noise in spectra.maps" for each in labels
+        ]
+
+    def negative_power(self, blind: bool = False) -> list[str]:
+        estimator = self.estimators[0]
+        # Errors from a few simulations are too rough to judge by.
+        if not self.exact and len(self.raw["scalar"][estimator]) < simulated_sets.FEWEST_LENSED:
+            return []
         found = []
-        for index, ((first, _), noise) in enumerate(zip(self.data, self.noise, strict=True)):
-            if noise == "included":
-                found.append(f"spectra: the auto-spectra of {first!r} include its noise; set noise in spectra.maps")
-            autos = ratio(self.band_powers(index, "normal"), self.errors("normal", index))[: BB + 1]
-            if noise == "subtracted" and autos.min() < -4 and len(self.nulls("normal", index)) >= FEWEST_LENSED:
+        for index, ((label, _), noise) in enumerate(zip(self.data, self.noise, strict=True)):
+            pulls = ratio(self.band_powers(index, estimator), self.errors(estimator, index))
+            if noise == "subtracted" and (pulls[: BB if blind else BB + 1] < -4).any():
                 found.append(
-                    f"spectra: {first!r} has a band power far below zero, so too much noise is subtracted; "
+                    f"spectra: {label!r} has a band power far below zero, so too much noise is subtracted; "
                     "check [noise], or its noise maps"
                 )
         return found
@@ -329,23 +332,35 @@ class Results:
             return degrees_of_freedom(expected, np.diag(self.windows.bb_covariance("tensor", estimator)))
         return degrees_of_freedom(self.tensor_mean(estimator), self.raw["tensor"][estimator][:, BB].var(axis=0, ddof=1))
 
-    def table(self) -> str:
-        """The corrected band powers of the data as text; without data, those of the first simulation with r = 0."""
+    def table(self, blind: bool = False) -> str:
+        """The corrected band powers of the data as text; without data, those of a stand-in with r = 0.
+
+        Parameters
+        ----------
+        blind
+            Whether to write NaN for BB.
+        """
         lines = [
             "# bkpure-bandpowers version 1: D_l in uK^2, less leakage and the noise as stated, over the suppression",
             "# errors are each set's own, for a lensed sky with r = 0; low, centre, high are of the BB windows",
         ]
         pairs = zip(self.data, self.noise, strict=True)
         titles = [f"maps {first!r} x {second!r}: {NOISE_NOTES[noise]}" for (first, second), noise in pairs]
-        titles = titles or ["simulated sky 0, with r = 0"]
-        for index, title in enumerate(titles):
-            lines += [f"# set {index}: {title}"]
+        titles = titles or [self._stand_in]
+        lines += [f"# set {index}: {title}" for index, title in enumerate(titles)]
         lines += ["# set estimator bin low centre high " + " ".join([*SPECTRA, *(f"sigma_{s}" for s in SPECTRA)])]
         for index in range(len(titles)):
             for name in self.estimators:
-                powers = self.band_powers(index, name) if self.data else self.corrected(self.null_set, name)[0]
+                powers = self.band_powers(index, name)
+                if blind:
+                    powers[BB] = np.nan
                 for band, row in enumerate(np.vstack([powers, self.errors(name, index)]).T):
                     low, centre, high = self.positions(name)[band]
                     numbers = " ".join(f"{value:.6e}" for value in row)
                     lines.append(f"{index} {name} {band + 1} {low:.0f} {centre:.2f} {high:.0f} {numbers}")
         return "\n".join(lines) + "\n"
+
+
+def stand_in(simulated: bool) -> str:
+    """Words for what is measured where there are no data."""
+    return "simulated sky 0, with r = 0" if simulated else "the mean sky with r = 0"

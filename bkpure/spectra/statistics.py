@@ -1,6 +1,7 @@
 """From band powers and windows to bin positions, degrees of freedom and limits on r."""
 
 import numpy as np
+import scipy.linalg
 
 from ..arrays import Array, ratio
 
@@ -46,3 +47,13 @@ def r_limit(signal: Array, variance: Array) -> float:
     if not signal.any():
         return np.inf
     return 0.0 if (signal[variance == 0] != 0).any() else float(1.96 / np.sqrt(ratio(signal**2, variance).sum()))
+
+
+def amplitude_weights(signal: Array, covariance: Array) -> Array:
+    """The weights on band powers that best give the amplitude of a `signal` (n_band,); or NaN if none can."""
+    try:
+        weights = scipy.linalg.cho_solve(scipy.linalg.cho_factor(covariance), signal)
+    except np.linalg.LinAlgError:
+        return np.full(len(signal), np.nan)
+    information = weights @ signal
+    return weights / information if information > 0 else np.full(len(signal), np.nan)

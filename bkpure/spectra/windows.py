@@ -1,20 +1,19 @@
-"""Band-power windows and covariances, and what their two methods share."""
+"""Band-power windows and covariances: what a band responds to, and how much it scatters."""
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..arrays import Array, ratio
 from ..estimators.estimators import SPECTRA
-from ..io.checkpoint import Checkpoint
-from ..io.product import save_arrays
-from ..parallel.comm import Comm, combine
-from ..parallel.progress import Control, Progress
 from ..sky.spectra import Spectra, padded, to_dl
 
 CASES = ("TT>TT", "TE>TE", "EE>EE", "BB>EE", "EE>BB", "BB>BB", "EB>EB", "TB>TB")
 """Sky spectrum > band power. The first six are the paper's."""
+INTO_EB = ("EE>EB", "BB>EB")
+"""Two more cases, which vanish for a survey that is its own mirror image."""
 
 
 @dataclass(frozen=True)
@@ -31,13 +30,19 @@ class Windows:
         The standard errors of those, for Monte Carlo windows.
     covariances
         By sky and estimator, that of raw band powers in uK^4: shape (6, n_band, 6, n_band), or (1, n_band, 1, n_band)
-        for the BB of a sky with B modes alone.
+        for the BB of a sky with B modes alone. If T is not measured, the first is (3, n_band, 3, n_band).
+    into_eb
+        By estimator, shape (2, n_band, lmax + 1): the windows "EE>EB" and "BB>EB", where they were computed.
+    probing_errors
+        By estimator, shape (n_band,): the relative standard error of each BB window's sum, for probed windows.
     """
 
     bins: Array
     values: dict[str, Array]
     errors: dict[str, Array] = field(default_factory=dict)
     covariances: dict[str, dict[str, Array]] = field(default_factory=dict)
+    into_eb: dict[str, Array] = field(default_factory=dict)
+    probing_errors: dict[str, Array] = field(default_factory=dict)
 
     def window(self, estimator: str, case: str = "BB>BB") -> Array:
         """The response of one spectrum's bands to each multipole of a spectrum of the sky.
@@ -53,6 +58,8 @@ class Windows:
         -------
         ndarray, shape (n_band, lmax + 1)
         """
+        if case in INTO_EB:
+            return self.into_eb[estimator][INTO_EB.index(case)]
         return self.values[estimator][CASES.index(case)]
 
     def suppression(self, estimator: str) -> Array:
@@ -90,15 +97,25 @@ class Windows:
             out[SPECTRA.index(case[3:])] += window @ (power * to_dl(np.arange(len(power))))
         return out
 
+    def probing_error(self, estimator: str) -> float | None:
+        """The rms over bands of the relative error of the BB windows' sums: 0 if they are exact, or None if unknown."""
+        if estimator in self.probing_errors:
+            return float(np.sqrt(np.mean(self.probing_errors[estimator] ** 2)))
+        return None if self.errors else 0.0
+
     def bb_covariance(self, model: str, estimator: str) -> Array:
         values = self.covariances[model][estimator]
-        index = SPECTRA.index("BB") if len(values) > 1 else 0
+        letters = {1: "B", 3: "EB", 6: "TEB"}[len(values)]
+        index = spectra_among(letters).index("BB")
         return values[index, :, index]
 
     def stored(self) -> dict[str, Array]:
-        arrays = {"bins": self.bins} | {f"values/{name}": value for name, value in self.values.items()}
-        arrays |= {f"errors/{name}": value for name, value in self.errors.items()}
-        return arrays | {f"covariances/{m}/{e}": v for m, by in self.covariances.items() for e, v in by.items()}
+        arrays = {"bins": self.bins}
+        for group in _BY_ESTIMATOR:
+            arrays |= {f"{group}/{estimator}": values for estimator, values in getattr(self, group).items()}
+        for model, by_estimator in self.covariances.items():
+            arrays |= {f"covariances/{model}/{estimator}": values for estimator, values in by_estimator.items()}
+        return arrays
 
     @classmethod
     def restored(cls, arrays: Mapping[str, Array]) -> "Windows":
@@ -107,37 +124,38 @@ class Windows:
             group, *names = path.split("/")
             if group == "covariances":
                 windows.covariances.setdefault(names[0], {})[names[1]] = array
-            elif group in ("values", "errors"):
+            elif group in _BY_ESTIMATOR:
                 getattr(windows, group)[names[0]] = array
         return windows
 
 
-def per_dl(beam: Array) -> Array:
-    """What turns a response to C_l into one to the D_l of the sky before the beam."""
-    return ratio(beam**2, to_dl(np.arange(len(beam))))
+_BY_ESTIMATOR = ("values", "errors", "into_eb", "probing_errors")
+WindowTable = dict[tuple[int, int], Windows]
+"""The windows of the spectra whose first map is seen by one observer, and whose second by another or the same."""
 
 
-def resumable_sums(
-    sums: dict[str, Array], count: int, step: Callable[[int], None], comm: Comm, control: Control | None,
-    checkpoint: Checkpoint | None, label: str = "windows",
-) -> dict[str, Array]:  # fmt: skip
-    """Run collective steps that add to this rank's `sums`, resuming if possible; return the sums over ranks."""
-    done = 0
-    if checkpoint and (saved := checkpoint.restore("windowsums", comm)):
-        done = saved.header["done"]
-        for name in sums:
-            sums[name] += saved.arrays[name] * (comm.rank == 0)
+def store_table(table: WindowTable) -> dict[str, Array]:
+    """The first observer's own windows stand at the top, so that a single run's file holds just a `Windows`."""
+    arrays: dict[str, Array] = {}
+    for (first, second), windows in table.items():
+        prefix = f"{first} x {second}/" if first or second else ""
+        arrays |= {prefix + path: values for path, values in windows.stored().items()}
+    return arrays
 
-    def totals() -> dict[str, Array]:
-        return {name: combine(comm, values.copy()) for name, values in sums.items()}
 
-    def save() -> None:
-        if checkpoint:
-            save_arrays(checkpoint.path, "windowsums", comm, {"key": checkpoint.key, "done": done}, totals())
+def restore_table(arrays: Mapping[str, Array]) -> WindowTable:
+    groups: dict[tuple[int, int], dict[str, Array]] = {}
+    for path, values in arrays.items():
+        first, second, rest = re.fullmatch(r"(?:(\d+) x (\d+)/)?(.*)", path).groups("0")  # type: ignore[union-attr]
+        groups.setdefault((int(first), int(second)), {})[rest] = values
+    return {pair: Windows.restored(own) for pair, own in groups.items()}
 
-    progress = Progress(comm, label, count, control, done)
-    while done < count:
-        step(done)
-        done += 1
-        progress.advance(1 / comm.size, save if checkpoint else None)
-    return totals()
+
+def spectra_among(letters: str) -> tuple[str, ...]:
+    """Those made of these of T, E and B alone."""
+    return tuple(name for name in SPECTRA if set(name) <= set(letters))
+
+
+def per_dl(first_beam: Array, second_beam: Array) -> Array:
+    """What turns a response to C_l into one to the D_l of the sky before two maps' beams."""
+    return ratio(first_beam * second_beam, to_dl(np.arange(len(first_beam))))

@@ -11,10 +11,8 @@ import scipy.stats
 
 import bkpure
 from bkpure.sky.spectra import to_dl
-from bkpure.spectra.cross_windows import Observer, cross_windows
 from bkpure.spectra.null_tests import null_tests
-from bkpure.spectra.pairs import cross_powers, paired_covariance, paired_growth
-from support import SMALL, call, close, merged, mpirun, sky_alm, small_matrix, write_config, write_sky
+from support import SMALL, call, close, merged, mpirun, sky_alm, write_config, write_sky
 
 CHANNEL = merged(SMALL, {
     "scans": {"simulate": {"tile_side": 2, "latitude": -88.0, "timestreams": True, "noise_uk": 0.1, "r": 1.0}},
@@ -43,56 +41,6 @@ def joint(folder, last=None, table=None, **changes):
         channels.append({"name": name, "config": f"{name}.toml", "bandpass": f"{name}.txt"})
     channels[-1] = merged(channels[-1], table or {})
     return write_config(folder, {"output": "joint", "channels": channels, "foregrounds": {"dust": 40.0}}, "joint.toml")
-
-
-@pytest.mark.parametrize("n_bundle", [1, 3])
-def test_pairs_of_a_few_simulations_give_the_covariance_of_many(n_bundle):
-    rng, starts, spectra = np.random.default_rng(n_bundle), np.array([0, 30, 70]), [(0, 0), (0, 1), (1, 1)]
-    mixing, fixed = np.eye(70) + 0.3 * np.eye(70, k=25), rng.standard_normal((2, 1, 70, 1))
-
-    def maps(count):
-        sky = np.array([1.0, -2.0])[:, None, None, None] * (mixing @ rng.standard_normal((70, count)))
-        return sky + fixed + 1.5 * rng.standard_normal((2, n_bundle, 70, count))
-
-    wanted = np.cov(cross_powers(maps(20_000), spectra, starts).reshape(-1, 6).T)
-    scale = np.outer(*[np.diag(wanted) ** -0.5] * 2)
-    close(paired_covariance(maps(200), spectra, starts).reshape(6, 6) * scale, wanted * scale, 0.15)
-
-    def signal(count):
-        """In a few of the modes, and the same in all bundles."""
-        amplitudes = 6 * (np.arange(70) % 5 == 0)[:, None] * rng.standard_normal((70, count))
-        return np.array([1.0, 0.5])[:, None, None, None] * np.array([amplitudes] * n_bundle)
-
-    # The signal has only 6 modes in the first band, so one set of simulations gives its terms to just 8%.
-    null = paired_covariance(maps(200), spectra, starts)
-    growth = np.mean([paired_growth(maps(200), signal(200), spectra, starts) for _ in range(16)], axis=0)
-    for r in (0.3, 3.0):
-        wanted = np.cov(cross_powers(maps(20_000) + r**0.5 * signal(20_000), spectra, starts).reshape(-1, 6).T)
-        found = null + r * growth[0] + r**2 * growth[1]
-        scale = np.outer(*[np.diag(wanted) ** -0.5] * 2)
-        close(found.reshape(6, 6) * scale, wanted * scale, 0.1)
-
-
-@pytest.mark.mpi
-@pytest.mark.parametrize("grid", [None, bkpure.HealpixGrid(16)], ids=["radec", "healpix"])
-def test_cross_windows_are_the_response_to_each_harmonic(comm, grid):
-    observers = []
-    for nside, fwhm, latitude in ((16, 300, -88.0), (8, 400, -90.0), (16, 300, -86.0), (16, 200, -89.0)):
-        matrix = small_matrix(comm, grid, nside, latitude=latitude)
-        measure = bkpure.Estimators(matrix.coverage, [6, 14, 24], comm)
-        observers.append(Observer(matrix, measure, "smith", bkpure.gaussian_beam(fwhm, 22 - (nside == 8))))
-    windows, ell, amplitudes = cross_windows(observers, 2), 17, []
-    for each in observers:
-        units = np.zeros((2, 2 * ell + 1, 2, hp.Alm.getsize(ell)), complex)
-        for letter, m in np.ndindex(2, 2 * ell + 1):
-            units[letter, m, letter, hp.Alm.getidx(ell, ell, (m + 1) // 2)] = 1j ** (m % 2) / 2**0.5 if m else 1
-        skies = np.stack([each.matrix.tiling.sky.synthesis(alm, 2).T for alm in units.reshape(-1, *units.shape[2:])], 2)
-        maps = each.beam[ell] * each.matrix.forward(2, skies[:, :, : 0 if comm.rank else None])
-        amplitudes.append([each.measure.amplitudes(field, maps) for field in each.fields])
-    a = np.reshape(amplitudes, (2, 2, 2, -1, 2, 2 * ell + 1))
-    products = sum(np.einsum("cfipm,dgiqm->cfpdgqi", a[:, one], a[:, 1 - one]) for one in (0, 1)) / 2
-    wanted = np.add.reduceat(products, observers[0].measure.starts[:-1], axis=-1) / to_dl(ell)
-    close(windows[..., ell], wanted.reshape(4, 2, 4, 2, 2), 1e-7)
 
 
 @pytest.fixture(scope="module")
@@ -190,12 +138,10 @@ def test_the_users_foreground_maps_stand_in_for_the_gaussian_ones(comm, tmp_path
         ({}, {"name": "low"}, "low is listed more than once"),
         ({}, {"frequency_ghz": 225}, "either a bandpass or a frequency_ghz"),
         ({}, {"bandpass": None, "frequency_ghz": 2.25e11}, "looks like Hz"),
-        ({}, {"bandpass": "hz.txt"}, "looks like Hz"),
         ({}, {"config": "joint.toml"}, "this is a joint configuration"),
     ],
 )
 def test_channels_that_do_not_go_together_are_refused_before_any_work(tmp_path, last, table, words):
-    (tmp_path / "hz.txt").write_text("2e11 0\n2.2e11 1\n2.4e11 0\n")
     assert words in call("run", joint(tmp_path, last, table), status=2)
     assert not list(tmp_path.glob("*/*.h5"))
 

@@ -51,7 +51,10 @@ def test_a_stored_run_is_built_again_only_where_it_was_wrong(stored, tmp_path):
     shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
     with bkpure.Pipeline(tmp_path / "run.toml", MPI.COMM_WORLD) as job:
         pending = job.closure(*job.targets, pending=True)
-    assert set(pending) - {"flip_simulations", "null_tests"} == {"lensing_simulations", "spectra"}
+    assert set(pending) - {"flip_simulations", "noise_shape", "noise_covariance", "depth", "null_tests"} == {
+        "lensing_simulations",
+        "spectra",
+    }
     call("spectra", tmp_path / "run.toml")
     found, wanted = (json.loads((folder / "out/summary.json").read_text()) for folder in (tmp_path, stored))
     assert found["r_limit"] == pytest.approx(wanted["r_limit"])
@@ -83,6 +86,11 @@ def test_the_products_of_a_release_give_the_numbers_that_they_gave(comm, numbers
         found = released.READERS[kind](RUNS / file, comm)
         for name in numbers[file].keys() - {"info"}:
             wanted = numbers[file][name]
+            if name.endswith(" errors") and kind == "spectra":
+                # EE, BB and EB had the scatter of the simulations, and now agree with their covariance.
+                covariance = numbers[file][name.replace("errors", "covariance")]
+                wanted = wanted.copy()
+                wanted[[1, 2, 4]] = np.sqrt(np.einsum("ibib->ib", covariance))
             tolerance = 1e-9 * np.nanmax(np.abs(wanted))
             np.testing.assert_allclose(found[name], wanted, rtol=0, atol=tolerance, err_msg=f"{file}: {name}")
 

@@ -8,7 +8,8 @@ from bkpure.estimators.estimators import SPECTRA, components
 from bkpure.observation.coverage import Coverage
 from bkpure.simulations.signal import through_matrix
 from bkpure.sky.spectra import to_dl
-from bkpure.spectra import bases
+from bkpure.spectra import reachable
+from bkpure.spectra.probes import Probes
 from bkpure.spectra.windows import CASES
 from literal import exact
 from support import close, dense, sky_alm, small_matrix
@@ -143,12 +144,12 @@ def test_compressed_bases_lose_nothing_that_matters(comm, monkeypatch):
         {"tensor": bkpure.SkyModel(BEAM).spectra("tensor")},
     )
     whole = bkpure.exact_windows(matrix, estimators, BEAM, model)
-    monkeypatch.setattr(bases, "FEW_MODES", 0)
-    batches = bases.ModeBatches([estimators], 50)
+    monkeypatch.setattr(reachable, "FEW_MODES", 0)
+    batches = Probes([estimators], None, 50)
     assert sum(part.stop - part.start for _, part in batches.parts) < 0.4 * estimators.starts[-1]
     area = matrix.coverage.grid.areas(matrix.coverage.pixels).sum()
-    held = [basis.nbytes for basis in batches.bases]
-    assert 1 <= bases.basis_bytes(estimators.bins, area) / (sum(held) + max(held)) < 2
+    held = [basis.nbytes for basis in batches.bases.values()]
+    assert 1 <= reachable.basis_bytes(estimators.bins, area) / (sum(held) + max(held)) < 2
     few = bkpure.exact_windows(matrix, estimators, BEAM, model)
     for name in estimators.fields:
         close(few.values[name], whole.values[name], 1e-4)

@@ -1,175 +1,263 @@
-"""The stage that measures the cross-spectra between bundles and between channels, each of which is a run of its own."""
+"""The stage that measures the spectra between channels and between bundles, each of which is a run of its own."""
 
+import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from ...arrays import Array, batches, ratio
 from ...errors import InputError
-from ...estimators.estimators import SPECTRA
+from ...estimators.estimators import SPECTRA, Amplitudes, Powers, first_maps, map_count, side_by_side, summed
 from ...io.product import Product, save_arrays
 from ...parallel.comm import my_slice, together
-from ...runner.stage import Given, Job, Reads, Stage
-from ...settings import unkeyed
+from ...parallel.resources import Cost, Machine
+from ...runner.stage import Given, Job, Reads
+from ...settings import added
 from ...simulations.channels import ChannelSkies
 from ...sky.harmonics import degrees, resized
-from ...sky.spectra import Spectra, padded, to_dl
-from ...spectra import debiasing
-from ...spectra.band_powers import BandPowers, Channel, all_spectra
-from ...spectra.cross_windows import Observer, cross_windows
-from ...spectra.debiasing import MapNoise
-from ...spectra.pairs import cross_powers, paired_covariance, paired_growth
-from ..observed import ObservedMap
-from .analysis import Analyser, Recorded
+from ...sky.spectra import Spectra, padded
+from ...spectra.band_powers import all_spectra
+from ...spectra.error_model import ErrorSource
+from ...spectra.expected import ExpectedSky
+from ...spectra.map_sets import Crossing, Map, MapSet
+from ...spectra.matrix_errors import MatrixErrors
+from ...spectra.measure import Measurement, measure
+from ...spectra.noise import MapNoise, no_noise, noise_of_files
+from ...spectra.noise_level import NoiseModel, bundle_differences, fitted_level
+from ...spectra.observer import Observer
+from ...spectra.pairs import MOST_PAIRED
+from ...spectra.simulated_errors import SimulatedErrors
 from .ensembles import MAPS_AT_ONCE
-from .matrices import ApodizedMatrix
-from .windows import Measurement
+from .errors import ErrorsStage
+from .recorded import STAND_INS, Checked, Recorded
+from .sizes import PlannedStage, Sizes
+from .views import Analyser, Parts, View, batch_bytes
+from .windows import WindowsStage
+
+
+@dataclass(frozen=True, kw_only=True)
+class SkyMaps(Reads):
+    """Someone else's maps of the sky: the a_lm (2, n_lm) of E and B of each, and of any noise maps, under `own_beam`.
+
+    A lensing template has no beam, and no noise is taken off it.
+    """
+
+    alms: Given[list[Array]]
+    noise_alms: Given[list[Array]]
+    has_noise_maps: bool = added(False)
+    own_beam: Given[Array] | None = added(None)
 
 
 @dataclass(frozen=True, kw_only=True)
 class PartReads(Reads):
-    """What is read of one bundle of one channel. Its data are its timestreams, or else the first of `maps`."""
+    """What is read of one observer: a `bundle` of one of our channels, with what it `recorded`; or another's `sky_maps`.
 
-    measurement: Measurement
-    recorded: Recorded
-    maps: Given[tuple[ObservedMap, ...]]
-    noise_maps: Given[list[ObservedMap]]
-    lmax: int
-    sky: str
-    matrix: ApodizedMatrix = unkeyed()
-    window: Callable[[int], Array] = unkeyed()
+    With `fit_noise`, the scatter between a channel's maps gives the level of their noise.
+    """
 
-    def observer(self, job: Job, estimator: str) -> Observer:
-        beam = self.measurement.purifier.covariance.beam.value(self.lmax) * self.window(self.lmax)
-        matrix = self.matrix.read(job)
-        matrix.tiles[1].clear()
-        return Observer(matrix, self.measurement.read(job), estimator, beam)
-
-    def data_and_noise(self, analyse: Analyser, count: int, label: str) -> tuple[debiasing.Amplitudes | None, MapNoise]:
-        if not self.maps.value:
-            return self.recorded.data(analyse), self.recorded.configured_noise(analyse)
-        source, measure = self.maps.value[0], analyse.measure
-        if self.noise_maps.value:
-            noise = debiasing.simulated_noise(measure, analyse.files(self.noise_maps.value), count, label)
-        else:
-            noise = (
-                self.recorded.configured_noise(analyse) if source.noise == "configured" else debiasing.no_noise(measure)
-            )
-        return analyse.files([source]), noise
+    view: View
+    channel: int
+    bundle: int = 0
+    recorded: Recorded | None = added(None)
+    checked: Checked
+    sky_maps: SkyMaps | None = added(None)
+    fit_noise: bool = added(False)
 
 
-def _observed_skies(observer: Observer, draw: Callable[[int], Array], count: int) -> Array:
-    """Collective: the amplitudes (2, n_mode, count) of simulations through one R. `draw` gives each one's a_lm."""
-    matrix, lmax, found = observer.matrix, len(observer.beam) - 1, []
+def observed_skies(observer: Observer, draw: Callable[[int], Array], count: int) -> Amplitudes:
+    """Collective: the amplitudes of some skies through an observer. `draw` gives each one's a_lm, without a beam."""
+    estimators = observer.estimators
+    beam = observer.beam[degrees(observer.lmax)]
+    parts = []
     for part in batches(count, MAPS_AT_ONCE):
-        mine = range(count)[part][my_slice(matrix.comm, part.stop - part.start)]
-        values = np.zeros((matrix.n_column, 2, len(mine)))
-        with together(matrix.comm):
-            for column, index in enumerate(mine):
-                alm = resized(draw(index), lmax) * observer.beam[degrees(lmax)]
-                values[:, :, column] = matrix.tiling.sky.synthesis(alm, 2).T
-        maps = matrix.forward(2, values)
-        found.append([observer.measure.amplitudes(field, maps) for field in observer.fields])
-    return np.concatenate(found, axis=2)
+        mine = range(count)[part][my_slice(estimators.comm, part.stop - part.start)]
+        with together(estimators.comm):
+            skies = observer.on_sky(resized(draw(index), observer.lmax) * beam for index in mine)
+        maps = observer.require_matrix().apply(skies)
+        parts.append({field: estimators.apply(field, maps) for field in estimators.all_fields})
+    return side_by_side(parts)
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """One observer, with what is read of it."""
+
+    number: int
+    reads: PartReads
+    observer: Observer
+    analyse: Analyser
+
+    def _through_beam(self, alms: Callable[[int], Array], count: int) -> Amplitudes:
+        """Someone else's maps, with their own beam taken out and the observer's put in."""
+        assert self.reads.sky_maps is not None
+        lmax = self.observer.lmax
+        own_beam = self.reads.sky_maps.own_beam
+        factor = ratio(1, padded(own_beam.value, lmax))[degrees(lmax)] if own_beam else 1
+        return observed_skies(self.observer, lambda index: resized(alms(index), lmax) * factor, count)
+
+    def _sky_maps(
+        self, sky_maps: SkyMaps, matrices: MatrixErrors | None, count: int
+    ) -> list[tuple[Map, NoiseModel | None]]:
+        estimators = self.observer.estimators
+        noise = no_noise(estimators)
+        if noise_alms := sky_maps.noise_alms.value:
+            noise = noise_of_files(estimators, self._through_beam(noise_alms.__getitem__, len(noise_alms)), count)
+        found = []
+        for index, alm in enumerate(sky_maps.alms.value):
+            epoch = f"channel {self.reads.channel}, map {index}"
+            model = None
+            if sky_maps.own_beam and matrices:
+                model = matrices.noise_model(self.number)
+            elif sky_maps.own_beam:
+                ones = np.ones(self.observer.lmax + 1)
+                white = ChannelSkies(Spectra(ee=ones, bb=ones), self.observer.lmax, 0)
+                maps = self._through_beam(lambda number: white.draw(0, f"{epoch}, noise {number}"), count)  # noqa: B023
+                model = NoiseModel.simulated(estimators, maps)
+            own = noise
+            if model and noise_alms:
+                # Their noise maps give the level. Ours are independent between the maps, and as many as are needed.
+                factors = {name: ratio(noise.bias[name], model.mean[name]) for name in noise.bias}
+                own = replace(noise, power=noise.bias, maps=model.scaled(estimators, factors).maps)
+            found.append((Map(self.number, self._through_beam(lambda _: alm, 1), own, epoch), model))  # noqa: B023
+        return found
+
+    def maps(self, matrices: MatrixErrors | None, count: int) -> list[tuple[Map, NoiseModel | None]]:
+        """Its maps, each with the model of its noise. Our own channel gives its first map."""
+        if self.reads.sky_maps:
+            return self._sky_maps(self.reads.sky_maps, matrices, count)
+        recorded = self.reads.recorded
+        assert recorded is not None
+        data = next(iter(recorded.data(self.analyse).values()), None)
+        model = recorded.noise.model(self.analyse, matrices, self.number)
+        configured = recorded.noise.of_map(self.analyse, model, data)
+        noises = recorded.noises(self.analyse, configured, count, str(self.number))
+        noise = next(iter(noises), configured)
+        assert noise is not None
+        if leak := recorded.sampling_leak(self.analyse):
+            noise = noise.plus(self.observer.estimators, leak)
+        return [(Map(self.number, data, noise, f"bundle {self.reads.bundle}"), model)]
+
+
+def _sky_share(maps: MapSet, expected: ExpectedSky, estimator: str) -> Array:
+    """(1, 6, n_band): by how much the sky's power in each of the maps exceeds that between them, relative to that."""
+    share = np.zeros((1, len(SPECTRA), len(expected.windows[0, 0].bins) - 1))
+    alone = [MapSet(maps.channel, [each]) for each in maps.maps]
+    for kind in ("EE", "BB"):
+        own = np.mean([expected.power(Crossing(each, each, kind), estimator) for each in alone], axis=0)
+        crossed = expected.power(Crossing(maps, maps, kind), estimator)
+        share[0, SPECTRA.index(kind)] = ratio(own - crossed, crossed)
+    return share
 
 
 @dataclass(frozen=True, kw_only=True)
-class CrossStage(Stage):
-    """`parts` are the channels' bundles in turn, each with the job that reads its own run's products.
+class CrossStage(PlannedStage):
+    """The errors come from the stage `errors` if there is one, and else from `count` of the `skies`, through each R.
 
-    The key of `skies` covers the `tensor` spectra too.
+    Version 2 stores a `Measurement`.
     """
 
     name = "cross_spectra"
-    parts: Given[list[tuple[PartReads, Job]]]
-    n_bundle: int
+    version = 2
+    parts: Parts[PartReads]
     estimator: str
+    windows: WindowsStage
+    errors: ErrorsStage | None = added(None)
     skies: Given[ChannelSkies]
+    tensor: Given[Spectra]
     count: int
-    tensor: Given[Spectra] = unkeyed()
 
-    def _by_map(self, amplitudes: Sequence[Array]) -> Array:
-        """From each part's (2, n_mode, k) to (n_map, n_bundle, n_mode, k)."""
-        shape = np.shape(amplitudes[0])[1:]
-        return np.reshape(amplitudes, (-1, self.n_bundle, 2, *shape)).swapaxes(1, 2).reshape(-1, self.n_bundle, *shape)
+    def _map_set(self, parts: Sequence[_Part], matrices: MatrixErrors | None, expected: ExpectedSky) -> MapSet:
+        """Of one channel's parts."""
+        found = [each for part in parts for each in part.maps(matrices, self.count or STAND_INS)]
+        maps = MapSet(parts[0].reads.channel, [each for each, _ in found])
+        models = [model for _, model in found if model]
+        data = [each.data for each in maps.maps if each.data]
+        if not (parts[0].reads.fit_noise and len(models) == len(data) == len(found) > 1):
+            return maps
+        estimators = parts[0].observer.estimators
+        share: Powers = {self.estimator: _sky_share(maps, expected, self.estimator)}
+        level = fitted_level(estimators, *bundle_differences(estimators, data, share, models))
+        noises: list[MapNoise] = [model.scaled(estimators, level.factors).as_it_is() for model in models]
+        return MapSet(maps.channel, [replace(each, noise=noise) for each, noise in zip(maps.maps, noises, strict=True)])
 
-    def _amplitudes(self, observers: Sequence[Observer]) -> tuple[Array, Array, Array | None, list[MapNoise]]:
-        """Those of the simulated skies, of their noise and of the data; and each part's noise in full."""
-        parts = self.parts.value
-        found = [
-            reads.data_and_noise(Analyser(job, observer.measure), self.count, str(index))
-            for index, ((reads, job), observer) in enumerate(zip(parts, observers, strict=True))
-        ]
-        count = int(min(self.count, *(noise.n_independent for _, noise in found)))
-        skies, noises, data = [], [], []
-        for index, (observer, (own, noise)) in enumerate(zip(observers, found, strict=True)):
-            skies.append(_observed_skies(observer, partial(self.skies.value.draw, index // self.n_bundle), count))
-            noises.append(noise.independent(observer.fields, count) + 0 * skies[-1])
-            data += [np.array([own[field] for field in observer.fields])] if own else []
-        return self._by_map(skies), self._by_map(noises), self._by_map(data) if data else None, [n for _, n in found]
+    def _simulated(self, parts: Sequence[_Part], sets: Sequence[MapSet], expected: ExpectedSky) -> SimulatedErrors:
+        noise_counts = [map_count(each.noise.maps) for own in sets for each in own.maps if each.noise.maps]
+        count = min([self.count, *noise_counts])
+        tensor_skies = self.skies.value.of_tensors(self.tensor.value)
+        skies, tensors = [], []
+        for part in parts:
+            channel = part.reads.channel
+            sky = observed_skies(part.observer, partial(self.skies.value.draw, channel), count)
+            skies.append(sky)
+            draw = partial(tensor_skies.draw, channel)
+            tensors.append(observed_skies(part.observer, lambda index: draw(f"tensor {index}"), count))  # noqa: B023
+        return SimulatedErrors(parts[0].observer.estimators, skies, tensors, expected)
 
-    def _tensors(self, observers: Sequence[Observer], count: int) -> Array:
-        """The amplitudes of skies with r = 1 and nothing else."""
-        skies = ChannelSkies(self.tensor.value, self.skies.value.lmax, self.skies.value.seed)
-
-        def draw(index: int) -> Array:
-            return skies.draw(0, f"tensor {index}")
-
-        return self._by_map([_observed_skies(observer, draw, count) for observer in observers])
-
-    def _windows(
-        self, job: Job, observers: Sequence[Observer], pairs: Sequence[tuple[int, int]]
-    ) -> tuple[Array, Array]:
-        """Each spectrum's own raw window, and the mean raw power that leaks into it between E and B."""
-        windows, own, leaked = cross_windows(observers, self.n_bundle, job.control, job.checkpoint()), [], []
-        ell = np.arange(windows.shape[-1])
-        for a, b in pairs:
-            block, (x, y) = windows[a, :, b], (a % 2, b % 2)
-            own.append(block[x, y] + (block[y, x] if x != y else 0))
-            powers = [padded(cl, ell[-1]) * to_dl(ell) for cl in self.skies.value.spectra(a // 2, b // 2)]
-            leaked.append(sum(block[z, z] @ powers[z] for z in (0, 1) if (z, z) != (x, y)))
-        return np.array(own), np.array(leaked)
+    def cost(self, sizes: Sizes, machine: Machine) -> Cost:
+        parts = self.parts.sized(sizes)
+        n_spectrum = len(all_spectra(1 + parts[-1][0].channel))
+        n_value = n_spectrum * sizes.n_band
+        # The covariance and its two terms in r, as they are made, stored and corrected; and the windows likewise.
+        results = 8.0 * (3 * n_value**2 + n_value * parts[0][0].view.lmax)
+        statistics = 8.0 * sizes.n_band * (2 * len(parts)) ** 4 * 4
+        if not self.errors:
+            statistics = 8.0 * n_value * min(self.count, MOST_PAIRED) ** 2 * 2
+        memory = np.full(machine.ranks, 4 * results + statistics + 6 * batch_bytes(sizes))
+        flops = 0.0
+        for number, (reads, own) in enumerate(parts):
+            estimating = reads.view.estimation.cost(own, machine)
+            n_map = 2 * self.count + reads.checked.n_maps + (reads.recorded.n_maps if reads.recorded else STAND_INS)
+            memory += estimating.memory + 3 * 8.0 * 2 * own.amplitudes * n_map + bool(number) * own.rows_bytes
+            flops += n_map * estimating.flops
+            if reads.sky_maps or not self.errors:
+                memory += own.own_bytes(machine) + 32.0 * len(own.tiling.sky) * MAPS_AT_ONCE / len(parts)
+                flops += 4.0 * self.count * own.tiling.entries.sum() / machine.ranks
+        return Cost(memory, results, flops, 1 + 2 * self.count * len(parts) * sizes.transform_seconds(sizes.sky_lmax))
 
     def make(self, job: Job) -> None:
-        observers = [reads.observer(own, self.estimator) for reads, own in self.parts.value]
-        spectra, starts = all_spectra(len(observers) // self.n_bundle), observers[0].measure.starts
-        pairs = [(2 * i + "EB".index(kind[0]), 2 * j + "EB".index(kind[1])) for i, j, kind in spectra]
-        skies, noises, data, known = self._amplitudes(observers)
-        growth = paired_growth(skies + noises, self._tensors(observers, skies.shape[-1]), pairs, starts)
-        windows, leaked = self._windows(job, observers, pairs)
-        suppression = windows.sum(axis=2)
-        for (i, j, kind), own in zip(spectra, suppression, strict=True):
-            if kind == "BB" and not (own > 0).all():
+        parts = []
+        for number, (reads, own) in enumerate(self.parts.opened(job)):
+            observer = reads.view.observer(own, with_matrix=bool(reads.sky_maps) or not self.errors)
+            parts.append(_Part(number, reads, observer, Analyser(own, observer.estimators)))
+        windows = self.windows.read(job)
+        skies = self.skies.value.gaussian() if self.errors else self.skies.value
+        expected = ExpectedSky(windows, skies.spectra)
+        matrices = MatrixErrors(self.errors.read(job), expected) if self.errors else None
+        by_channel = itertools.groupby(parts, lambda part: part.reads.channel)
+        sets = [self._map_set(list(own), matrices, expected) for _, own in by_channel]
+        source: ErrorSource = matrices or self._simulated(parts, sets, expected)
+        has_data = all(each.data for own in sets for each in own.maps)
+        if isinstance(source, SimulatedErrors) and not has_data:
+            sets = [_with_first_simulation(own, source) for own in sets]
+
+        checks = {part.number: part.reads.checked.beyond_matrix(part.analyse) for part in parts}
+        beyond = {number: check for number, check in checks.items() if check}
+        crossings = [Crossing(sets[i], sets[j], kind) for i, j, kind in all_spectra(len(sets))]
+        found = measure(crossings, parts[0].observer.estimators, self.estimator, windows, source, beyond)
+        for (i, j, kind), window in zip(found.spectra, found.windows, strict=True):
+            if kind == "BB" and not (window.sum(axis=1) > 0).all():
                 raise InputError(f"channels {i + 1} and {j + 1}, or their bundles, see no sky in common in some bin")
-        covariance, noise = paired_covariance(skies + noises, pairs, starts), np.zeros(suppression.shape)
-        for channel in range(len(observers) // self.n_bundle):
-            rows = [row for row, (i, j, _) in enumerate(spectra) if i == j == channel]
-            autos = [pairs[row] for row in rows]
-            if self.n_bundle > 1:
-                noise[rows] = cross_powers(noises.mean(axis=1, keepdims=True), autos, starts).mean(axis=0)
-                continue
-            noise[rows] = known[channel].mean[self.estimator][0, [SPECTRA.index(spectra[row][2]) for row in rows]]
-            block = np.ix_(rows, range(len(starts) - 1), rows, range(len(starts) - 1))
-            covariance[block] += paired_covariance(noises, autos, starts) / known[channel].count
-        total = cross_powers((skies + noises)[..., :1] if data is None else data, pairs, starts)[0]
-        values, scale = total - leaked - noise * (self.n_bundle == 1), ratio(1, suppression)
-        fiducial = cross_powers(skies, pairs, starts).mean(axis=0) - leaked
-        arrays = {"values": values * scale, "noise": noise * scale, "fiducial": fiducial * scale}
-        arrays |= {"covariance": covariance * np.multiply.outer(scale, scale), "windows": windows * scale[:, :, None]}
-        arrays["growth"] = growth * np.multiply.outer(scale, scale)
-        facts = {"spectra": spectra, "estimator": self.estimator, "bundles": self.n_bundle, "data": data is not None}
-        save_arrays(job.path, self.name, job.comm, job.header | facts | {"n_simulations": skies.shape[-1]}, arrays)
-        job.checkpoint().discard(job.comm)
+        facts = {
+            "spectra": found.spectra,
+            "estimator": self.estimator,
+            "bundles": 1 + max(part.reads.bundle for part in parts),
+            "data": has_data,
+            "errors": source.name,
+            "n_simulations": map_count(source.skies[0]) if isinstance(source, SimulatedErrors) else 0,
+        }
+        save_arrays(job.path, self.name, job.comm, job.header | facts, found.stored(""))
 
 
-def stored_band_powers(product: Product, channels: Sequence[Channel]) -> BandPowers:
-    header = product.header
-    source = "the data" if header["data"] else "simulated sky 0, with r = 0"
-    source += f", crossed between {header['bundles']} bundles" if header["bundles"] > 1 else ""
-    spectra, arrays = [(i, j, kind) for i, j, kind in header["spectra"]], product.arrays
-    return BandPowers(
-        channels, spectra, arrays["values"], arrays["noise"], arrays["fiducial"], arrays["covariance"],
-        arrays["windows"], header["estimator"], source, simulated=not header["data"], growth=arrays["growth"],
-    )  # fmt: skip
+def _with_first_simulation(maps: MapSet, source: SimulatedErrors) -> MapSet:
+    """Where there are no data, the first simulated sky stands in, with each map's first noise."""
+    simulated = []
+    for each in maps.maps:
+        sky = first_maps(source.skies[each.observer], 1)
+        simulated.append(replace(each, data=summed(sky, each.noise.maps) if each.noise.maps else sky))
+    return MapSet(maps.channel, simulated)
+
+
+def stored_measurement(product: Product) -> Measurement:
+    return Measurement.restored(product.header["spectra"], product.arrays, "")

@@ -67,3 +67,9 @@ def realisations(product: Product, name: str, coverage: Coverage, comm: Comm) ->
         with together(comm):
             maps = np.dstack([product.block(name, index) for index in range(part.start, part.stop)])
         yield coverage.apodize(maps)
+
+
+def stored_map(product: Product, name: str, coverage: Coverage) -> Array:
+    """One of a product's arrays as an apodized compact map (n_pixel, 3, 1). It may hold more pixels than the coverage."""
+    places = np.searchsorted(product.arrays["pixels"], coverage.pixels)
+    return coverage.apodize(product.arrays[name][places, :, None])

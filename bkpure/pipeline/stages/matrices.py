@@ -12,7 +12,6 @@ from ...exchange.toast_matrix import ToastSource
 from ...filters.settings import Filters
 from ...io.checkpoint import Checkpoint
 from ...io.product import open_product, save_arrays
-from ...observation.coverage import Coverage
 from ...observation.footprint import Footprint, find_footprints
 from ...observation.observation import Observation
 from ...observation.rows import MapRows, PixelRows
@@ -23,18 +22,22 @@ from ...obsmat.coarse_sky import on_coarse_sky
 from ...obsmat.matrix import ObservationMatrix
 from ...obsmat.targets import NoiseTarget
 from ...parallel.comm import on_root
+from ...parallel.resources import Cost, Machine
 from ...runner.stage import Given, Job, Reads, Stage, declaration_only
 from ...scans.instrument import NoiseSpectrum
 from ...settings import added, unkeyed
 from ..sources import Layout, ReadySource
+from .pass_costs import matrix_pass
 from .scans import FootprintStage
+from .sizes import PlannedStage, Sizes
 
 
 @dataclass(frozen=True, kw_only=True)
-class ScanMatrixStage(Stage):
+class ScanMatrixStage(PlannedStage):
     """R from the scans. `basis` gives its rows, if those hold the apodization; `temperature` says whether it has T.
 
     If `noise` gives a spectrum and a checkpoint, the same pass adds up N there, for its own stage to finish.
+    `with_noise` says whether to plan for that.
     If `bundles` gives the stored R of parts that add up to this one, they are summed, and the scans are not read.
     """
 
@@ -47,6 +50,7 @@ class ScanMatrixStage(Stage):
     temperature: bool = added(True)
     noise: Given[tuple[NoiseSpectrum, Checkpoint] | None] = unkeyed()
     bundles: Given[Sequence[Path] | None] | None = unkeyed(None)
+    with_noise: bool = unkeyed(False)
 
     def finished(self, matrix: ObservationMatrix) -> ObservationMatrix:
         return on_coarse_sky(matrix, self.coarse_nside) if self.coarse_nside else matrix
@@ -57,6 +61,10 @@ class ScanMatrixStage(Stage):
 
     def rows(self, footprint: Footprint) -> MapRows:
         return self.basis.value if self.basis else PixelRows(footprint.coverage)
+
+    def cost(self, sizes: Sizes, machine: Machine) -> Cost:
+        cost = matrix_pass(sizes, machine)
+        return replace(cost, memory=cost.memory + self.with_noise * sizes.triangle_bytes(machine))
 
     def make(self, job: Job) -> None:
         footprint = self.footprint.read(job)
@@ -84,7 +92,7 @@ class ScanMatrixStage(Stage):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ReadyMatrixStage(Stage):
+class ReadyMatrixStage(PlannedStage):
     """R from TOAST's or CMB.jl's files, or from saved matrices. `source` and `layout` follow from them."""
 
     name = "obsmat"
@@ -95,6 +103,10 @@ class ReadyMatrixStage(Stage):
     source: Given[ReadySource] = unkeyed()
     layout: Given[Layout] = unkeyed()
 
+    def cost(self, sizes: Sizes, machine: Machine) -> Cost:
+        total = 8.0 * sizes.tiling.entries.sum()
+        return Cost(sizes.own_bytes(machine) + min(10 * total, 4e8), total, 0, total / 1e8)
+
     def make(self, job: Job) -> None:
         coverage, _ = self.layout.value
         rows = self.basis.value if self.basis else PixelRows(coverage)
@@ -102,21 +114,27 @@ class ReadyMatrixStage(Stage):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SplitsStage(Stage):
+class SplitsStage(PlannedStage):
     """The matrices of jackknife splits, all in one pass over the scans."""
 
     name = "splits"
     whole: ScanMatrixStage = declaration_only()
-    splits: Splits
+    splits: Given[Splits]
     footprint: FootprintStage = unkeyed()
 
     def _files(self, job: Job) -> list[Path]:
-        return [job.path.parent / "splits" / f"{name}.h5" for name in self.splits.names]
+        return [job.path.parent / "splits" / f"{name}.h5" for name in self.splits.value.names]
+
+    def cost(self, sizes: Sizes, machine: Machine) -> Cost:
+        one = matrix_pass(sizes, machine)
+        halves = len(self.splits.value.names)
+        memory = one.memory + (halves - 1) * sizes.as_built.own_bytes(machine)
+        return Cost(memory, halves * one.disk, halves * one.flops, halves / 2 * one.plain_seconds)
 
     def make(self, job: Job) -> None:
         observation = self.whole.observation
         files = self._files(job)
-        footprints = find_footprints(observation, job.comm, self.splits.halves(observation.survey), job.control)
+        footprints = find_footprints(observation, job.comm, self.splits.value.halves(observation.survey), job.control)
         checkpoints = [job.checkpoint(f"_{file.stem}") for file in files]
         whole = self.whole.rows(self.footprint.read(job))
         rows = [whole.of_part(each.coverage) for each in footprints]
@@ -145,14 +163,6 @@ class ApodizedMatrix(Reads):
     apodization: tuple[Any, ...]
     smoothing_deg: float | None
     rows: Given[MapRows] = unkeyed()
-
-    @property
-    def coverage(self) -> Given[Coverage]:
-        return Given(lambda: self.rows.value.coverage)
-
-    @property
-    def basis(self) -> Given[Any]:
-        return Given(lambda: None if self.rows.value.orthonormal else self.rows.value)
 
     def read(self, job: Job, temperature: bool = True) -> ObservationMatrix:
         """Unless `temperature`, a stored T block is left on the disk."""

@@ -17,6 +17,7 @@ from ...estimators.bound import cramer_rao
 from ...estimators.estimator import BandModes
 from ...estimators.forecast import BandProbes, MapCovariances
 from ...estimators.optimal import (
+    ROWS_PER_PANEL,
     Optimal,
     RowPanels,
     panel_rows,
@@ -31,19 +32,21 @@ from ...observation.rows import MapRows
 from ...obsmat.build import fill_targets
 from ...obsmat.targets import NoiseTarget
 from ...parallel.comm import together
+from ...parallel.resources import Cost, Machine
 from ...purification.choice import Choice, purest_good
 from ...purification.cholesky import Cholesky
 from ...purification.sources import Operator, blind_spots, blinded
-from ...runner.stage import Given, Job, Reads, Stage, declaration_only
+from ...runner.stage import Given, Job, Reads, declaration_only
 from ...scans.instrument import NoiseSpectrum
 from ...settings import added, unkeyed
 from ...simulations.noise import white_depth
 from ...sky.beams import Beam
 from ...sky.spectra import Spectra
 from ..observed import ObservedMap, read_observed
-from .ensembles import realisations
 from .matrices import ApodizedMatrix, ScanMatrixStage
+from .pass_costs import covariance_pair, matrix_pass
 from .scans import FootprintStage
+from .sizes import PlannedStage, Sizes
 from .sources import SourcesStage, source_modes
 
 log = logging.getLogger("bkpure")
@@ -56,7 +59,7 @@ E_FACTORS = (1.0, 10.0, 100.0, 1000.0)
 
 
 @dataclass(frozen=True, kw_only=True)
-class ScanNoiseStage(Stage):
+class ScanNoiseStage(PlannedStage):
     """N if the weights are the inverse variances of the white noise. R's own pass leaves its sums in the checkpoint."""
 
     name = "noise_covariance"
@@ -64,6 +67,11 @@ class ScanNoiseStage(Stage):
     spectrum: NoiseSpectrum
     coverage: Given[Coverage]
     footprint: FootprintStage = unkeyed()
+
+    def cost(self, sizes: Sizes, machine: Machine) -> Cost:
+        sums = matrix_pass(sizes, machine)
+        memory = sums.memory - sizes.as_built.own_bytes(machine) + 1.5 * sizes.triangle_bytes(machine)
+        return Cost(memory, 4.0 * sizes.order**2, sums.flops / 2, sums.plain_seconds)
 
     def make(self, job: Job) -> None:
         footprint = self.footprint.read(job)
@@ -79,7 +87,7 @@ class ScanNoiseStage(Stage):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DiagonalNoiseStage(Stage):
+class DiagonalNoiseStage(PlannedStage):
     """For a ready-made matrix. Its shape is that of a map of `hits`, or else of the `noise_maps` or of the weights."""
 
     name = "noise_covariance"
@@ -112,6 +120,9 @@ class DiagonalNoiseStage(Stage):
         weights = np.maximum(weights, 1e-6 * weights.max()) * coverage.separable
         return replace(coverage, weights=weights[:, None] * [1, 1, 0, 1]), source
 
+    def cost(self, sizes: Sizes, machine: Machine) -> Cost:
+        return Cost(np.full(machine.ranks, 1.5 * sizes.triangle_bytes(machine)), 4.0 * sizes.order**2)
+
     def make(self, job: Job) -> None:
         rows = self.matrix.rows.value
         weighted, source = self._weighted(job)
@@ -127,7 +138,7 @@ class DiagonalNoiseStage(Stage):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SkyCovarianceStage(Stage):
+class SkyCovarianceStage(PlannedStage):
     """R C R^T of the lensed E, of lensing's B, of tensors with r = 1, and of those of them within the bins' range."""
 
     name = "sky_covariance"
@@ -142,6 +153,10 @@ class SkyCovarianceStage(Stage):
     def seen(self, role: str) -> Spectra:
         """The spectra of one kind of sky, as R is to take it."""
         return self.spectra.value[role].smoothed(self.beam.value(self.lmax) * self.window(self.lmax))
+
+    def cost(self, sizes: Sizes, machine: Machine) -> Cost:
+        two = covariance_pair(sizes, machine, self.lmax)
+        return Cost(two.memory + np.maximum(two.memory - sizes.own_bytes(machine), 0), 2 * two.disk, 2 * two.flops)
 
     def make(self, job: Job) -> None:
         lensed = self.seen("lensed")
@@ -209,43 +224,28 @@ class MapModel(Reads):
 
 
 @dataclass(frozen=True, kw_only=True)
-class OptimalStage(Stage):
+class OptimalStage(PlannedStage):
     """The weighting K, the scale of each mode, and the bound. `e_factor` is the factor on E in the weights."""
 
     name = "optimal"
     version = 2
-    model: MapModel = added(None)
+    model: MapModel
+    matrix: ApodizedMatrix
     e_factor: float | Literal["auto"] = "auto"
     sources: SourcesStage | None = added(None)
-    # BEGIN fields of the former wiring
-    purifier: Any = unkeyed(None)
-    sky: Any = unkeyed(None)
-    noise: Any = unkeyed(None)
-    bins: Any = unkeyed(None)
-    lensing_amplitude: Any = unkeyed(None)
-    depth_nk_deg: Any = unkeyed(None)
-    flips: Any = unkeyed(None)
-    noise_maps: Any = unkeyed(None)
-    matrix: Any = unkeyed(None)
 
-    def __post_init__(self) -> None:
-        if self.model is None:
-            depth = Given(lambda: self.depth_nk_deg, lambda: self.depth_nk_deg)
-            names = ("sky", "noise", "bins", "lensing_amplitude", "flips", "noise_maps")
-            model = _MeasuredModel(depth_nk_deg=depth, **{name: getattr(self, name) for name in names})
-            object.__setattr__(self, "model", model)
-
-    def covariance(self, job: Job, noise_level: float) -> Covariance:
-        depth = job.product(self.noise).header["depth_nk_deg"] * np.sqrt(noise_level)
-        return replace(self.model, depth_nk_deg=Given(lambda: depth)).covariance(job)
-
-    # END fields of the former wiring
+    def cost(self, sizes: Sizes, machine: Machine) -> Cost:
+        order = float(sizes.order)
+        triangle = sizes.triangle_bytes(machine)
+        memory = np.maximum(sizes.own_bytes(machine) + 2 * triangle, 5 * triangle) + 5 * 8 * ROWS_PER_PANEL * order
+        seconds = 3e-8 * sizes.tiling.entries.sum() / machine.ranks
+        return Cost(memory, 8 * order**2, 3.5 * order**3 / machine.ranks, seconds)
 
     def make(self, job: Job) -> None:
         model = self.model
         modes = model.band_modes(job)
         sources = model.rows.vector_colouring.apply(source_modes(self.sources, model.rows, job))
-        response = square_response(model.sky.matrix.read(job, temperature=False), model.rows)
+        response = square_response(self.matrix.read(job, temperature=False), model.rows)
         factors = _LatestFactor(model, job)
 
         def inverse(e_factor: float, removed: Array = sources) -> Operator:
@@ -317,27 +317,3 @@ class _LatestFactor:
             label = f"optimal: Cholesky factor with {e_factor:g} times E"
             self._held[e_factor] = Cholesky.of(covariance, 0.0, self._job.control, label)
         return self._held[e_factor]
-
-
-# BEGIN model of the former wiring
-@dataclass(frozen=True, kw_only=True)
-class _MeasuredModel(MapModel):
-    flips: Any = added(None)
-    noise_maps: Any = added(None)
-
-    def noise_level(self, job: Job) -> float:
-        if self.depth_nk_deg.value is not None or not (self.flips or self.noise_maps):
-            return super().noise_level(job)
-        modes = self.band_modes(job)
-        coverage = self.rows.coverage
-        if self.noise_maps:
-            parts = [read_observed(each, coverage, job.comm)[0] for each in self.noise_maps.value]
-        else:
-            parts = list(realisations(job.product(self.flips), "noise", coverage, job.comm))
-        amplitudes = modes.field("B").amplitudes(self.rows.coordinates(np.dstack(parts)[:, 1:]))
-        found = np.bincount(modes.transform.bands, (amplitudes**2).mean(axis=1))
-        expected = BandProbes(modes).mean_powers(self.rows.vector_whitening, self.stored(job, "noise"))
-        return float(np.average(ratio(found, expected), weights=np.bincount(modes.transform.bands)))
-
-
-# END model of the former wiring

@@ -2,36 +2,39 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ...covariance.blocks import StoredCovariance
 from ...covariance.observed import write_covariances
 from ...estimators.forecast import BandProbes
-from ...observation.coverage import Coverage
 from ...observation.rows import LinearMap, MapRows
-from ...parallel.resources import Machine
+from ...parallel.resources import Cost, Machine
 from ...purification.method import MODES, Mode, ProblemSize, PurifierMethod
 from ...purification.purifier import Purifier, red_spectra
-from ...runner.stage import Given, Job, Stage
+from ...runner.stage import Given, Job
 from ...settings import added, unkeyed
 from ...sky.beams import Beam
 from .matrices import ApodizedMatrix
 from .optimal import MapModel
+from .pass_costs import covariance_pair
+from .sizes import PlannedStage, Sizes
 from .sources import SourcesStage, source_modes
 
 log = logging.getLogger("bkpure")
 
 
 @dataclass(frozen=True, kw_only=True)
-class CovarianceStage(Stage):
+class CovarianceStage(PlannedStage):
     name = "covariance"
     matrix: ApodizedMatrix
     beam: Given[Beam]
     lmax: int
+
+    def cost(self, sizes: Sizes, machine: Machine) -> Cost:
+        return covariance_pair(sizes, machine, self.lmax)
 
     def make(self, job: Job) -> None:
         e, b = red_spectra(self.beam.value(self.lmax))
@@ -40,7 +43,7 @@ class CovarianceStage(Stage):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PurifierStage(Stage):
+class PurifierStage(PlannedStage):
     """`lmax` is the covariance's. It is repeated for the eigenvectors only because their stored keys hold it.
 
     A regularization of "auto" is chosen to suit the `model`. With that, the cost of the `sources` is forecast too.
@@ -58,19 +61,21 @@ class PurifierStage(Stage):
     def rows(self) -> MapRows:
         return self.covariance.matrix.rows.value
 
-    @property
-    def coverage(self) -> Coverage:
-        return self.rows.coverage
-
-    @property
-    def basis(self) -> Any:
-        return None if self.rows.orthonormal else self.rows
-
     def _forecast(self, job: Job) -> Callable[[LinearMap], float] | None:
         if self.model is None:
             return None
         probes = BandProbes(self.model.band_modes(job))
         return partial(probes.total_error, self.model.covariances(job))
+
+    def half_bytes(self, sizes: Sizes, machine: Machine) -> float:
+        """Of the stored purifier of E, or of B."""
+        return self.method.cost(sizes.problem(machine)).disk / 2
+
+    def cost(self, sizes: Sizes, machine: Machine) -> Cost:
+        cost = self.method.cost(sizes.problem(machine))
+        # Covariances that are not on orthonormal rows are whitened in memory, and a forecast holds C.
+        held = 2.3 * (not sizes.map_rows.orthonormal) + (self.model is not None)
+        return replace(cost, memory=cost.memory + held * sizes.triangle_bytes(machine))
 
     def make(self, job: Job) -> None:
         e, b = (StoredCovariance(job.product(self.covariance), name, job.comm) for name in ("e", "b"))

@@ -11,13 +11,17 @@ from ...filters.settings import Filters
 from ...grids.grid import Grid
 from ...grids.lattice import CUBIC
 from ...io.product import save_arrays
+from ...observation.coverage import Block
 from ...observation.footprint import Footprint, find_footprints
 from ...observation.mapper import map_recorded
 from ...observation.observation import Observation
 from ...observation.row_choice import RowChoice
-from ...runner.stage import Given, Job, Reads, Stage
+from ...parallel.resources import Cost, Machine
+from ...runner.stage import Given, Job, Reads
 from ...scans.survey import Survey
 from ...settings import added, unkeyed
+from .pass_costs import mapping_pass
+from .sizes import PlannedStage, Sizes
 
 log = logging.getLogger("bkpure")
 
@@ -34,7 +38,7 @@ def log_footprint(footprint: Footprint) -> None:
 
 
 @dataclass(frozen=True, kw_only=True)
-class FootprintStage(Stage):
+class FootprintStage(PlannedStage):
     """The weights and the pattern of R's entries. Of deprojection, it matters only whether there is any."""
 
     name = "footprint"
@@ -61,6 +65,13 @@ class FootprintStage(Stage):
     def blind_observation(self, survey: Survey | None = None) -> Observation:
         """With a blank template: the real one is read only once the footprint says where it is needed."""
         return self.observation(self.filters.value, np.zeros(1, complex), survey)
+
+    def cost(self, sizes: Sizes, machine: Machine) -> Cost:
+        tiling = sizes.as_built.tiling
+        bitsets = 2 * len(tiling) * min(1.5 * tiling.sky.nside**2, 4096 + len(tiling.sky))
+        memory = sizes.scanset_bytes + min(32.0 * sizes.coverage.grid.size, 200 * sizes.map_bytes) + bitsets
+        disk = 4.0 * tiling.shapes(Block.QU)[:, 1].sum()
+        return Cost(np.full(machine.ranks, memory), disk, 0, 5e-8 * sizes.samples / machine.ranks)
 
     def make(self, job: Job) -> None:
         (footprint,) = find_footprints(
@@ -91,10 +102,13 @@ class ScanPass(Reads):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MapStage(Stage):
+class MapStage(PlannedStage):
     name = "map"
     scans: ScanPass
     timestreams: Given[None]
+
+    def cost(self, sizes: Sizes, machine: Machine) -> Cost:
+        return mapping_pass(sizes, machine, [1], 1)
 
     def make(self, job: Job) -> None:
         footprint, checkpoint = self.scans.footprint.read(job), job.checkpoint()

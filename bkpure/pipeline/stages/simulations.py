@@ -1,7 +1,7 @@
 """Stages that simulate observed maps, from timestreams and through R."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from ...observation.mapper import Feed, map_timestreams
 from ...obsmat.matrix import ObservationMatrix
 from ...parallel.comm import together
 from ...parallel.progress import Progress
+from ...parallel.resources import Cost, Machine
 from ...runner.digests import digest
 from ...runner.stage import Given, Job, Reads, Stage
 from ...scans.instrument import NoiseSpectrum
@@ -24,13 +25,19 @@ from ...simulations.noise import flipped_feed, flips_per_sky, noise_feed, signfl
 from ...simulations.signal import Leak, Mismatch, sky_feed, through_matrix
 from ...simulations.skies import SkyKind, SkyModel
 from ...sky.beams import Beam
+from ...sky.realise import LENSING_LMAX, LENSING_MARGIN
 from ...sky.spectra import Spectra, with_lensing
 from .ensembles import Ensemble, Indices
+from .pass_costs import mapping_pass
 from .scans import ScanPass
+from .sizes import PlannedStage, Sizes
 
 log = logging.getLogger("bkpure")
-FLIPPED_B_SKIES = 16
-"""They give only the share of B power that survives the flips, which few skies measure well."""
+FLIPPED_SKIES = 16
+"""Of each kind. They give only the mean and the scatter of the sky that survives the flips."""
+RED_SKIES = ("red E", "red B")
+RED_SLOPE = -2.42
+"""Of their C_l: that of dust."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +65,18 @@ def map_pass(
     return map_timestreams(*arguments, data=data, label=label, control=job.control, checkpoint=checkpoint)
 
 
+def red_feed(name: str, model: SkyModel, indices: Sequence[int], footprint: Footprint, job: Job) -> Feed:
+    """Collective: timestreams of one of the RED_SKIES, which have that spectrum in E alone or in B alone."""
+    power = np.maximum(np.arange(len(model.beam)), 1.0) ** RED_SLOPE
+    spectra = Spectra(ee=power) if name == "red E" else Spectra(bb=power)
+    red = replace(model, lensed=spectra, seed=model.seed + 1 + RED_SKIES.index(name), temperature=None)
+    return sky_feed(red, "gaussian", indices, footprint.region, job.comm, by_direction=False, with_t=False)
+
+
+def _lensing_bytes(sizes: Sizes, counts: Mapping[SkyKind, int]) -> float:
+    return 230.0 * max(sizes.sky_lmax + LENSING_MARGIN, LENSING_LMAX) ** 2 if "lensed" in counts else 0.0
+
+
 def leak_of(mismatch: Mismatch | None, footprint: Footprint, job: Job) -> Leak | None:
     with together(job.comm):
         leak = Leak(mismatch, footprint.region) if mismatch else None
@@ -65,7 +84,7 @@ def leak_of(mismatch: Mismatch | None, footprint: Footprint, job: Job) -> Leak |
 
 
 @dataclass(frozen=True, kw_only=True)
-class SimulationsStage(Stage):
+class SimulationsStage(PlannedStage):
     """Skies through the timestreams."""
 
     name = "simulations"
@@ -74,24 +93,30 @@ class SimulationsStage(Stage):
     skies: Skies
     counts: dict[SkyKind, int]
     mismatch: Given[Mismatch | None]
+    with_t: bool = added(True)
     per_pass: int = unkeyed()
 
+    def cost(self, sizes: Sizes, machine: Machine) -> Cost:
+        cost = mapping_pass(sizes, machine, list(self.counts.values()), self.per_pass, sky_planes=2 + self.with_t)
+        return replace(cost, memory=cost.memory + _lensing_bytes(sizes, self.counts))
+
     def make(self, job: Job) -> None:
-        model, footprint = self.skies.model, self.scans.footprint.read(job)
+        model = self.skies.model
+        footprint = self.scans.footprint.read(job)
         leak = leak_of(self.mismatch.value, footprint, job)
 
+        def feed(kind: SkyKind, part: list[int]) -> Feed:
+            by_direction = self.deproject_by_direction
+            return sky_feed(model, kind, part, footprint.region, job.comm, by_direction, leak, self.with_t)
+
         def simulate(indices: Indices, label: str) -> dict[str, Array]:
-            feeds = {
-                kind: sky_feed(model, kind, part, footprint.region, job.comm, self.deproject_by_direction, leak)
-                for kind, part in indices.items()
-            }
-            return map_pass(self.scans, job, feeds, indices, label)
+            return map_pass(self.scans, job, {kind: feed(kind, part) for kind, part in indices.items()}, indices, label)
 
         Ensemble(self.counts, self.per_pass).write(job, footprint.coverage, simulate)
 
 
 @dataclass(frozen=True, kw_only=True)
-class MatrixSimulationsStage(Stage):
+class MatrixSimulationsStage(PlannedStage):
     """The same skies through R. On a smooth basis they are stored as overlaps, and cut off at `sky_lmax`."""
 
     name = "matrix_simulations"
@@ -105,6 +130,16 @@ class MatrixSimulationsStage(Stage):
         model = self.skies.model
         return (
             replace(model, beam=model.beam * (np.arange(len(model.beam)) <= self.sky_lmax)) if self.sky_lmax else model
+        )
+
+    def cost(self, sizes: Sizes, machine: Machine) -> Cost:
+        total = sum(self.counts.values())
+        widths = [min(self.per_pass, count) for count in self.counts.values()]
+        skies = 64.0 * len(sizes.tiling.sky) * max(widths) + _lensing_bytes(sizes, self.counts)
+        memory = sizes.own_bytes(machine) + skies + 2 * sizes.map_bytes * sum(widths)
+        flops = 2.0 * sizes.tiling.entries.sum() * total / machine.ranks
+        return Cost(
+            memory, sizes.map_bytes * total, flops, 2 * total * sizes.transform_seconds(sizes.sky_lmax) / machine.ranks
         )
 
     def make(self, job: Job) -> None:
@@ -137,7 +172,7 @@ class LensingSimulationsStage(MatrixSimulationsStage):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModelNoiseStage(Stage):
+class ModelNoiseStage(PlannedStage):
     """Without a depth, the weights are taken as the timestreams' inverse variances."""
 
     name = "noise"
@@ -149,6 +184,9 @@ class ModelNoiseStage(Stage):
     spectrum: NoiseSpectrum
     depth_nk_deg: float | None
     per_pass: int = unkeyed()
+
+    def cost(self, sizes: Sizes, machine: Machine) -> Cost:
+        return mapping_pass(sizes, machine, [self.count], self.per_pass)
 
     def make(self, job: Job) -> None:
         coverage = self.scans.footprint.read(job).coverage
@@ -163,8 +201,14 @@ class ModelNoiseStage(Stage):
         Ensemble({"noise": self.count}, self.per_pass).write(job, coverage, simulate, depth_nk_deg=depth)
 
 
+class NoiseShapeStage(ModelNoiseStage):
+    """The model whose level is fitted to sign flips, which are then the product noise."""
+
+    name = "noise_shape"
+
+
 @dataclass(frozen=True, kw_only=True)
-class SignFlipStage(Stage):
+class SignFlipStage(PlannedStage):
     """Maps of the recorded timestreams with half of the scansets negated. They are deprojected as the data are."""
 
     name = "noise"
@@ -175,6 +219,11 @@ class SignFlipStage(Stage):
     count: int
     timestreams: Given[None]
     per_pass: int = unkeyed()
+
+    def cost(self, sizes: Sizes, machine: Machine) -> Cost:
+        return mapping_pass(
+            sizes, machine, [-(-self.count // self.per_pass)], 1, versions=min(self.count, self.per_pass)
+        )
 
     def make(self, job: Job) -> None:
         footprint = self.scans.footprint.read(job)
@@ -189,37 +238,56 @@ class SignFlipStage(Stage):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FlipSimulationsStage(Stage):
-    """Simulated skies and white noise, each mapped as it is and under several of the data's sign flips."""
+class FlipSimulationsStage(PlannedStage):
+    """Lensed skies and the RED_SKIES, each mapped as it is and under several of the data's `n_flip` sign flips.
+
+    Version 2 has the red skies, for data that are brighter than the CMB.
+    """
 
     name = "flip_simulations"
+    version = 2
     scans: ScanPass
     skies: Skies
-    count: int
+    flip_seed: int
+    n_flip: int
     mismatch: Given[Mismatch | None]
+    with_t: bool
     per_pass: int = unkeyed()
 
+    @property
+    def n_scanset(self) -> int:
+        return len(self.scans.scans.value.headers)
+
+    @property
+    def versions(self) -> int:
+        """The maps of each simulation."""
+        return 1 + flips_per_sky(self.n_scanset, self.n_flip)[0]
+
+    def cost(self, sizes: Sizes, machine: Machine) -> Cost:
+        counts = [FLIPPED_SKIES] * (1 + len(RED_SKIES))
+        return mapping_pass(sizes, machine, counts, self.per_pass, 2 + self.with_t, self.versions)
+
     def make(self, job: Job) -> None:
-        model, footprint = self.skies.model, self.scans.footprint.read(job)
+        model = self.skies.model
+        footprint = self.scans.footprint.read(job)
         leak = leak_of(self.mismatch.value, footprint, job)
 
         def feed(name: Any, part: list[int]) -> Feed:
-            if name == "noise":
-                plain = noise_feed(NoiseSpectrum(), 1.0, model.seed, part, by_direction=False)
+            if name in RED_SKIES:
+                plain = red_feed(name, model, part, footprint, job)
             else:
-                plain = sky_feed(model, name, part, footprint.region, job.comm, False, leak)
-            return flipped_feed(plain, footprint.scanset_weights, model.seed, part, self.count)
+                plain = sky_feed(model, name, part, footprint.region, job.comm, False, leak, self.with_t)
+            return flipped_feed(plain, footprint.scanset_weights, self.flip_seed, part, self.n_flip)
 
         def simulate(indices: Indices, label: str) -> dict[str, Array]:
             return map_pass(self.scans, job, {name: feed(name, part) for name, part in indices.items()}, indices, label)
 
-        counts = {"gaussian": self.count, "noise": self.count, "lensing": min(self.count, FLIPPED_B_SKIES)}
-        n_flip, exact = flips_per_sky(len(footprint.scanset_weights), self.count)
-        Ensemble(counts, self.per_pass, 1 + n_flip).write(job, footprint.coverage, simulate, exact=exact)
+        counts = dict.fromkeys(("gaussian", *RED_SKIES), FLIPPED_SKIES)
+        Ensemble(counts, self.per_pass, self.versions).write(job, footprint.coverage, simulate)
 
 
 @dataclass(frozen=True, kw_only=True)
-class LeakageStage(Stage):
+class LeakageStage(PlannedStage):
     """The first scalar sky with no filter, and what each filter alone adds to that map."""
 
     name = "leakage"
@@ -236,6 +304,9 @@ class LeakageStage(Stage):
         if self.scans.filters.deproject:
             causes["deprojection"] = Filters(chain=(), deproject=self.scans.filters.deproject)
         return causes
+
+    def cost(self, sizes: Sizes, machine: Machine) -> Cost:
+        return mapping_pass(sizes, machine, [1] * len(self._causes()), 1, sky_planes=1)
 
     def make(self, job: Job) -> None:
         footprint = self.scans.footprint.read(job)

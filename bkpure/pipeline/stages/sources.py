@@ -13,8 +13,9 @@ from ...errors import InputError, warn
 from ...io.product import save_arrays
 from ...observation.rows import MapRows
 from ...parallel.comm import on_root
+from ...parallel.resources import Cost, Machine
 from ...purification.sources import SourceModes
-from ...runner.stage import Given, Job, Stage
+from ...runner.stage import Given, Job
 from ...settings import unkeyed
 from ...sky.beams import Beam
 from ...sky.catalogues import read_catalogue
@@ -22,6 +23,7 @@ from ...sky.harmonics import MAX_NSIDE, SkyPatch
 from ...sky.map_files import MapFile
 from ...sky.masks import mask_zeros
 from .matrices import ApodizedMatrix
+from .sizes import PlannedStage, Sizes
 
 log = logging.getLogger("bkpure")
 FINER = 4
@@ -50,7 +52,7 @@ def _masked_region(mask: MapFile, patch: SkyPatch) -> SkyPatch:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SourcesStage(Stage):
+class SourcesStage(PlannedStage):
     """Orthonormal modes, as coordinates, and the positions in degrees of the sources that reach the map.
 
     `lmax` is where the beam fades, or where R's sky ends. `sky` names the `window`, as for the sky's covariances.
@@ -63,6 +65,12 @@ class SourcesStage(Stage):
     lmax: int
     sky: str
     window: Callable[[int], Array] = unkeyed()
+
+    def cost(self, sizes: Sizes, machine: Machine) -> Cost:
+        """The number of modes is known only once they are found, so this allows for a tenth of the map's."""
+        modes = 0.1 * sizes.order
+        memory = sizes.own_bytes(machine) + 3 * 8 * modes * sizes.order
+        return Cost(memory, 8 * modes * sizes.order, 2 * modes * sizes.tiling.entries.sum() / machine.ranks)
 
     def make(self, job: Job) -> None:
         matrix = self.matrix.read(job, temperature=False)

@@ -1,100 +1,115 @@
-"""The stages that make the band-power windows and covariances."""
+"""The stage that makes the band-power windows."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
-from ...arrays import Array
-from ...estimators.estimator import Estimator
-from ...estimators.estimators import Estimators
+import numpy as np
+
 from ...io.product import save_arrays
-from ...obsmat.band_limited import band_limited
-from ...runner.stage import Given, Job, Reads, Stage
-from ...settings import added, unkeyed
+from ...parallel.resources import Cost, Machine
+from ...runner.stage import Given, Job, Reads
+from ...settings import added
 from ...simulations.skies import SkyKind, SkyModel
 from ...sky.spectra import Spectra
-from ...spectra.exact import exact_windows
-from ...spectra.gaussian import exact_covariances
-from ...spectra.monte_carlo import monte_carlo_windows
-from ...spectra.windows import Windows
-from .matrices import ApodizedMatrix
-from .optimal import DiagonalNoiseStage, OptimalStage, ScanNoiseStage, SkyCovarianceStage
-from .purifiers import PurifierStage
+from ...spectra.engine import responses
+from ...spectra.exact import own_windows, prefers_rows
+from ...spectra.monte_carlo import SKIES_AT_ONCE, monte_carlo_windows
+from ...spectra.observer import Observer
+from ...spectra.probes import probing_errors
+from ...spectra.windows import WindowTable, restore_table, store_table
+from .engine_costs import Work, engine_cost
+from .pass_costs import covariance_pair
+from .sizes import PlannedStage, Sizes
+from .views import Parts, View
 
 
 @dataclass(frozen=True, kw_only=True)
-class Measurement(Reads):
-    """How band powers are measured."""
+class SummedWindows(Reads):
+    """By the window engine: exact, or from so many `probes` a band.
 
-    purifier: PurifierStage
-    bins: list[float]
-    purify_e: bool
-    estimators: tuple[Estimator, ...] = added(())
-    optimal: OptimalStage | None = added(None)
+    For a single observer they come with the `covariances` of some skies, which have these `spectra`.
+    """
 
-    def read(self, job: Job) -> Estimators:
-        purifier = self.purifier.read(job, ("E", "B") if self.purify_e or self.estimators else ("B",))
-        others = [*([self.optimal.read(job)] if self.optimal else []), *self.estimators]
-        return Estimators(self.purifier.coverage, self.bins, job.comm, purifier, self.purify_e, others)
-
-
-@dataclass(frozen=True, kw_only=True)
-class ExactWindows(Reads):
     method: str = "exact"
+    probes: int | None = added(None)
     covariances: list[SkyKind]
     spectra: Given[dict[str, Spectra]]
 
-    def compute(self, matrix: ApodizedMatrix, measurement: Measurement, beam: Array, job: Job) -> Windows:
-        model = SkyModel(beam, 0, None, **self.spectra.value)
-        models = {str(kind): model.spectra(kind) for kind in self.covariances}
-        limited = band_limited(matrix.read(job), len(beam) - 1, use_up=True)
-        return exact_windows(limited, measurement.read(job), beam, models, job.control, job.checkpoint(), check=False)
+    def cost(self, views: Sequence[tuple[View, Sizes]], machine: Machine) -> Cost:
+        view, sizes = views[0]
+        estimation = view.estimation
+        # The scalar sky is pushed for every field, and the tensors for the B of each estimator.
+        skies = {"scalar": estimation.n_field + 1, "tensor": estimation.n_field - 1}
+        pushed = sum(skies[kind] for kind in self.covariances)
+        work = Work(
+            self.probes, windows=True, pushes=pushed, entries=10 * bool(pushed), estimators=estimation.n_field - 1
+        )
+        if not (pushed and prefers_rows(sizes.map_rows, self.probes)):
+            return engine_cost(views, work, machine)
+        size = sum({"scalar": 2.25, "tensor": 1}[kind] for kind in self.covariances)
+        summing = engine_cost(views, replace(work, pushes=0, products=pushed, covariances=size), machine)
+        pair = covariance_pair(sizes, machine, view.lmax)
+        forming = (
+            pair.memory * min(size, 1.5) + size * sizes.triangle_bytes(machine) + estimation.cost(sizes, machine).memory
+        )
+        return replace(summing, memory=np.maximum(summing.memory, forming), flops=summing.flops + size * pair.flops / 2)
+
+    def compute(self, observers: Sequence[Observer], job: Job) -> WindowTable:
+        if len(observers) == 1:
+            model = SkyModel(observers[0].beam, 0, None, **self.spectra.value)
+            models = {str(kind): model.spectra(kind) for kind in self.covariances}
+            return {(0, 0): own_windows(observers[0], models, self.probes, job.control, job.checkpoint(), use_up=True)}
+        table = responses(observers, probes=self.probes, control=job.control, checkpoint=job.checkpoint()).windows
+        if self.probes:
+            table[0, 0] = replace(table[0, 0], probing_errors=probing_errors(observers[0], self.probes))
+        return table
 
 
 @dataclass(frozen=True, kw_only=True)
 class MonteCarloWindows(Reads):
+    """The paper's method, for a single observer."""
+
     method: str = "montecarlo"
     realisations: int
     seed: int
 
-    def compute(self, matrix: ApodizedMatrix, measurement: Measurement, beam: Array, job: Job) -> Windows:
-        arguments = matrix.read(job), measurement.read(job), beam, self.realisations, self.seed
-        return monte_carlo_windows(*arguments, job.control, job.checkpoint(), check=False)
+    def cost(self, views: Sequence[tuple[View, Sizes]], machine: Machine) -> Cost:
+        ((view, sizes),) = views
+        estimating = view.estimation.cost(sizes, machine)
+        skies = view.lmax * self.realisations / machine.ranks
+        each = 2.0 * sizes.tiling.entries.sum() + machine.ranks * estimating.flops / 4
+        batch = 8.0 * SKIES_AT_ONCE * (8 * len(sizes.tiling.sky) + 6 * len(sizes.coverage.pixels))
+        memory = sizes.own_bytes(machine) + batch + estimating.memory
+        return Cost(
+            memory, 400.0 * view.lmax * sizes.n_band, 2 * skies * each, skies * sizes.transform_seconds(view.lmax)
+        )
+
+    def compute(self, observers: Sequence[Observer], job: Job) -> WindowTable:
+        (observer,) = observers
+        arguments = observer.pixel_matrix(), observer.estimators, observer.beam, self.realisations, self.seed
+        return {(0, 0): monte_carlo_windows(*arguments, job.control, job.checkpoint(), check=False)}
 
 
 @dataclass(frozen=True, kw_only=True)
-class WindowsStage(Stage):
-    """`sky` is the kind of simulations that the windows describe. The purifier already fixes the fields after it."""
-
+class WindowsStage(PlannedStage):
     name = "windows"
-    measurement: Measurement
-    method: ExactWindows | MonteCarloWindows
-    lmax: int
-    sky: str
-    matrix: ApodizedMatrix = unkeyed()
-    window: Callable[[int], Array] = unkeyed()
+    views: Parts[View]
+    method: SummedWindows | MonteCarloWindows
+
+    def cost(self, sizes: Sizes, machine: Machine) -> Cost:
+        return self.method.cost(self.views.sized(sizes), machine)
 
     def make(self, job: Job) -> None:
-        beam = self.measurement.purifier.covariance.beam.value(self.lmax) * self.window(self.lmax)
-        windows = self.method.compute(self.matrix, self.measurement, beam, job)
-        save_arrays(job.path, self.name, job.comm, job.header, windows.stored() | {"beam": beam})
-        job.checkpoint().discard(job.comm)
-
-
-@dataclass(frozen=True, kw_only=True)
-class ErrorsStage(Stage):
-    """The exact covariance of every estimator's EE, BB and EB, for a lensed sky with r = 0 and the noise N."""
-
-    name = "errors"
-    measurement: Measurement
-    sky: SkyCovarianceStage = unkeyed()
-    noise: ScanNoiseStage | DiagonalNoiseStage = unkeyed()
-
-    def make(self, job: Job) -> None:
-        optimal = self.measurement.optimal
-        assert optimal is not None
-        total = optimal.covariance(job, job.product(optimal).header["noise_level"])
-        found = exact_covariances(self.measurement.read(job), total, job.control, job.checkpoint())
-        arrays = {f"covariances/exact/{name}": values for name, values in found.items()}
-        arrays["lensing_bb"] = optimal.lensing_amplitude * self.sky.spectra.value["lensed"].bb
+        observers = [view.observer(own) for view, own in self.views.opened(job)]
+        arrays = store_table(self.method.compute(observers, job)) | {"beam": observers[0].beam}
         save_arrays(job.path, self.name, job.comm, job.header, arrays)
         job.checkpoint().discard(job.comm)
+
+    def read(self, job: Job) -> WindowTable:
+        return restore_table(job.product(self).arrays)
+
+
+class CrossWindowsStage(WindowsStage):
+    """The same between bundles and channels, whose folder may hold a run's own windows too."""
+
+    name = "cross_windows"

@@ -1,0 +1,88 @@
+"""The stage that measures a map's depth, for weights that are to suit its noise."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arrays import ratio
+from ...covariance.blocks import StoredCovariance
+from ...estimators.estimators import BB, EE, Estimators
+from ...io.product import save_arrays
+from ...observation.rows import MapRows
+from ...parallel.resources import Cost, Machine
+from ...runner.stage import Given, Job, Stage
+from ...settings import added, unkeyed
+from ...spectra.components import OnRows
+from ...spectra.engine import responses
+from ...spectra.matrix_errors import LETTERS, NOISE, statistics
+from ...spectra.noise import mean_powers
+from ...spectra.noise_level import NoiseModel, fitted_level
+from ...spectra.observer import Observer
+from ..observed import ObservedMap
+from .optimal import MapModel
+from .recorded import OwnNoise, differences_of_flips
+from .scans import MapStage
+from .simulations import FlipSimulationsStage, SignFlipStage
+from .sizes import PlannedStage, Sizes
+from .views import Analyser, analysis_bytes
+
+log = logging.getLogger("bkpure")
+PROBES = 16
+"""In each band. They give N's power to a few percent, which is more than weights need."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class DepthStage(PlannedStage):
+    """The white depth at which N, the product of `covariance`, has the power of the sign flips or of the noise maps.
+
+    The array `levels` (2, n_band) has the factor on N in each band of EE and BB. It uses the normal estimator,
+    since the others are yet to be made. The key of N covers the `rows`.
+    """
+
+    name = "depth"
+    covariance: Stage
+    bins: list[float]
+    map: MapStage | None = added(None)
+    flips: SignFlipStage | None = added(None)
+    flip_simulations: FlipSimulationsStage | None = added(None)
+    noise_maps: Given[list[ObservedMap]] | None = added(None)
+    rows: Given[MapRows] = unkeyed()
+
+    def cost(self, sizes: Sizes, machine: Machine) -> Cost:
+        n_map = OwnNoise(flips=self.flips, flip_simulations=self.flip_simulations).n_maps
+        memory = analysis_bytes(sizes, n_map, n_field=2) + 8.0 * 4 * PROBES * sizes.order
+        return Cost(
+            np.full(machine.ranks, memory), 1e4, 4.0 * PROBES * sizes.n_band * sizes.order**2 / machine.ranks, 1
+        )
+
+    def make(self, job: Job) -> None:
+        estimators = Estimators(self.rows.value, self.bins, job.comm, only="normal", temperature=False)
+        analyse = Analyser(job, estimators)
+        product = job.product(self.covariance)
+        noise = OnRows(NOISE, LETTERS, {0: StoredCovariance(product, "total", job.comm)})
+        found = responses([Observer(estimators, np.ones(1))], [noise], PROBES, False, job.control, None, self.name)
+        model = NoiseModel(*statistics(found.moments, NOISE, 0))
+        if self.map and self.flips and self.flip_simulations:
+            differences = differences_of_flips(
+                analyse, analyse.stored(self.map, "tqu"), self.flips, self.flip_simulations
+            )
+            levels = fitted_level(estimators, model, differences).factors["normal"]
+        else:
+            assert self.noise_maps is not None
+            levels = ratio(
+                mean_powers(estimators, analyse.files(self.noise_maps.value))["normal"], model.mean["normal"]
+            )
+        level = np.average(levels[0, BB], weights=np.diff(estimators.starts))
+        depth = product.header["depth_nk_deg"] * float(np.sqrt(level))
+        log.info("depth: %.4g nK deg, where the weights give %.4g", depth, product.header["depth_nk_deg"])
+        save_arrays(
+            job.path, self.name, job.comm, job.header | {"depth_nk_deg": depth}, {"levels": levels[0, [EE, BB]]}
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeasuredModel(MapModel):
+    """A model whose depth is the one `measured`."""
+
+    measured: DepthStage
