@@ -19,7 +19,7 @@ and where w tapers off, its sigma follows B itself. With n the sum of w, and u t
     n sigma^2 = |u variance - (1 - u) B^2|,        so  dW / W = +-2 (1 - u) B dB / (n sigma^2).
 
 The recorded timestreams are filtered with dW = 0. Since c t doubles when B does, that gives c t exactly: their map is
-sotodlib's. For the same reason R takes dW = 0 wherever the sky is no small part of B, as in a simulation without ground.
+sotodlib's. For the same reason R takes dW = 0 wherever the sky is no small part of B, as in simulations of it alone.
 """
 
 from dataclasses import dataclass
@@ -35,10 +35,10 @@ from .sparse import Modes
 from .step import NO_BREAKS
 from .terms import Correction, Term
 
-SKY_IN_T_UK = 100.0
-SKY_IN_QU_UK = 1.0
-"""The most that the CMB is likely to add to a bin's mean."""
-BRIGHTER_THAN_SKY = 10.0
+SKY_IN_T_UK = 30.0
+SKY_IN_QU_UK = 0.3
+"""About what the CMB adds to a bin's mean."""
+BRIGHTER_THAN_SKY = 30.0
 """How many times more than that a mean must be, for the sky to count as a small change to it."""
 
 
@@ -70,7 +70,8 @@ class _Linearised:
 def _weight_slopes(means: Array, weights: Array, signs: Array, binning: _Binning, sky: float) -> Array:
     """d ln W / dB in each of one detector's bins. `signs` are those that sigma has lost, or 0 where not known."""
     from_mean = (1 - binning.u) * means**2
-    size = ratio(binning.n, weights)
+    # A bin that downsampling has emptied held only the toe of a taper, where u is nearly 0.
+    size = np.where(binning.n > 0, ratio(binning.n, weights), from_mean * (weights > 0))
     # The bins in which B counts least give the samples' variance, and that gives the likelier sign in the others.
     plain = from_mean <= np.quantile(from_mean, 0.25)
     variance = np.median(ratio(size + from_mean, binning.u)[plain])
