@@ -264,7 +264,7 @@ def test_the_report_opens_with_r_and_with_the_warnings_of_earlier_jobs_until_the
     call("report", config)
     opening = (tmp_path / "out/report.html").read_text().split("<nav>")[0]
     assert "A simulated sky with r = 0 gives r = " in opening
-    assert "the resolvent leaks far less with 1e-4" in opening
-    assert "the resolvent leaks far less with 1e-4" in warnings()
+    assert "the resolvent takes the value that suits the data" in opening
+    assert "the resolvent takes the value that suits the data" in warnings()
     write_config(tmp_path, purifier={"method": "resolvent", "regularization": 1e-4}, **changes)
     assert "the resolvent" not in warnings()

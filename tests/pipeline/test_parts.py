@@ -78,7 +78,7 @@ def test_all_three_through_a_configuration(tmp_path, comm):
     changes = {
         "obsmat": {"filters": {"chain": ["echo"]}},
         "purifier": {"purifier": {"method": "dense", "softness": 0.03}},
-        "spectra": {"spectra": {"estimators": ["scaled"]}},
+        "windows": {"spectra": {"estimators": ["scaled"]}},
     }
     for stage, change in changes.items():
         with bkpure.Pipeline(write_config(tmp_path, **TOYS | change), comm) as job:

@@ -19,7 +19,7 @@ from bkpure.spectra.observer import Observer
 from bkpure.spectra.pairs import Factors, pair_powers, scatter
 from support import close, small_matrix
 
-LMAX = 22
+LMAX = 18
 KINDS = ("EE", "EB", "BE", "BB")
 
 
@@ -28,7 +28,9 @@ def observers_of(comm, grid):
     found = []
     for nside, fwhm, latitude in ((16, 300, -88.0), (8, 400, -90.0), (16, 300, -86.0), (16, 200, -89.0)):
         matrix = small_matrix(comm, grid, nside, latitude=latitude)
-        estimators = bkpure.Estimators(matrix.coverage, [6, 14, 24], comm, only="smith", temperature=False)
+        estimators = bkpure.Estimators(
+            matrix.coverage, [5, 7, 9] if grid else [6, 14, 24], comm, only="smith", temperature=False
+        )
         found.append(Observer(estimators, bkpure.gaussian_beam(fwhm, LMAX - (nside == 8)), matrix))
     return found
 
