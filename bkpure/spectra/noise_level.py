@@ -83,13 +83,18 @@ class Fit(NamedTuple):
     from_model: bool
 
 
-def _posterior(found: Array, data_covariance: Array, rise: Array, scale: float) -> tuple[Array, Array]:
-    """The mean and covariance of the level, under whichever prior makes what was `found` likeliest."""
+def _posterior(found: Array, data_covariance: Array, rise: Array, guess: Array) -> tuple[Array, Array]:
+    """The mean and covariance of the level, under whichever prior makes what was `found` likeliest.
+
+    The departures from a constant are sized by an earlier `guess`.
+    """
+    typical = np.median(guess)
+    own = np.maximum(guess, typical)
     ones = np.ones((len(found), len(found)))
     widths = (WEIGHTS_GOOD_TO, 10 * max(1.0, float(np.abs(found).max())))
     best = None
     for (loose, width), slope, scatter in itertools.product(enumerate(widths), RISES, SCATTERS):
-        prior = width**2 * ones + scale**2 * (slope**2 * np.outer(rise, rise) + scatter**2 * np.eye(len(found)))
+        prior = width**2 * ones + (slope * typical) ** 2 * np.outer(rise, rise) + np.diag((scatter * own) ** 2)
         # The last term keeps the factor positive where the data are far more precise than the prior.
         total = prior + data_covariance + 1e-13 * width**2 * np.eye(len(found))
         factor = scipy.linalg.cho_factor(total)
@@ -121,7 +126,7 @@ def _fit(name: str, rows: list[int], model: NoiseModel, differences: Differences
     level = np.full(len(found), np.abs(np.median(found)))
     for _ in range(3):
         data_covariance = of_sky + np.diag(relative_variance * level * (level + 2 * sky) + (unit == 0))
-        level, covariance = _posterior(found, data_covariance, rise, float(np.median(level)))
+        level, covariance = _posterior(found, data_covariance, rise, level)
         level = np.maximum(level, 0)
     information = np.linalg.pinv(data_covariance, hermitian=True).sum()
     return Fit(level, covariance, bool(information * np.mean(level) ** 2 < WEIGHTS_GOOD_TO**-2))

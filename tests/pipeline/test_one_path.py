@@ -87,7 +87,9 @@ def test_blinding_hides_bb_and_r_and_unblinding_builds_nothing(tmp_path):
 
 def test_one_pass_over_the_scans_gives_the_bundles_and_their_sum(tmp_path, comm):
     text = call("spectra", write_config(tmp_path, RUN, spectra={"bundles": 4}))
-    assert text.count("bytes went between ranks") == 4 + text.count("noise_covariance: starting") - 4
+    # Only a pass over the scans says what went between the ranks.
+    assert started(text).count("obsmat") == 5
+    assert len(re.findall(r"obsmat: .* went between ranks", text)) == 4
     with bkpure.Pipeline(write_config(tmp_path, RUN, output="alone"), comm) as job:
         wanted = job.results().band_powers(0, "matrix")
     close(bkpure.load_results(tmp_path / "out").band_powers(0, "matrix"), wanted, 1e-8)
