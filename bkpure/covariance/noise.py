@@ -12,7 +12,7 @@ from .strips import observed_strips, strip_bounds
 
 
 def noise_covariance(sums: ObservationMatrix) -> Covariance:
-    """Collective: Z W^-1 on both sides of the `sums` over tracks (method.md, equation 3.3).
+    """Collective: Z W^-1 on both sides of the `sums` over tracks (method.md, equation 2.10).
 
     They are a `NoiseTarget`'s matrix, under the apodization wanted, and are used up.
     """

@@ -1,4 +1,4 @@
-"""The covariance of a map's coordinates, from that on R's rows: L^-1 C L^-T (method.md, equation 3.4)."""
+"""The covariance of a map's coordinates, from that on R's rows: L^-1 C L^-T (method.md, equation 3.3)."""
 
 import numpy as np
 

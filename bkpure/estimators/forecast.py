@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import Array, ratio
 from ..covariance.blocks import Covariance
+from ..observation.coverage import Coverage
 from ..observation.rows import LinearMap
 from ..parallel.comm import share
 from ..sky.realise import random_stream
@@ -19,6 +20,13 @@ PROBES = 256
 FEWEST_PROBES_IN_BAND = 32
 EE_UNCERTAINTY = 0.1
 """The mean leakage that is subtracted is taken to be uncertain by this share of itself, in all bands alike."""
+
+
+def q_and_u(coverage: Coverage, vectors: Array) -> Array:
+    """Compact maps (n_pixel, 2, k) of polarization vectors (order, k)."""
+    maps = np.zeros((len(coverage.pixels), 2, vectors.shape[1]))
+    maps[coverage.polarized] = vectors.reshape(-1, *maps.shape[1:])
+    return maps
 
 
 @dataclass(frozen=True)
@@ -50,9 +58,7 @@ class BandProbes:
         self._probes = np.dstack(maps)[self._rows.polarized].reshape(self._rows.n_observed, -1)
 
     def _amplitudes(self, coordinates: Array) -> Array:
-        maps = np.zeros((len(self._rows.pixels), 2, coordinates.shape[1]))
-        maps[self._rows.polarized] = coordinates.reshape(-1, *maps.shape[1:])
-        return self._scales * self._field.amplitudes(maps)
+        return self._scales * self._field.amplitudes(q_and_u(self._rows, coordinates))
 
     def _band_means(self, values: Array) -> Array:
         """From (..., n_probe) to (..., n_band)."""

@@ -4,9 +4,10 @@ Filters spread a source along its scans, so no hole in the map contains it. Its 
 operator that gives those modes no weight is blind to the source, however bright it is (method.md, section 4).
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import healpy as hp
 import numpy as np
@@ -105,12 +106,12 @@ class BeamShapes:
             skies += [np.column_stack([q, u]), np.column_stack([-u, q])]
         return np.stack(skies, axis=2)
 
-    def of_region(self, region: SkyPatch, index: int) -> Array:
+    def of_region(self, region: SkyPatch, *key: int) -> Array:
         """(n_sky_pixel, 2): a random sky of about unit rms from a `region` on pixels as fine or finer.
 
         One part is confined to the region, and the other is spread beyond it by the beam.
         """
-        rng = random_stream("masked sky", index)
+        rng = random_stream("masked sky", *key)
         pixels_in_beam = np.pi * self.sigma**2 / hp.nside2pixarea(region.nside)
         values = rng.standard_normal((2, len(region))) / np.sqrt(max(pixels_in_beam, 1))
         spread = self.patch.synthesis(self._smoothed(region, values), 2)
@@ -125,33 +126,45 @@ class BeamShapes:
         return distances < REACH * self.sigma + hp.max_pixrad(self.patch.nside)
 
 
-class SourceModes:
-    """Gathers orthonormal `modes` (order, n), as coordinates, that span what R makes of sources and masked sky.
+class SkyObserver:
+    """Takes skies of Q and U through R to coordinates. Its methods are collective.
 
-    Making it and its methods are collective. `beam` is the B_l with which R responds as the telescope does.
+    `beam` is the B_l with which R responds as the telescope does.
     """
 
     def __init__(self, matrix: ObservationMatrix, rows: MapRows, beam: Array) -> None:
         self._matrix = matrix
-        self._rows = rows
-        self._shapes = BeamShapes(matrix.tiling.sky, beam)
-        self.modes = np.zeros((rows.order, 0))
-        pixels = rows.coverage
-        deepest = pixels.pixels[[np.argmax(pixels.z[:, 1] * pixels.inverse_variance(0)[:, 1])]]
-        self._unit = float(np.linalg.norm(self._of_sources(*pixels.grid.centres(deepest))[:, 0]))
+        self.comm = matrix.comm
+        self.rows = rows
+        self.shapes = BeamShapes(matrix.tiling.sky, beam)
 
-    def _observed(self, count: int, skies_of: Callable[[int], Array]) -> Array:
-        """The coordinates (order, k) of R times skies_of(0), ..., skies_of(count - 1), which the ranks share."""
-        matrix = self._matrix
-        with together(matrix.comm):
-            none = np.zeros((matrix.n_column, 2, 0))
-            skies = np.dstack([none, *map(skies_of, range(count)[my_slice(matrix.comm, count)])])
-        maps = matrix.apply(skies)
-        vectors = maps[self._rows.row_coverage.polarized].reshape(self._rows.order, -1)
-        return self._rows.vector_whitening.apply(vectors)
+    def of_skies(self, count: int, skies_of: Callable[[int], Array]) -> Array:
+        """(order, k): R times skies_of(0), ..., skies_of(count - 1), which the ranks share the making of."""
+        with together(self.comm):
+            none = np.zeros((self._matrix.n_column, 2, 0))
+            skies = np.dstack([none, *map(skies_of, range(count)[my_slice(self.comm, count)])])
+        maps = self._matrix.apply(skies)
+        vectors = maps[self.rows.row_coverage.polarized].reshape(self.rows.order, -1)
+        return self.rows.vector_whitening.apply(vectors)
 
-    def _of_sources(self, theta: Array, phi: Array) -> Array:
-        return self._observed(len(theta), lambda index: self._shapes.of_source(theta[index], phi[index]))
+    def of_sources(self, theta: Array, phi: Array) -> Array:
+        """(order, MODES_PER_SOURCE n_source): the modes of each source in turn."""
+        return self.of_skies(len(theta), lambda index: self.shapes.of_source(theta[index], phi[index]))
+
+
+class SourceModes:
+    """Gathers orthonormal `modes` (order, n), as coordinates, that span what R makes of sources and masked sky.
+
+    Making it and its methods are collective.
+    """
+
+    def __init__(self, observer: SkyObserver) -> None:
+        self._observer = observer
+        self.modes = np.zeros((observer.rows.order, 0))
+        coverage = observer.rows.coverage
+        deepest = np.argmax(coverage.z[:, 1] * coverage.inverse_variance(0)[:, 1])
+        in_middle = observer.of_sources(*coverage.grid.centres(coverage.pixels[[deepest]]))
+        self._unit = float(np.linalg.norm(in_middle[:, 0]))
 
     def _add(self, vectors: Array, faintest: float) -> int:
         """Add what is new in these vectors, and return the number of new modes."""
@@ -159,17 +172,17 @@ class SourceModes:
         for _ in range(2):
             vectors = vectors - self.modes @ (self.modes.T @ vectors)
         directions, amounts, _ = np.linalg.svd(vectors, full_matrices=False)
-        count = share(self._matrix.comm, int(np.sum(amounts > faintest * self._unit)))
-        new = broadcast(self._matrix.comm, np.ascontiguousarray(directions[:, :count]), 0)
+        count = share(self._observer.comm, int(np.sum(amounts > faintest * self._unit)))
+        new = broadcast(self._observer.comm, np.ascontiguousarray(directions[:, :count]), 0)
         self.modes = np.hstack([self.modes, new])
         return count
 
     def add_sources(self, theta: Array, phi: Array) -> Array:
         """Add sources at these equatorial directions, in radians. Return which of them reach the map."""
-        seen = self._shapes.within_reach(theta, phi)
+        seen = self._observer.shapes.within_reach(theta, phi)
         near = np.flatnonzero(seen)
         for part in batches(len(near), SKIES_AT_ONCE // MODES_PER_SOURCE):
-            vectors = self._of_sources(theta[near[part]], phi[near[part]])
+            vectors = self._observer.of_sources(theta[near[part]], phi[near[part]])
             self._add(vectors, FAINTEST_SOURCE)
             responses = np.linalg.norm(vectors[:, ::MODES_PER_SOURCE], axis=0)
             seen[near[part]] = responses > FAINTEST_SOURCE * self._unit
@@ -177,9 +190,8 @@ class SourceModes:
 
     def add_region(self, region: SkyPatch) -> None:
         """Add any sky in a region: random skies there are observed until they show nothing new."""
-        drawn = 0
-        while len(region):
-            vectors = self._observed(SKIES_AT_ONCE, lambda index: self._shapes.of_region(region, drawn + index))  # noqa: B023
-            drawn += SKIES_AT_ONCE
+        for batch in itertools.count():
+            skies_of = partial(self._observer.shapes.of_region, region, batch)
+            vectors = self._observer.of_skies(SKIES_AT_ONCE, skies_of)
             if not self._add(vectors / np.sqrt(SKIES_AT_ONCE), FAINTEST_MASKED):
                 return

@@ -14,8 +14,8 @@ from ...io.product import save_arrays
 from ...observation.rows import MapRows
 from ...parallel.comm import on_root
 from ...parallel.resources import Cost, Machine
-from ...purification.sources import SourceModes
-from ...runner.stage import Given, Job
+from ...purification.sources import SkyObserver, SourceModes
+from ...runner.stage import Given, Job, Reads
 from ...settings import unkeyed
 from ...sky.beams import Beam
 from ...sky.catalogues import read_catalogue
@@ -52,19 +52,28 @@ def _masked_region(mask: MapFile, patch: SkyPatch) -> SkyPatch:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SourcesStage(PlannedStage):
-    """Orthonormal modes, as coordinates, and the positions in degrees of the sources that reach the map.
+class SourceView(Reads):
+    """How the map sees a source. `lmax` is where the beam fades or R's sky ends, and `sky` names the `window`."""
 
-    `lmax` is where the beam fades, or where R's sky ends. `sky` names the `window`, as for the sky's covariances.
-    """
-
-    name = "sources"
     matrix: ApodizedMatrix
-    table: SourcesTable
     beam: Given[Beam]
     lmax: int
     sky: str
     window: Callable[[int], Array] = unkeyed()
+
+    def observer(self, job: Job) -> SkyObserver:
+        matrix = self.matrix.read(job, temperature=False)
+        # Finer detail would only be aliased by the sky's pixels.
+        lmax = min(self.lmax, 4 * matrix.tiling.sky.nside)
+        return SkyObserver(matrix, self.matrix.rows.value, self.beam.value(lmax) * self.window(lmax))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SourcesStage(SourceView, PlannedStage):
+    """Orthonormal modes, as coordinates, and the positions in degrees of the sources that reach the map."""
+
+    name = "sources"
+    table: SourcesTable
 
     def cost(self, sizes: Sizes, machine: Machine) -> Cost:
         """The number of modes is known only once they are found, so this allows for a tenth of the map's."""
@@ -73,12 +82,9 @@ class SourcesStage(PlannedStage):
         return Cost(memory, 8 * modes * sizes.order, 2 * modes * sizes.tiling.entries.sum() / machine.ranks)
 
     def make(self, job: Job) -> None:
-        matrix = self.matrix.read(job, temperature=False)
-        patch = matrix.tiling.sky
-        rows = self.matrix.rows.value
-        # Finer detail would only be aliased by the sky's pixels.
-        lmax = min(self.lmax, 4 * patch.nside)
-        found = SourceModes(matrix, rows, self.beam.value(lmax) * self.window(lmax))
+        observer = self.observer(job)
+        rows = observer.rows
+        found = SourceModes(observer)
 
         positions = np.zeros((0, 2))
         if path := self.table.catalogue:
@@ -89,7 +95,11 @@ class SourcesStage(PlannedStage):
                 warn("sources-outside", f"{path}: none of its {len(catalogue)} sources lies in the scanned field")
         of_catalogue = found.modes.shape[1]
         if mask := self.table.mask:
-            found.add_region(on_root(job.comm, lambda: _masked_region(mask, patch)))
+            region = on_root(job.comm, lambda: _masked_region(mask, observer.shapes.patch))
+            if len(region):
+                found.add_region(region)
+            else:
+                warn("sources-outside", f"{mask.file}: is nowhere 0 in the scanned field, so it masks nothing")
 
         count = found.modes.shape[1]
         if count > MOST_MODES * rows.order:
