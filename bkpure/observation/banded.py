@@ -65,5 +65,3 @@ class BandedFactor:
     def transpose(self, right: Array) -> Array:
         """L^T times it, which is L^-1 (L L^T)."""
         return self.solve(self._matrix @ right)
-
-    transposed_times = transpose

@@ -153,9 +153,8 @@ class Basis(MapRows):
 
     # The three ways to hold a map
 
-    def factor(self, block: Block) -> BandedFactor:
+    def _factor(self, block: Block) -> BandedFactor:
         """L, on the nodes that are kept for a block."""
-        block = Block(block)
         if block not in self._factors:
             kept = self.splines[:, self._kept[:, block.column]]
             gram = (kept.T @ scipy.sparse.diags(self._observed_areas[:, block.column]) @ kept).tocsr()
@@ -173,11 +172,11 @@ class Basis(MapRows):
         return out
 
     def _coordinates(self, block: Block, overlaps: Array) -> Array:
-        return self._on_kept(self.factor(block).solve, block, overlaps)
+        return self._on_kept(self._factor(block).solve, block, overlaps)
 
     def _amounts(self, block: Block, coordinates: Array) -> Array:
         """How much of each spline is in the maps that have these coordinates."""
-        return self._on_kept(self.factor(block).solve_transpose, block, coordinates)
+        return self._on_kept(self._factor(block).solve_transpose, block, coordinates)
 
     @property
     def from_map(self) -> LinearMap:
@@ -213,12 +212,12 @@ class Basis(MapRows):
 
     @property
     def vector_whitening(self) -> LinearMap:
-        factor = self.factor(Block.QU)
+        factor = self._factor(Block.QU)
         return LinearMap(partial(self._on_vectors, factor.solve), partial(self._on_vectors, factor.solve_transpose))
 
     @property
     def vector_colouring(self) -> LinearMap:
-        factor = self.factor(Block.QU)
+        factor = self._factor(Block.QU)
         return LinearMap(partial(self._on_vectors, factor.apply), partial(self._on_vectors, factor.transpose))
 
     # The pixels on which band powers are taken
@@ -268,21 +267,3 @@ class Basis(MapRows):
             return self._coordinates(block, _times(self._coarse.evaluate[block].T, maps))
 
         return _block_map(apply, transpose)
-
-    # Old names
-
-    @property
-    def rows(self) -> Coverage:
-        return self.row_coverage
-
-    def whitened(self, values: Array, transposed: bool = False) -> Array:
-        return self.whitening.transpose(values) if transposed else self.whitening.apply(values)
-
-    def overlaps(self, maps: Array) -> Array:
-        return self.from_map.apply(maps)
-
-    def maps(self, coordinates: Array) -> Array:
-        return self.synthesis.apply(coordinates)
-
-    def maps_with(self, overlaps: Array) -> Array:
-        return self.to_map.apply(overlaps)

@@ -134,12 +134,6 @@ class TiledRows(ABC):
         """
         return self._blockwise(self._transpose_block, maps, "a window of T")
 
-    def forward(self, c: int, skies: Array) -> Array:
-        return self.apply(skies)
-
-    def transposed(self, c: int, maps: Array) -> Array:
-        return self.transpose(maps)
-
     def _apply_block(self, block: Block, skies: Array) -> Array:
         parts = exchange(self.comm, [_rows(skies, needed) for needed in self._needed[block]])
         sky = np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.concatenate(parts, axis=2)
