@@ -78,7 +78,8 @@ def _map(job: Pipeline, options: Namespace) -> None:
 
 
 def _purify_with(purifier: Purifier, polconv: Literal["COSMO", "IAU"], options: Namespace) -> None:
-    apodized, coverage = True if options.apodized else False if options.unapodized else None, purifier.coverage
+    apodized = True if options.apodized else False if options.unapodized else None
+    coverage = purifier.coverage
     maps, temperature = read_observed(replace(_input_map(options), apodized=apodized), coverage, purifier.comm)
     pure = coverage.expand(purifier.apply(maps, options.mode))[0]
     pure[0] = temperature
@@ -137,7 +138,8 @@ def _export(job: Pipeline | Joint, options: Namespace) -> None:
 def _log_results(job: Pipeline | Joint, summary: dict[str, Any]) -> None:
     if "r_limit" in summary:
         limits = ", ".join(f"{name} {value:.2g}" for name, value in summary["r_limit"].items() if value is not None)
-        count, kind = summary["n_simulations"], summary["simulations"]
+        count = summary["n_simulations"]
+        kind = summary["simulations"]
         log.info("limit on r, from %d %s simulations without noise: %s", count, kind, limits)
     if found := summary["r_estimate"]:
         numbers = (found[name] for name in ("value", "low", "high", "upper_95"))

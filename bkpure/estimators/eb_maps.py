@@ -13,7 +13,8 @@ def eb_maps(coverage: Coverage, tqu: Array, lmin: float, lmax: float) -> Array:
     """E and B (2, n_pixel) in uK of a compact map (n_pixel, 3), keeping multipoles from lmin to lmax."""
     grid = coverage.grid
     if not isinstance(grid, RaDecGrid):
-        patch, top = grid.patch(coverage.pixels), max(2, int(lmax))
+        patch = grid.patch(coverage.pixels)
+        top = max(2, int(lmax))
         alm = patch.adjoint(tqu.T[1:] * grid.areas(coverage.pixels), 2, top) * (degrees(top) >= lmin)
         return np.concatenate([patch.synthesis(row[None], 0) for row in alm])
     image = np.zeros((2, grid.size))

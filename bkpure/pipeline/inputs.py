@@ -161,11 +161,11 @@ class Inputs:
             edges = np.unique(np.round(np.linspace(max(2, top / 5), max(top, 4), 4)))
         if isinstance(self.grid, RaDecGrid):
             # On a small map a band may hold no Fourier mode, and then joins the next.
-            ell = np.hypot(*half_plane(self.grid, edges[-1])[2:])
+            ell = half_plane(self.grid, edges[-1]).ell
             filled = np.histogram(ell, edges)[0] > 0
             if filled.any():
                 return edges[np.r_[True, filled]]
-            return np.array([2, np.ceil(np.hypot(*half_plane(self.grid)[2:]).max(initial=2)) + 1])
+            return np.array([2, np.ceil(half_plane(self.grid).ell.max(initial=2)) + 1])
         return edges
 
     @cached_property
@@ -218,7 +218,8 @@ class Inputs:
         """What stands for a temperature sky in a key."""
         if source != "simulated":
             return source and [source, self._template_lmax]
-        sky, simulate = self.config.sky, self.config.scans.simulate
+        sky = self.config.sky
+        simulate = self.config.scans.simulate
         return [simulate.seed if simulate else 0, self.sky_lmax, sky.beam or sky.beam_fwhm_arcmin, sky.lensed]
 
     @property
@@ -244,12 +245,14 @@ class Inputs:
 
     @cached_property
     def simulated_survey(self) -> Survey:
-        simulate, fwhm = self.config.scans.simulate, self.config.sky.beam_fwhm_arcmin
+        simulate = self.config.scans.simulate
+        fwhm = self.config.sky.beam_fwhm_arcmin
         if simulate is None:
             raise InputError("scans.simulate: missing, and this table is what the simulator needs")
         signal = None
         if simulate.timestreams:
-            sky, lmax = self.simulated_sky.copy(), self.sky_lmax
+            sky = self.simulated_sky.copy()
+            lmax = self.sky_lmax
             if self.share.polarization:
                 sky[1:] = resized(self.share.polarization.value, lmax) * self.beam(lmax)[degrees(lmax)]
             signal = Signal(sky, simulate.noise_uk, self.noise_spectrum, simulate.mismatch, fwhm, self.share.channel)
@@ -260,7 +263,8 @@ class Inputs:
     @cached_property
     def _simulator_identity(self) -> list[str]:
         """Digests of what the simulator's R depends on, and of what its timestreams do."""
-        simulate, sky = self.config.scans.simulate, self.config.sky
+        simulate = self.config.scans.simulate
+        sky = self.config.sky
         assert simulate is not None
         settings = self.runner.identity(simulate)
         data = [settings.pop(name) for name in ("timestreams", "r", "mismatch", "noise_uk")]
@@ -342,14 +346,16 @@ class Inputs:
         return (*self.config.map.masks, *filter(None, [self.share.common_mask]))
 
     def hits(self, pixels: Array) -> Array | None:
-        source, grid = self.config.noise.hits, self.grid
+        source = self.config.noise.hits
+        grid = self.grid
         hits = on_root(self.comm, lambda: read_apodization(source, grid, pixels)) if source else None
         if source and hits is not None and not hits.any():
             raise InputError(f"{source.file}: noise.hits: zero throughout the observed field")
         return hits
 
     def apodized(self, coverage: Coverage) -> Coverage:
-        table, grid = self.config.map, coverage.grid
+        table = self.config.map
+        grid = coverage.grid
         masks = on_root(
             self.comm,
             lambda: [m if isinstance(m, str) else read_apodization(m, grid, coverage.pixels) for m in table.masks],

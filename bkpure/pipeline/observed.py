@@ -47,7 +47,8 @@ def read_observed(source: MapFile, coverage: Coverage, comm: Comm, with_t: bool 
     def read() -> tuple[Array, Array]:
         whole, apodized = read_map(source, coverage.grid, apodized=not isinstance(source, BundleMap))
         coverage.require_complete(whole, source.file, with_t)
-        maps, t = coverage.compact(whole), whole[0]
+        maps = coverage.compact(whole)
+        t = whole[0]
         if source.check:
             plausibility.check_not_zero_filled(source.file, whole[1:], maps[coverage.polarized, 1:, 0].T)
         if not apodized and coverage.apodization is not None:

@@ -10,7 +10,7 @@ from ..io.hdf5 import open_hdf5, text_attribute
 from ..parallel.comm import Comm, on_root, together
 from ..parallel.progress import Control, Progress
 from ..runner.workspace import Workspace
-from ..scans.files import write_scanset
+from ..scans.file_writer import write_scanset
 from ..scans.survey import Survey
 
 log = logging.getLogger("bkpure")

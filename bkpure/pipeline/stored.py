@@ -45,10 +45,12 @@ def load_results(folder: str | Path) -> Results:
 def _beside_missing_input(path: Path) -> Path | None:
     """The purifier that was made with this configuration, if some of the input that it names is not here."""
     config = load_config(path)
-    file, missing = config.output / "purifier.h5", _missing_files(config)
+    file = config.output / "purifier.h5"
+    missing = _missing_files(config)
     if not (missing and file.exists()):
         return None
-    then, now = Product(file, "purifier").header.get("config", {}), plain(config, Path(os.path.abspath(path)).parent)
+    then = Product(file, "purifier").header.get("config", {})
+    now = plain(config, Path(os.path.abspath(path)).parent)
     if not all(_still_holds(then.get(table), now[table]) for table in _MAKES_PURIFIER):
         raise InputError(f"{missing[0]}: missing, and {file} was made with other settings; name that file to use it")
     warn("purifier-unchecked", f"{missing[0]}: missing, so {file} is used without checking that it was made from that")

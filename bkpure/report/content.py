@@ -169,7 +169,8 @@ def _matrix(s: Sources) -> Iterator[Item]:
         ),
     )
     if s.has("scalar through R") and "scalar through R" in s.results.raw:
-        direct, through = s.map("scalar")[:, 1], s.map("scalar through R")[:, 1]
+        direct = s.map("scalar")[:, 1]
+        through = s.map("scalar through R")[:, 1]
         yield Item(
             "R against timestreams: maps",
             "Q of one simulated sky. R samples the sky in HEALPix pixels and deprojects both scan directions together; "
@@ -195,7 +196,8 @@ def _matrix(s: Sources) -> Iterator[Item]:
 
 
 def _purifier(s: Sources) -> Iterator[Item]:
-    arrays, header = s.figures.arrays, s.figures.header
+    arrays = s.figures.arrays
+    header = s.figures.header
     if "modes" in header:
         yield Item(
             "Eigenvalues",

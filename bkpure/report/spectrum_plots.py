@@ -15,7 +15,8 @@ from .map_plots import WIDTH_INCHES
 
 COLOURS = {"normal": "#d55e00", "smith": "#009e73", "matrix": "#0072b2", "optimal": "#6a3d9a"}
 OTHER_COLOURS = ("#cc79a7", "#e69f00", "#56b4e9")
-ELL, POWER = r"multipole $\ell$", r"$D_\ell$ [$\mu$K$^2$]"
+ELL = r"multipole $\ell$"
+POWER = r"$D_\ell$ [$\mu$K$^2$]"
 
 
 def label(estimator: str) -> str:
@@ -68,7 +69,8 @@ def plot_leakage(results: Results, tensor: Spectra) -> Figure:
     """
     figure, (mean_axes, spread_axes) = _panels(1, 2, 4.2)
     for name in results.estimators:
-        powers, ell = results.corrected("scalar", name, leaky=False)[:, BB], results.positions(name)[:, 1]
+        powers = results.corrected("scalar", name, leaky=False)[:, BB]
+        ell = results.positions(name)[:, 1]
         mean_axes.semilogy(ell, powers[:50].T, color=_colour(results, name), lw=0.4, alpha=0.25)
         mean_axes.semilogy(ell, powers.mean(axis=0), "o-", color=_colour(results, name), label=label(name))
         spread_axes.semilogy(ell, powers.std(axis=0, ddof=1), "o-", color=_colour(results, name), label=label(name))
@@ -93,7 +95,8 @@ def plot_tensors(results: Results, tensor: Spectra, r: float = 0.1) -> Figure:
         The ratio to show them at.
     """
     figure, (axes, kept) = _panels(1, 2, 3.8)
-    ell, normal = results.positions("normal")[:, 1], results.tensor_mean("normal")
+    ell = results.positions("normal")[:, 1]
+    normal = results.tensor_mean("normal")
     _theory(axes, results, r * tensor.bb, f"input, r = {r:g}")
     for name in results.estimators:
         powers = r * results.raw["tensor"][name][:, BB]
@@ -117,7 +120,8 @@ def plot_noisy(results: Results) -> Figure:
     """
     figure, panels = _panels(1, len(results.estimators), 3.6)
     for axes, name in zip(panels, results.estimators, strict=True):
-        powers, ell = results.corrected("scalar + noise", name)[:, BB], results.positions(name)[:, 1]
+        powers = results.corrected("scalar + noise", name)[:, BB]
+        ell = results.positions(name)[:, 1]
         axes.plot(ell, powers[:50].T, color=_colour(results, name), lw=0.5, alpha=0.3)
         axes.errorbar(ell, powers.mean(axis=0), powers.std(axis=0, ddof=1), fmt="o", color="k", capsize=3)
         axes.set(title=label(name), xlabel=ELL, ylabel=POWER)
@@ -146,7 +150,8 @@ def plot_spectra(results: Results, theory: Spectra, estimator: str = "matrix", b
     data = "data, with its noise" if results.noise[:1] == ["included"] else "data"
     for index, (axes, name) in enumerate(zip(panels, SPECTRA, strict=True)):
         _theory(axes, results, getattr(theory, name.lower(), np.zeros(1)), "lensed theory")
-        mean, error = sims[:, index].mean(axis=0), errors[index]
+        mean = sims[:, index].mean(axis=0)
+        error = errors[index]
         axes.fill_between(ell, mean - error, mean + error, color=COLOURS["matrix"], alpha=0.25, lw=0)
         axes.plot(ell, mean, ".-", color=COLOURS["matrix"], label="simulated, r = 0: mean and scatter")
         if results.data and not (blind and name == "BB"):

@@ -11,13 +11,9 @@ import numpy as np
 from ..errors import InputError
 from ..parallel.comm import Comm, on_root, private
 from .cuts import Cuts
-from .file_layout import FORMAT, NUMERIC
-from .file_reader import Unit, linked_files, read_scanset
-from .file_writer import write_scanset
+from .file_reader import Unit, read_scanset
 from .scanset import Scanset
 from .survey import MAX_SCANSETS, Survey, read_headers
-
-__all__ = ["FORMAT", "NUMERIC", "Unit", "find_files", "linked_files", "open_survey", "read_scanset", "write_scanset"]
 
 
 def find_files(patterns: str | Path | Sequence[str | Path], key: str = "scans.files") -> list[str]:

@@ -14,13 +14,16 @@ from ..scans.instrument import NoiseSpectrum, noise_keys
 from ..scans.timeline import Stream
 from ..sky.realise import random_stream
 
-SAMPLED_FLIPS, MAX_EXACT_FLIPS = 8, 16
+SAMPLED_FLIPS = 8
+MAX_EXACT_FLIPS = 16
 """A simulation is mapped under so many of the data's flips; or, if this few stand for all, under those."""
 
 
 def white_depth(coverage: Coverage) -> float:
     """The depth in nK deg of Q and U where the map is deepest, if the weights are inverse variances in 1 / uK^2."""
-    grid, pixels, sigma = coverage.grid, coverage.pixels, np.radians(SMOOTHING_DEG)
+    grid = coverage.grid
+    pixels = coverage.pixels
+    sigma = np.radians(SMOOTHING_DEG)
     density = coverage.inverse_variance(0)[:, 1] / (grid.areas(pixels) * np.degrees(1) ** 2)
     smooth = ratio(grid.smooth(pixels, density, sigma), grid.smooth(pixels, np.ones(len(pixels)), sigma).max())
     return float(1e3 / np.sqrt(smooth.max()))

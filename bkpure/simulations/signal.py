@@ -19,7 +19,8 @@ from .skies import SkyKind, SkyModel
 
 def through_matrix(matrix: ObservationMatrix, model: SkyModel, kind: SkyKind, indices: Sequence[int]) -> Array:
     """Collective: compact maps of these skies, sampled at the centres of R's HEALPix pixels."""
-    comm, patch = matrix.comm, matrix.tiling.sky
+    comm = matrix.comm
+    patch = matrix.tiling.sky
     mine = indices[my_slice(comm, len(indices))]
     skies = np.zeros((len(patch), 3, len(mine)))
     with together(comm):
@@ -65,10 +66,12 @@ class Leak:
     """The timestream that a pair's beam mismatch makes of the temperature sky."""
 
     def __init__(self, mismatch: Mismatch, region: Region) -> None:
-        self.mismatch, self.templates = mismatch, LeakageTemplates(mismatch.temperature, MODES, region)
+        self.mismatch = mismatch
+        self.templates = LeakageTemplates(mismatch.temperature, MODES, region)
 
     def __call__(self, track: Track) -> Array:
-        samples, mismatch = track.samples, self.mismatch
+        samples = track.samples
+        mismatch = self.mismatch
         coefficients = mismatch.rms.coefficients(mismatch.seed, track.pair, mismatch.fwhm_arcmin)
         return self.templates.timestreams(samples.theta, samples.phi, samples.axis) @ coefficients
 

@@ -60,7 +60,8 @@ class FlippedSkies(NamedTuple):
 
     def powers(self, measure: Estimators, skies: Amplitudes) -> tuple[Powers, Powers]:
         """Those of each simulation as it is, and their mean over its flips."""
-        whole, left = {}, {}
+        whole = {}
+        left = {}
         for name, values in measure.powers(skies).items():
             by_version = values.reshape(-1, self.versions, *values.shape[1:])
             whole[name] = by_version[:, 0]
@@ -86,7 +87,9 @@ def flip_differences(
     for amplitude, each in zip(amplitudes, skies.red, strict=True):
         bright = {field: values + np.sqrt(amplitude) * each[field] for field, values in bright.items()}
 
-    sky, scatter, error = {}, {}, {}
+    sky = {}
+    scatter = {}
+    error = {}
     for name, left in skies.powers(measure, bright)[1].items():
         sky[name] = left.mean(axis=0, keepdims=True)
         scatter[name] = left.std(axis=0, ddof=1, keepdims=True) * np.sqrt(1 + 1 / len(left))

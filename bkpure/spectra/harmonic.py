@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,15 @@ from ..arrays import Array, Scratch, batches, runs
 from ..sky.harmonics import highest_order
 from ..sky.longitudes import Coordinates
 from ..sky.rings import ORDERS_AT_ONCE, legendre
+
+
+class _Table(NamedTuple):
+    """The harmonics of one order on the `rings` that it reaches, by ring and l: of spin 0, and two sums of spin 2."""
+
+    rings: slice
+    scalar: Array
+    plus: Array
+    minus: Array
 
 
 class BatchTransform:
@@ -19,19 +29,22 @@ class BatchTransform:
     """
 
     def __init__(self, coordinates: Coordinates, lmax: int) -> None:
-        self.coordinates, self.lmax, patch = coordinates, lmax, coordinates.patch
+        self.coordinates = coordinates
+        self.lmax = lmax
+        patch = coordinates.patch
         self._orders = highest_order(lmax, patch.theta) + 1
         self.n_order = int(self._orders.max())
         self._scratch: dict[str, Scratch] = defaultdict(Scratch)
-        self._tables: list[tuple[slice, Array, Array, Array]] = []
+        self._tables: list[_Table] = []
         for part in batches(self.n_order, ORDERS_AT_ONCE):
             orders = np.arange(self.n_order)[part]
             for m, scalar, spin in zip(orders, *(legendre(patch.theta, lmax, orders, s) for s in (0, 2)), strict=True):
                 reached = np.flatnonzero(self._orders > m)
                 rings = slice(reached[0], reached[-1] + 1)
                 # In the basis W + X and W - X, spin 2 takes half the arithmetic.
-                w, x = spin[rings, 0, m:], spin[rings, 1, m:]
-                self._tables.append((rings, scalar[rings, 0, m:].copy(), (w + x) / 2, (w - x) / 2))
+                w = spin[rings, 0, m:]
+                x = spin[rings, 1, m:]
+                self._tables.append(_Table(rings, scalar[rings, 0, m:].copy(), (w + x) / 2, (w - x) / 2))
 
     def scratch(self, name: str, *shape: int) -> Array:
         """Room for Fourier data, reused from the last call with this name."""
@@ -60,26 +73,31 @@ class BatchTransform:
             out[columns] = (waves @ flat[ring, channels]).reshape(len(waves), *out.shape[1:])
 
     def analyse_t(self, m: int, t: Array) -> Array:
-        rings, table, _, _ = self._tables[m]
-        return np.tensordot(table.T, t[rings, m], 1)
+        table = self._tables[m]
+        return np.tensordot(table.scalar.T, t[table.rings, m], 1)
 
     def analyse_qu(self, m: int, q: Array, u: Array) -> tuple[Array, Array]:
         """E and B."""
-        rings, _, plus_table, minus_table = self._tables[m]
-        q, u = q[rings, m], _turned(u[rings, m])
-        plus, minus = np.tensordot(plus_table.T, q + u, 1), np.tensordot(minus_table.T, q - u, 1)
+        table = self._tables[m]
+        q = q[table.rings, m]
+        i_u = _turned(u[table.rings, m])
+        plus = np.tensordot(table.plus.T, q + i_u, 1)
+        minus = np.tensordot(table.minus.T, q - i_u, 1)
         return plus + minus, _turned(minus - plus)
 
     def synthesise_t(self, m: int, alm: Array, t: Array) -> None:
         """Write one order of the Fourier data `t`; the transpose of `analyse_t`."""
-        rings, table, _, _ = self._tables[m]
-        t[rings, m] = np.tensordot(table, alm, 1)
+        table = self._tables[m]
+        t[table.rings, m] = np.tensordot(table.scalar, alm, 1)
 
-    def synthesise_qu(self, m: int, e: Array | float, b: Array, q: Array, u: Array) -> None:
-        rings, _, plus_table, minus_table = self._tables[m]
-        b = _turned(b)
-        plus, minus = np.tensordot(plus_table, e + b, 1), np.tensordot(minus_table, e - b, 1)
-        q[rings, m], u[rings, m] = plus + minus, _turned(minus - plus)
+    def synthesise_qu(self, m: int, e: Array, b: Array, q: Array, u: Array) -> None:
+        """The same for `q` and `u`; the transpose of `analyse_qu`."""
+        table = self._tables[m]
+        i_b = _turned(b)
+        plus = np.tensordot(table.plus, e + i_b, 1)
+        minus = np.tensordot(table.minus, e - i_b, 1)
+        q[table.rings, m] = plus + minus
+        u[table.rings, m] = _turned(minus - plus)
 
 
 def _turned(pair: Array) -> Array:

@@ -13,7 +13,9 @@ from .map_sets import Crossing, Map, maps_of
 from .moments import Axis, Moments, Share
 from .noise_level import NoiseModel
 
-SKY, TENSOR, NOISE = "sky", "tensor", "noise"
+SKY = "sky"
+TENSOR = "tensor"
+NOISE = "noise"
 """The components whose moments are needed: the sky with r = 0, tensors with r = 1, and noise at any level."""
 LETTERS = "EB"
 
@@ -38,7 +40,8 @@ def statistics(moments: Mapping[str, Moments], component: str, observer: int) ->
     for row, kind in enumerate(SPECTRA):
         if set(kind) <= set(LETTERS):
             weights[row, LETTERS.index(kind[0]), LETTERS.index(kind[1])] = 1
-    mean, scatter = {}, {}
+    mean = {}
+    scatter = {}
     for name, own in moments.items():
         share = own.share(component, _axes([observer]))
         mean[name] = own.mean(weights, share)[None]

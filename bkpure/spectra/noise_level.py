@@ -2,7 +2,7 @@
 
 Sign flips and the scatter between bundles both measure the noise, with few degrees of freedom and with some sky left in
 them. So the level in each band is not taken as it comes. It is fitted by a constant, plus a rise towards low l, plus a
-scatter from band to band, and each of these is allowed only as far as the data ask for it.
+scatter from band to band, and the last two are allowed only if the data ask for them.
 """
 
 import itertools
@@ -22,6 +22,8 @@ WEIGHTS_GOOD_TO = 0.25
 RISES = (0.0, 0.3, 3.0)
 SCATTERS = (0.0, 0.1, 0.3, 1.0)
 """The sizes that are tried for the two departures from a constant, relative to the level."""
+FREE = 3.0
+"""The size of one that the data ask for."""
 EVIDENCE = 2.0
 """The gain in ln L for which the fit takes each step away from the simplest case."""
 SKY_SHARE_ERROR = 0.5
@@ -84,27 +86,29 @@ class Fit(NamedTuple):
 
 
 def _posterior(found: Array, data_covariance: Array, rise: Array, guess: Array) -> tuple[Array, Array]:
-    """The mean and covariance of the level, under whichever prior makes what was `found` likeliest.
+    """The mean and covariance of the level, with those departures from the model's own that what was `found` asks for.
 
-    The departures from a constant are sized by an earlier `guess`.
+    They are sized by an earlier `guess`.
     """
     typical = np.median(guess)
-    own = np.maximum(guess, typical)
-    ones = np.ones((len(found), len(found)))
-    widths = (WEIGHTS_GOOD_TO, 10 * max(1.0, float(np.abs(found).max())))
-    best = None
-    for (loose, width), slope, scatter in itertools.product(enumerate(widths), RISES, SCATTERS):
-        prior = width**2 * ones + (slope * typical) ** 2 * np.outer(rise, rise) + np.diag((scatter * own) ** 2)
-        # The last term keeps the factor positive where the data are far more precise than the prior.
-        total = prior + data_covariance + 1e-13 * width**2 * np.eye(len(found))
-        factor = scipy.linalg.cho_factor(total)
-        cost = (found - 1) @ scipy.linalg.cho_solve(factor, found - 1) / 2 + np.log(np.diag(factor[0])).sum()
-        cost += EVIDENCE * np.count_nonzero([loose, slope, scatter])
-        if best is None or cost < best[0]:
-            best = cost, prior, factor
-    assert best is not None
-    _, prior, factor = best
-    gain = scipy.linalg.cho_solve(factor, prior).T
+    loose = 10 * max(1.0, float(np.abs(found).max()))
+
+    def prior(width: float, slope: float, scatter: float) -> Array:
+        covariance = width**2 + (slope * typical) ** 2 * np.outer(rise, rise)
+        # The last term keeps it positive where the data are far more precise than the prior.
+        return covariance + np.diag((scatter * np.maximum(guess, typical)) ** 2 + 1e-13 * width**2)
+
+    def cost(sizes: tuple[float, float, float]) -> float:
+        """-ln L, and the evidence that is asked of each departure."""
+        width, slope, scatter = sizes
+        factor = scipy.linalg.cho_factor(prior(*sizes) + data_covariance)
+        chi2 = (found - 1) @ scipy.linalg.cho_solve(factor, found - 1)
+        return chi2 / 2 + np.log(np.diag(factor[0])).sum() + EVIDENCE * np.count_nonzero([width == loose, slope, scatter])
+
+    width, slope, scatter = min(itertools.product((WEIGHTS_GOOD_TO, loose), RISES, SCATTERS), key=cost)
+    # A departure that is there at all is left free, since a narrow prior would pull it towards zero.
+    chosen = prior(width, FREE * bool(slope), FREE * bool(scatter))
+    gain = scipy.linalg.solve(chosen + data_covariance, chosen, assume_a="pos").T
     return 1 + gain @ (found - 1), gain @ data_covariance
 
 
@@ -180,7 +184,10 @@ def bundle_differences(
     own = _mean([measure.powers(each) for each in maps])
     crossed = _mean([measure.powers(first, second) for first, second in pairs])
     model = NoiseModel(_mean([each.mean for each in models]), _mean([each.scatter for each in models]))
-    power, sky, scatter, error = {}, {}, {}, {}
+    power = {}
+    sky = {}
+    scatter = {}
+    error = {}
     for name in own:
         power[name] = own[name] - crossed[name]
         sky[name] = np.abs(sky_share[name] * crossed[name])

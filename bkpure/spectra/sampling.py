@@ -16,14 +16,19 @@ def sampling_window(coverage: Coverage, nside: int, interpolation: str, lmax: in
     A map pixel averages the sky over its own area; in R it averages the centres of the sky pixels that it touches.
     The two kernels differ in their second moment, found here from evenly spread points, and so by a Gaussian in l.
     """
-    rng, grid = random_stream("sampling window"), coverage.grid
+    rng = random_stream("sampling window")
+    grid = coverage.grid
     theta, phi = grid.centres(coverage.pixels[rng.integers(len(coverage.pixels), size=POINTS)])
     points = hp.ang2vec(theta, phi) + grid.resolution * rng.standard_normal((POINTS, 3))
     theta, phi = hp.vec2ang(points)
     pixels = grid.pixels(theta, phi)
-    theta, phi, centres = theta[pixels >= 0], phi[pixels >= 0], hp.ang2vec(*grid.centres(pixels[pixels >= 0]))
+    on_map = pixels >= 0
+    theta = theta[on_map]
+    phi = phi[on_map]
+    centres = hp.ang2vec(*grid.centres(pixels[on_map]))
     if interpolation == "nearest":
-        nodes, weights = hp.ang2pix(nside, theta, phi)[None], np.ones((1, 1))
+        nodes = hp.ang2pix(nside, theta, phi)[None]
+        weights = np.ones((1, 1))
     else:
         nodes, weights = hp.get_interp_weights(nside, theta, phi)
     sampled = (weights * ((np.stack(hp.pix2vec(nside, nodes), axis=-1) - centres) ** 2).sum(axis=-1)).sum(axis=0)

@@ -67,7 +67,8 @@ class SimulatedErrors(ErrorSource):
     def scatter(self, crossings: Sequence[Crossing], estimator: str) -> Scatter:
         fields = self.measure.fields[estimator]
         noise = self._noise(maps_of(crossings))
-        null, tensors = {}, {}
+        null = {}
+        tensors = {}
         for each, own in noise.items():
             skies = first_maps(self.skies[each.observer], map_count(own))
             null[each] = {field: skies[field] + own[field] for field in fields.values()}

@@ -14,7 +14,8 @@ from ...parallel.comm import Comm, together
 from ...runner.stage import Job
 
 log = logging.getLogger("bkpure")
-MAPS_AT_ONCE, PIXELS_AT_ONCE = 64, 1 << 23
+MAPS_AT_ONCE = 64
+PIXELS_AT_ONCE = 1 << 23
 Indices = dict[Any, list[int]]
 
 
@@ -30,7 +31,8 @@ class Ensemble:
         self, job: Job, coverage: Coverage, simulate: Callable[[Indices, str], Mapping[str, Array]], **facts: Any
     ) -> None:
         """Collective: keep what an earlier job finished, and have `simulate` make the compact maps of the rest."""
-        stage, comm = job.path.stem, job.comm
+        stage = job.path.stem
+        comm = job.comm
         header, arrays = coverage.stored()
         shape = [len(coverage.pixels), 3] + [self.versions] * (self.versions > 1)
         families = {name: np.tile(shape, (count, 1)) for name, count in self.counts.items()}

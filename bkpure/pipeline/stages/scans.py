@@ -111,7 +111,8 @@ class MapStage(PlannedStage):
         return mapping_pass(sizes, machine, [1], 1)
 
     def make(self, job: Job) -> None:
-        footprint, checkpoint = self.scans.footprint.read(job), job.checkpoint()
+        footprint = self.scans.footprint.read(job)
+        checkpoint = job.checkpoint()
         maps = map_recorded(self.scans.observation, footprint, job.comm, job.control, checkpoint)
         header, arrays = footprint.coverage.stored()
         save_arrays(job.path, self.name, job.comm, job.header | header, arrays | {"tqu": maps[:, :, 0]})
