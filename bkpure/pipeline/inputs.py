@@ -23,7 +23,7 @@ from ..runner.stage import Given
 from ..scans.instrument import NoiseSpectrum
 from ..scans.simulate import Signal, simulate_survey
 from ..scans.survey import Survey
-from ..sky.beams import Beam
+from ..sky.beams import Beam, BeamTable
 from ..sky.harmonics import SkyPatch, alm_lmax, degrees, resized
 from ..sky.map_files import MapFile
 from ..sky.maps import map_alm, read_sky, require_covered
@@ -123,10 +123,21 @@ class Inputs:
         return self.source.nside
 
     @cached_property
-    def beam(self) -> Beam:
+    def _beam_table(self) -> BeamTable | None:
         source = self.config.sky.beam
-        table = on_root(self.comm, source.read) if source else None
-        return Beam(self.config.sky.beam_fwhm_arcmin, table)
+        return on_root(self.comm, source.table) if source else None
+
+    @cached_property
+    def beam(self) -> Beam:
+        return Beam(self.config.sky.beam_fwhm_arcmin, self._beam_table.values if self._beam_table else None)
+
+    @property
+    def beam_identity(self) -> Any:
+        """What stands for the beam in a key. Earlier releases took a file of W_l for B_l, so that counts apart."""
+        sky = self.config.sky
+        if self._beam_table and self._beam_table.squared:
+            return [sky.beam, "squared"]
+        return sky.beam or sky.beam_fwhm_arcmin
 
     @cached_property
     def beam_lmax(self) -> int:
@@ -220,7 +231,7 @@ class Inputs:
             return source and [source, self._template_lmax]
         sky = self.config.sky
         simulate = self.config.scans.simulate
-        return [simulate.seed if simulate else 0, self.sky_lmax, sky.beam or sky.beam_fwhm_arcmin, sky.lensed]
+        return [simulate.seed if simulate else 0, self.sky_lmax, self.beam_identity, sky.lensed]
 
     @property
     def _template_lmax(self) -> int:

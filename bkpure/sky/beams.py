@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,13 @@ _SQUARED_NAMES = rf"({_SQUARE})(_?(tt|ee|bb))?|(tt|ee|bb|te)_2_[teb]{{2}}"
 _ANGLE_NAMES = r"theta|r|radius|angle|offset"
 
 
+class BeamTable(NamedTuple):
+    """B_l from l = 0, and whether its file held the square of that."""
+
+    values: Array
+    squared: bool
+
+
 @dataclass(frozen=True)
 class BeamFile:
     """A table of B_l, with the arguments of `read_beam`."""
@@ -37,7 +45,10 @@ class BeamFile:
 
     def read(self) -> Array:
         """B_l from l = 0."""
-        return read_beam(self.file, self.column, self.check, self.squared, self.hdu)
+        return self.table().values
+
+    def table(self) -> BeamTable:
+        return _beam_in(self.file, self.column, self.check, self.squared, self.hdu)
 
 
 def gaussian_beam(fwhm_arcmin: float, lmax: int) -> Array:
@@ -160,6 +171,12 @@ def read_beam(
     ndarray, shape (lmax + 1,)
         B_l from l = 0 to the table's end, interpolated, and scaled to 1 at its first row.
     """
+    return _beam_in(path, column, check, squared, hdu).values
+
+
+def _beam_in(
+    path: str | Path, column: int | str | None, check: bool, squared: bool | None, hdu: int | str | None
+) -> BeamTable:
     in_fits = is_fits(path)
     table = _image_table(path) if in_fits and hdu is None else None
     if table is None:
@@ -187,4 +204,4 @@ def read_beam(
     beam = np.interp(np.arange(ell[-1] + 1), ell, beam)
     if check:
         plausibility.check_beam(path, beam)
-    return beam
+    return BeamTable(beam, squared)

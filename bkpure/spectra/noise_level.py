@@ -103,7 +103,9 @@ def _posterior(found: Array, data_covariance: Array, rise: Array, guess: Array) 
         width, slope, scatter = sizes
         factor = scipy.linalg.cho_factor(prior(*sizes) + data_covariance)
         chi2 = (found - 1) @ scipy.linalg.cho_solve(factor, found - 1)
-        return chi2 / 2 + np.log(np.diag(factor[0])).sum() + EVIDENCE * np.count_nonzero([width == loose, slope, scatter])
+        return (
+            chi2 / 2 + np.log(np.diag(factor[0])).sum() + EVIDENCE * np.count_nonzero([width == loose, slope, scatter])
+        )
 
     width, slope, scatter = min(itertools.product((WEIGHTS_GOOD_TO, loose), RISES, SCATTERS), key=cost)
     # A departure that is there at all is left free, since a narrow prior would pull it towards zero.
