@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,9 @@ html_theme = "furo"
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 3
+# MathJax is copied into the site, so that it needs no network. This one script holds its fonts too.
+mathjax_path = "tex-svg-full.js"
+html_static_path = [str(files("mathjax") / "static/mathjax/es5" / mathjax_path)]
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 
