@@ -3,9 +3,6 @@
 import numpy as np
 
 from bkpure.io.product import Product
-from support import (
-    close,
-)
 
 EAGER = {"run": {"checkpoint_minutes": 0}, "simulations": {"per_pass": 3}, "purifier": {"fraction": 0.1}}
 SIGNALLED = """
@@ -47,5 +44,7 @@ def contents(path):
 def same(first, second, tolerance=1e-10):
     found, wanted = contents(first), contents(second)
     assert found.keys() == wanted.keys()
-    for name in wanted:
-        close(found[name], wanted[name], tolerance)
+    assert any(values.any() for values in wanted.values())
+    for name, values in wanted.items():
+        scale = np.nanmax(np.abs(values), initial=0)
+        np.testing.assert_allclose(found[name], values, rtol=0, atol=tolerance * scale, err_msg=f"{first}: {name}")

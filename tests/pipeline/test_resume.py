@@ -110,8 +110,26 @@ def test_the_chain_on_3_ranks_over_tcp_with_slepc_equals_that_on_1(tmp_path, und
     assert (summary["ranks"], summary["solver"]) == (3, "slepc")
 
 
+FROM_MATRICES = {
+    "scans": {"simulate": {"latitude": -88.0, "timestreams": True, "noise_uk": 0.1, "r": 1.0}},
+    "filters": {"template": None},
+    "purifier": {"method": "resolvent", "regularization": "auto"},
+    "simulations": {"count": 0},
+    "noise": {"kind": "model"},
+    "spectra": {"optimal": True, "bundles": 2},
+    "windows": {"method": "probed", "probes": 4},
+}
+
+
+def test_bundles_with_probes_and_errors_from_the_matrices_on_3_ranks_equal_those_on_1(tmp_path):
+    call("spectra", write_config(tmp_path / "one", **FROM_MATRICES))
+    mpirun(3, "spectra", write_config(tmp_path / "three", **FROM_MATRICES))
+    for stage in ("obsmat", "windows", "errors", "spectra", "cross_windows", "cross_errors", "cross_spectra"):
+        same(tmp_path / f"three/out/{stage}.h5", tmp_path / f"one/out/{stage}.h5", 1e-6)
+
+
 LENSING = "lensing_simulations"
-AFTER_R = ["covariance", "purifier", "spectra", "windows"]
+AFTER_R = ["covariance", "purifier", "windows", "spectra"]
 
 
 @pytest.mark.parametrize(
@@ -119,14 +137,14 @@ AFTER_R = ["covariance", "purifier", "spectra", "windows"]
     [
         ({}, []),
         ({"run": {"progress_seconds": 5}, "simulations": {"per_pass": 2}, "map": {"polconv": "IAU"}}, []),
-        ({"spectra": {"bins": [10, 40]}}, ["spectra", "windows"]),
+        ({"spectra": {"bins": [10, 40]}}, ["windows", "spectra"]),
         ({"noise": {"depth_nk_deg": 50}}, ["noise", "spectra"]),
         ({"purifier": {"fraction": 0.12}}, AFTER_R[1:]),
         ({"map": {"apodization": "none"}}, AFTER_R),
         ({"simulations": {"count": 7}}, ["simulations", "noise", "matrix_simulations", LENSING, "spectra"]),
         (
             {"sky": {"interpolation": "bilinear"}},
-            ["footprint", "obsmat", *AFTER_R[:2], "matrix_simulations", LENSING, *AFTER_R[2:]],
+            ["footprint", "obsmat", "covariance", "matrix_simulations", LENSING, *AFTER_R[1:]],
         ),
     ],
 )
