@@ -21,7 +21,7 @@ from ..simulations.noise import white_depth
 from ..spectra.band_powers import BandPowers, Channel
 from ..spectra.null_tests import NullTest, null_tests
 from ..spectra.results import Results
-from . import findings, outputs
+from . import findings, outputs, season
 from .config import load_config
 from .crossed import Crossed, Member
 from .inputs import Share
@@ -149,7 +149,18 @@ class Pipeline(Run):
             powers = findings.attempted(self.band_powers)
             fit = (findings.attempted(self.fit) or Fit(powers, self.config.fit)) if powers else None
             findings.warn_of_null_tests(tests)
+            season.check_bundle_weights(self)
+            _ = fit and self._sampling
         return findings.Findings(results, fit, tests, self.runner.warnings(map(self.wiring.stage, self.targets), keys))
+
+    @cached_property
+    def _sampling(self) -> dict[str, Any] | None:
+        """The summary's entry, for the spectra that r is fitted to."""
+        if self.crossed:
+            return season.sampling_entry(self.bundles, self.crossed.measurement, self.crossed.estimator)
+        results = self.results()
+        name = results.fitted_estimator
+        return season.sampling_entry([self], results.polarized(name, results.fitted_pair), name)
 
     def _facts(self) -> dict[str, Any]:
         """What the summary says of the matrices and the weights: of the first bundle's, if the whole has none."""
@@ -211,6 +222,8 @@ class Pipeline(Run):
         if found.results:
             of_whole = outputs.result_entries(found.results, self.inputs.spectra["tensor"])
             entries = entries | of_whole | {"errors": entries.get("errors", of_whole["errors"])}
+        if found.fit and self._sampling:
+            entries["sampling"] = self._sampling
         return outputs.summary("bkpure-summary", found, entries | self._facts(), self._costs())
 
     def write_summary(self) -> dict[str, Any]:

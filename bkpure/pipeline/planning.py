@@ -7,13 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import InputError
+from ..observation.footprint import find_footprints
 from ..observation.sample_size import LEAK_PER_DEG2, rough_sigma_r, tracks_needed
 from ..parallel import node
 from ..parallel.comm import Comm, on_root
 from ..parallel.resources import Machine
 from ..runner.stage import Stage
 from ..simulations.noise import white_depth
-from . import plan, preflight
+from . import plan, preflight, season
 from .crossed import Crossed
 from .joint import Joint
 from .pipeline import Pipeline
@@ -128,12 +129,21 @@ class Planner:
             titles[bundle] = f"{title}, bundle {number}" if title else f"bundle {number}"
         return titles
 
+    def _check_weights(self, run: Run) -> None:
+        for bundle, source in season.weighted_bundles(run):
+            halves = []
+            if sample := bundle.inputs.scans.sample:
+                observation = bundle.wiring.footprint.blind_observation()
+                halves = [each.coverage for each in find_footprints(observation, self.comm, sample.halves)]
+            season.check_weights(bundle, source, self.sizes(bundle).coverage, halves)
+
     def pipeline(self, job: Pipeline) -> None:
         titles = self._with_bundles(job, "")
         job.check()
         targets = [job.wiring.stage(name) for name in job.targets]
         if job.crossed:
             self._crossed(job.crossed, titles, {job: targets})
+            self._check_weights(job)
         else:
             self._run(job, targets)
         self._say("\nThe input is good, and the run fits.")

@@ -294,6 +294,11 @@ class Survey:
         return sum(len(header.pairs) for header in self.headers)
 
     @property
+    def n_live_tracks(self) -> int:
+        """Those that have any weight."""
+        return sum(int(np.count_nonzero(header.track_weights)) for header in self.headers)
+
+    @property
     def edits(self) -> list[str]:
         """For a product's key: what cuts or a sample have changed of each scanset. It is empty if they changed none."""
         edits = [header.edits for header in self.headers]

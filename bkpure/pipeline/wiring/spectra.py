@@ -8,12 +8,13 @@ from ...errors import InputError
 from ...grids.grid import RaDecGrid
 from ...runner.stage import Given, Stage
 from ...simulations.channels import ChannelSkies
-from ...simulations.skies import SkyKind
+from ...simulations.skies import SkyKind, SkyModel
 from ...sky.spectra import Spectra
 from ...spectra.probes import default_probes
 from ..stages.errors import ErrorsStage, NoisyView
 from ..stages.figures import FiguresStage
 from ..stages.recorded import Checked, OwnNoise, Recorded
+from ..stages.sampling import SamplingStage
 from ..stages.simulations import (
     LeakageStage,
     ModelNoiseStage,
@@ -90,6 +91,24 @@ class SpectraWiring(WeightWiring):
         """The stage that makes N, if any of the run's maps has noise."""
         return self.noise_covariance if self.inputs.noise_kind != "none" or self.config.spectra.maps else None
 
+    @cached_property
+    def sampling(self) -> SamplingStage:
+        inputs = self.inputs
+        sample = inputs.scans.sample
+        if sample is None:
+            raise InputError("sampling: needs scans.sample, with fewer tracks than the survey has")
+        lmax = inputs.window_lmax
+        # A bundle is measured only through its cross-spectra.
+        of_bundle = self.one_estimator(self.config.spectra.fitted_estimator)
+        return SamplingStage(
+            scans=self._scan_pass,
+            estimation=of_bundle if inputs.share.whole else self.estimation,
+            skies=Given(
+                lambda: SkyModel(inputs.beam(lmax), 0, None, **inputs.spectra), lambda: [self.beam, lmax, self.sky_spectra]
+            ),
+            sample=Given(lambda: sample),
+        )
+
     def _own_noise(self, from_matrices: bool, simulated: bool) -> OwnNoise:
         """With its model as N, as simulations, or as both."""
         kind = self.inputs.noise_kind
@@ -120,6 +139,7 @@ class SpectraWiring(WeightWiring):
             maps=Given(lambda: maps, lambda: [[source.file.name, source] for source in maps]),
             noise_maps=Given(lambda: noise_maps, lambda: noise),
             noise=self._own_noise(from_matrices, simulated),
+            sampling=self.sampling if self.inputs.scans.sample else None,
         )
 
     @property

@@ -1,0 +1,89 @@
+"""A season from end to end, at toy size: samples, cuts, and bundles of someone's maps with scansets of pointing alone."""
+
+import healpy as hp
+import numpy as np
+import pytest
+
+import bkpure
+from bkpure.scans.simulate import Signal
+from support import call, sky_alm, write_config
+
+SCANS = {
+    "scansets": 16, "scansets_per_phase": 2, "elevation_steps": 2, "elevation_step": 2.0, "tile_side": 3,
+    "halfscans": 6, "samples": 40, "decks": [68, 113, 23, 158], "latitude": -87.0,
+}  # fmt: skip
+BASE = {
+    "output": "out",
+    "sky": {"nside": 32, "beam_fwhm_arcmin": 300.0, "interpolation": "bilinear"},
+    "map": {"grid": "healpix", "nside": 16, "smoothing_deg": 4.0},
+    "purifier": {"method": "resolvent", "regularization": 1e-3, "lmax": 60},
+    "simulations": {"count": 0, "lmax": 48},
+    "noise": {"kind": "model", "depth_nk_deg": 10.0},
+    "spectra": {"bins": [10, 25, 40], "compare": False},
+}
+
+
+def test_the_leak_of_a_sample_is_reported_and_subtracted_and_keys_follow_the_tracks(comm, tmp_path):
+    cuts = tmp_path / "cuts.txt"
+    cuts.write_text("scanset detector\n*3 *\n* t1r00*\n")
+    scans = {"simulate": SCANS | {"timestreams": True}, "sample": 80, "cuts": "cuts.txt"}
+    config = write_config(tmp_path, BASE, scans=scans)
+    assert "scans.sample = " in call("plan", config)
+    with bkpure.Pipeline(config, comm) as job:
+        summary = job.summary()
+        measurement = job.results().polarized("matrix", 0)
+        leak = job.product("sampling").arrays["leak/matrix"][0, 2]
+    sampling = summary["sampling"]
+    assert sampling["tracks"] == 80
+    assert 0.9 * 14 * 33 < sampling["of"] <= 14 * 33
+    assert sampling["leakage_r"] > 0
+    assert (measurement.errors.noise_bias[measurement.row("BB")] > leak).all()
+    assert abs(summary["r_estimate"]["r"]) < 3 * summary["r_estimate"]["sigma"]
+    assert any("small-sample" in warning for warning in summary["warnings"])
+
+    cuts.write_text("# the same tracks\ndetector,scanset\nt1r00c0[0-2],\n,*3\n")
+    with bkpure.Pipeline(config, comm) as job:
+        assert job.closure("spectra", pending=True) == []
+    cuts.write_text("* t1r00*\n")
+    with bkpure.Pipeline(config, comm) as job:
+        assert "obsmat" in job.closure("spectra", pending=True)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_r_from_the_users_bundles_of_maps_and_scansets_without_timestreams(comm, tmp_path, lazy):
+    strategy, grid, true_r = bkpure.ScanStrategy(**SCANS), bkpure.HealpixGrid(16), 3.0
+    lensed, tensor = bkpure.fiducial_spectra("lensed"), bkpure.fiducial_spectra("tensor")
+    sky = sky_alm(0, ee=lensed.ee, bb=lensed.bb + true_r * tensor.bb)
+    recorded = bkpure.simulate_survey(strategy, Signal(sky))
+    bundles = []
+    for letter, scansets in (("a", range(8)), ("b", range(8, 16))):
+        observation = bkpure.Observation(recorded.part(scansets), grid, nside=32)
+        bkpure.write_map(tmp_path / f"{letter}.fits", grid, bkpure.make_map(observation, comm), apodized=False)
+        coverage = bkpure.build_matrix(observation, comm).coverage
+        hits = np.zeros(grid.size)
+        hits[coverage.pixels] = coverage.weights[:, 0]
+        if letter == "b":
+            hits[hp.pix2ang(16, np.arange(grid.size))[1] < np.pi] = 0
+        hp.write_map(tmp_path / f"hits_{letter}.fits", hits, coord="C", dtype=float)
+        bundles.append({"scans": f"scans/{letter}*", "map": f"{letter}.fits", "weights": f"hits_{letter}.fits"})
+
+    def pointing(index):
+        scanset = strategy.scanset(index)
+        scanset.name = f"{'ab'[index // 8]}{index:02d}.h5"
+        return scanset
+
+    config = write_config(tmp_path, BASE, scans={"sample": 300}, spectra={"bundles": bundles})
+    given = {"survey": bkpure.Survey.lazy(pointing, range(16), comm), "survey_key": "1"} if lazy else {}
+    if not lazy:
+        for scanset in map(pointing, range(16)):
+            bkpure.write_scanset(tmp_path / "scans" / scanset.name, scanset)
+        assert "hits_b.fits: the map's weights" in call("plan", config)
+    with bkpure.Pipeline(config, comm, **given) as job:
+        summary = job.summary()
+    fit = summary["r_estimate"]
+    assert abs(fit["r"] - true_r) < 2 * fit["sigma"] < true_r
+    assert summary["sampling"]["tracks"] == 300
+    assert 0 < summary["sampling"]["leakage_r"] < fit["sigma"]
+    mismatched = [warning for warning in summary["warnings"] if "map-weights" in warning]
+    assert len(mismatched) == 1
+    assert "hits_b.fits" in mismatched[0]
