@@ -20,6 +20,7 @@ BASE = {
     "simulations": {"count": 0, "lmax": 48},
     "noise": {"kind": "model", "depth_nk_deg": 10.0},
     "spectra": {"bins": [10, 25, 40], "compare": False},
+    "windows": {"method": "probed", "probes": 8, "covariances": []},
 }
 
 
