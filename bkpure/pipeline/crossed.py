@@ -140,7 +140,10 @@ class Crossed:
             reads.append(self._part(observer))
             if self._from_matrices:
                 reads.append(self._noisy_view(observer))
-        return list({stage.name: stage for own in reads for stage in own.stages()}.values())
+        stages = [stage for own in reads for stage in own.stages()]
+        if any(each.run is run and not each.member.sky_maps for each in self._observers):
+            stages += map(run.wiring.stage, run.map_checks)
+        return list({stage.name: stage for stage in stages}.values())
 
     @property
     def stages(self) -> list[Stage]:

@@ -123,6 +123,7 @@ class Pipeline(Run):
             findings.warn_of_measurement(self.crossed.measurement, theory)
         else:
             results = self.results()
+            self.build(*self.map_checks)
             findings.warn_of_measurement(results.polarized(results.fitted_estimator, results.fitted_pair), theory)
             findings.warn_of_weights(results, theory.tensor)
         return on_root(self.comm, partial(fit_band_powers, powers, None, self.config.fit, self.config.calibration))
@@ -150,7 +151,9 @@ class Pipeline(Run):
             fit = (findings.attempted(self.fit) or Fit(powers, self.config.fit)) if powers else None
             findings.warn_of_null_tests(tests)
             season.check_bundle_weights(self)
-            _ = fit and self._sampling
+            if fit:
+                # Here, so that its warning is among the findings.
+                _ = self._sampling
         return findings.Findings(results, fit, tests, self.runner.warnings(map(self.wiring.stage, self.targets), keys))
 
     @cached_property

@@ -157,9 +157,14 @@ class Run:
         return bool(self.config.splits.by) and self.inputs.has_data
 
     @property
+    def map_checks(self) -> list[str]:
+        """The stage that looks over the run's maps before r is fitted, if it has any maps."""
+        return ["map_checks"] if self.inputs.has_data or self.config.spectra.maps else []
+
+    @property
     def measured(self) -> list[str]:
         """The stages behind the summary, but for those of the bundles."""
-        return ["spectra", "windows"] * self.measures_whole + ["null_tests"] * self.has_null_tests
+        return ["spectra", "windows", *self.map_checks] * self.measures_whole + ["null_tests"] * self.has_null_tests
 
     @property
     def targets(self) -> list[str]:

@@ -1,6 +1,8 @@
 """What an analysis says of its samples of tracks, and of the maps that a user gives for its bundles."""
 
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,10 +15,13 @@ from ..observation.coverage import Coverage
 from ..observation.sample_size import leak_of_one_track, tracks_needed
 from ..observation.weight_check import check_map_weights
 from ..parallel.comm import on_root
-from ..sky.map_files import MapFile
+from ..sky.hdf5_maps import open_map
+from ..sky.map_files import MapFile, map_layers
 from ..spectra.measure import Measurement
 from .run import Run
+from .stages.sampling import half_coverages
 
+_WEIGHT_COLUMN = re.compile(r"n?_?hits?|n_?obs|weights?|ivar", re.IGNORECASE)
 LARGE_LEAK = 0.5
 """In sigma(r). The leak is known to some tens of percent, so beyond this what is left of it starts to matter."""
 
@@ -61,18 +66,26 @@ def check_weights(bundle: Run, source: MapFile, coverage: Coverage, halves: Sequ
     check_map_weights(source.file, weights, coverage, halves, sample.leak_factor if sample else 0.0)
 
 
+def _weights_within(source: MapFile) -> MapFile | None:
+    """The column of hits or weights in a map's own file, if it has one."""
+    with open_map(source.file) as hdus:
+        names = [layer.name for layer in map_layers(source, hdus)]
+    name = next(filter(_WEIGHT_COLUMN.fullmatch, names), None)
+    return replace(source, columns=(name,), unit=None) if name else None
+
+
 def weighted_bundles(run: Run) -> list[tuple[Run, MapFile]]:
-    """The bundles whose maps come with their weights, and the files of those."""
-    tables = run.config.spectra.given_bundles
-    return [(bundle, table.weights) for bundle, table in zip(run.bundles, tables, strict=False) if table.weights]
+    """Collective: the bundles whose maps come with their weights, and where those are."""
+    found = []
+    for bundle, table in zip(run.bundles, run.config.spectra.given_bundles, strict=False):
+        if source := table.weights or on_root(run.comm, partial(_weights_within, table.map)):
+            found.append((bundle, source))
+    return found
 
 
 def check_bundle_weights(run: Run) -> None:
-    """Collective: the same for every bundle of a run, from its products."""
+    """Collective: check the weights of every bundle of a run, from its products."""
     for bundle, source in weighted_bundles(run):
-        halves = []
-        if bundle.inputs.scans.sample:
-            stage = bundle.wiring.sampling
-            bundle.build(stage.name)
-            halves = stage.half_coverages(bundle.runner.job(stage))
-        check_weights(bundle, source, bundle.wiring.first_pass.coverage, halves)
+        coverage = bundle.wiring.first_pass.coverage
+        halves = half_coverages(bundle.product("sampling"), coverage) if bundle.inputs.scans.sample else []
+        check_weights(bundle, source, coverage, halves)

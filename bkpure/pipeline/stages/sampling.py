@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...estimators.estimators import BB
-from ...io.product import save_arrays
+from ...io.product import Product, save_arrays
 from ...observation.coverage import Coverage
 from ...observation.footprint import find_footprints
 from ...observation.mapper import map_timestreams
@@ -73,7 +73,7 @@ class SamplingStage(PlannedStage):
             arrays[f"leak/{name}"] = leak
         save_arrays(job.path, self.name, job.comm, job.header, arrays)
 
-    def half_coverages(self, job: Job) -> list[Coverage]:
-        whole = self.scans.footprint.read(job).coverage
-        arrays = job.product(self).arrays
-        return [replace(whole, weights=arrays[f"weights_{half}"]) for half in "ab"]
+
+def half_coverages(product: Product, whole: Coverage) -> list[Coverage]:
+    """Those of a sample's halves, on the pixels of the `whole` sample, from the product of `SamplingStage`."""
+    return [replace(whole, weights=product.arrays[f"weights_{half}"]) for half in "ab"]

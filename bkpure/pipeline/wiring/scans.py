@@ -48,7 +48,7 @@ class ScanWiring:
         self.runner = runner
         self._bundle_matrices = bundle_matrices
         scans = inputs.scans
-        self.beam = Given(lambda: inputs.beam, lambda: config.sky.beam or config.sky.beam_fwhm_arcmin)
+        self.beam = Given(lambda: inputs.beam, lambda: inputs.beam_identity)
         self._survey = Given(lambda: scans.survey, lambda: scans.identity)
         self._timestreams = Given(lambda: None, lambda: scans.whole_identity.timestreams)
         self._grid = Given(lambda: config.grid, config.grid.describe)

@@ -13,6 +13,7 @@ from ...sky.spectra import Spectra
 from ...spectra.probes import default_probes
 from ..stages.errors import ErrorsStage, NoisyView
 from ..stages.figures import FiguresStage
+from ..stages.map_checks import MapChecksStage
 from ..stages.recorded import Checked, OwnNoise, Recorded
 from ..stages.sampling import SamplingStage
 from ..stages.simulations import (
@@ -104,7 +105,8 @@ class SpectraWiring(WeightWiring):
             scans=self._scan_pass,
             estimation=of_bundle if inputs.share.whole else self.estimation,
             skies=Given(
-                lambda: SkyModel(inputs.beam(lmax), 0, None, **inputs.spectra), lambda: [self.beam, lmax, self.sky_spectra]
+                lambda: SkyModel(inputs.beam(lmax), 0, None, **inputs.spectra),
+                lambda: [self.beam, lmax, self.sky_spectra],
             ),
             sample=Given(lambda: sample),
         )
@@ -140,6 +142,22 @@ class SpectraWiring(WeightWiring):
             noise_maps=Given(lambda: noise_maps, lambda: noise),
             noise=self._own_noise(from_matrices, simulated),
             sampling=self.sampling if self.inputs.scans.sample else None,
+        )
+
+    @cached_property
+    def map_checks(self) -> MapChecksStage:
+        optimal = self.config.spectra.optimal
+        recorded = self.recorded(from_matrices=False, simulated=False)
+        configured = any(each.noise == "configured" for each in self.config.spectra.maps)
+        return MapChecksStage(
+            **vars(self._source_view),
+            weights=self.optimal if optimal else self.purifier,
+            covariance=self.sky_covariance if optimal else self.covariance,
+            bins=self.inputs.bins.tolist(),
+            map=recorded.map,
+            maps=recorded.maps,
+            noise_maps=recorded.noise_maps,
+            noise=self.noise if configured and self.config.simulations.count else None,
         )
 
     @property

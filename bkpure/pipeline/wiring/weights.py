@@ -9,7 +9,7 @@ from ...runner.stage import Given
 from ..stages.depth import MeasuredModel
 from ..stages.optimal import MapModel, OptimalStage, SkyCovarianceStage
 from ..stages.purifiers import CovarianceStage, PurifierStage
-from ..stages.sources import SourcesStage
+from ..stages.sources import SourcesStage, SourceView
 from .simulations import SimulationWiring
 
 
@@ -36,9 +36,12 @@ class WeightWiring(SimulationWiring):
     def sources(self) -> SourcesStage:
         if not self.config.sources:
             raise InputError("sources: needs a catalogue or a mask")
-        return SourcesStage(
+        return SourcesStage(**vars(self._source_view), table=self.config.sources)
+
+    @property
+    def _source_view(self) -> SourceView:
+        return SourceView(
             matrix=self.matrix,
-            table=self.config.sources,
             beam=self.beam,
             lmax=self.inputs.source.within_sky(self.inputs.beam_lmax),
             sky=self.config.simulation_kind,
