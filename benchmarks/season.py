@@ -141,7 +141,7 @@ def analyse(options: argparse.Namespace, n_detector: int) -> dict[str, Any]:
         "hours": round(season.hours, 1),
         "cost": cost,
         "sampling": summary["sampling"],
-        "r": fit["r"],
+        "r": fit["value"],
         "sigma_r": fit["sigma"],
         "leak before it is subtracted, in sigma(r)": round(summary["sampling"]["leakage_r"] / fit["sigma"], 3),
     }

@@ -27,7 +27,7 @@ UK_ARCMIN_PER_NK_DEG = 0.06
 
 @dataclass
 class Planner:
-    """Plans for so many `ranks`, `ranks_per_node` and `memory_gb`; by default for this job's. Methods are collective."""
+    """Plans for so many `ranks`, `ranks_per_node` and `memory_gb`; by default this job's. Methods are collective."""
 
     comm: Comm
     ranks: int | None = None

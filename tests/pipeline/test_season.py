@@ -1,4 +1,4 @@
-"""A season from end to end, at toy size: samples, cuts, and bundles of someone's maps with scansets of pointing alone."""
+"""A season at toy size: samples, cuts, and bundles of the user's maps with scansets of pointing alone."""
 
 import healpy as hp
 import numpy as np
@@ -40,7 +40,7 @@ def test_the_leak_of_a_sample_is_reported_and_subtracted_and_keys_follow_the_tra
     assert sampling["leakage_r"] > 0
     assert (measurement.errors.noise_bias[measurement.row("BB")] > leak).all()
     print(summary["r_estimate"], sampling, summary["warnings"])
-    assert abs(summary["r_estimate"]["r"]) < 3 * summary["r_estimate"]["sigma"]
+    assert abs(summary["r_estimate"]["value"]) < 3 * summary["r_estimate"]["sigma"]
     assert any("small-sample" in warning for warning in summary["warnings"])
 
     cuts.write_text("# the same tracks\ndetector,scanset\nt1r00c0[0-2],\n,*3\n")
@@ -83,7 +83,7 @@ def test_r_from_the_users_bundles_of_maps_and_scansets_without_timestreams(comm,
     with bkpure.Pipeline(config, comm, **given) as job:
         summary = job.summary()
     fit = summary["r_estimate"]
-    assert abs(fit["r"] - true_r) < 2 * fit["sigma"] < true_r
+    assert abs(fit["value"] - true_r) < 2 * fit["sigma"] < true_r
     assert summary["sampling"]["tracks"] == 300
     assert 0 < summary["sampling"]["leakage_r"] < fit["sigma"]
     mismatched = [warning for warning in summary["warnings"] if "map-weights" in warning]
