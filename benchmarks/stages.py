@@ -23,7 +23,8 @@ def main() -> None:
     limit_threads(COMM)
     with pipeline(path, COMM) as job:
         sizes, planned = job.sizes(), job.machine()
-        predicted = plan.predict(job.closure(*job.targets), sizes, planned)
+        stages = [job.wiring.stage(name) for name in job.closure(*job.targets)]
+        predicted = plan.predict(stages, sizes, planned)
     results = machine()
     with pipeline(path, COMM) as job:
         summary = job.run()
@@ -35,7 +36,7 @@ def main() -> None:
             "planned_over_measured_time": round(cost.seconds(rate) / measured["wall_s"], 2),
             "planned_over_measured_memory": round(planned.rank_bytes(cost).max() / 1e9 / measured["rank_rss_gb"], 2),
         }
-    report(f"stages_{path.stem}", results | {"r_limit": summary["r_limit"]})
+    report(f"stages_{path.stem}", results | {"r_limit": summary.get("r_limit")})
 
 
 if __name__ == "__main__":

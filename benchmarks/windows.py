@@ -1,44 +1,60 @@
-"""Exact windows and covariance beside the paper's Monte Carlo windows, for all three estimators.
+"""Probed windows beside exact ones and the paper's Monte Carlo windows, in one run.
 
-mpirun -n 2 python benchmarks/windows.py [--size third] [--realisations 100]
+mpirun -n 2 python benchmarks/windows.py CONFIG.toml [--probes 8 40 128] [--realisations 2]
 
-Monte Carlo's cost is in proportion to its realisations, so by default 4 are timed and scaled to 100.
+It takes R and the estimator that r is fitted with from the configuration's run, and builds them if need be. For each
+number of probes it gives how far the windows move BB, in units of its error bar without noise. Noise only lowers that.
+Monte Carlo's cost is in proportion to its realisations, so a few are timed and scaled to 100.
 """
 
 import argparse
+from pathlib import Path
 
 import numpy as np
 
 import bkpure
-from common import COMM, SIZES, begin, clock, report
+from bkpure.estimators.estimators import BB
+from common import COMM, begin, clock, report
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", choices=SIZES, default="third")
-    parser.add_argument("--realisations", type=int, default=4)
-    options, results = parser.parse_args(), begin()
-    size = SIZES[options.size]
-    matrix, beam = size.matrix(), size.beam
-    e, b = (bkpure.observed_covariance(matrix, spectra) for spectra in bkpure.red_spectra(beam))
-    purifier = bkpure.eigen_purifier(matrix.coverage, e, b, solver="lapack")
-    # The paper's bins end just under half way to its windows' last multipole; so do these.
-    bins = np.linspace(20, 335 / size.coarse, 1 + max(1, round(9 / size.coarse)))
-    estimators = bkpure.Estimators(matrix.coverage, bins, COMM, purifier)
-    results |= {"lmax": len(beam) - 1, "bins": bins.round(1).tolist(), "realisations timed": options.realisations}
-    with clock() as results["monte carlo"]:
-        bkpure.monte_carlo_windows(matrix, estimators, beam, options.realisations)
-    hundred = results["monte carlo"]["cpu_s"] * 100 / options.realisations
-    model = bkpure.SkyModel(beam)
-    cases = {
-        "windows": [],
-        "windows and BB covariance": ["tensor"],
-        "windows and both covariances": ["tensor", "scalar"],
-    }
-    for name, kinds in cases.items():
+    parser.add_argument("config", type=Path)
+    parser.add_argument("--probes", type=int, nargs="+", default=[8, 40, 128])
+    parser.add_argument("--realisations", type=int, default=0, help="of Monte Carlo windows; by default none")
+    options = parser.parse_args()
+    results = begin()
+
+    with bkpure.Pipeline(options.config, COMM) as run:
+        name = run.config.spectra.fitted_estimator
+        run.build("optimal" if name == "optimal" else "purifier")
+        job = run.runner.job(run.wiring.windows)
+        estimators = run.wiring.one_estimator(name).read(job)
+        matrix = run.wiring.matrix.read(job, temperature=False)
+        beam = run.inputs.beam(run.inputs.window_lmax)
+        lensed = run.inputs.lensed
+    sky = bkpure.Spectra(ee=lensed.ee, bb=lensed.bb)
+    results |= {"estimator": name, "lmax": len(beam) - 1, "modes": np.diff(estimators.starts).tolist()}
+
+    def bb_and_error(probes: int | None) -> tuple[np.ndarray, np.ndarray, dict[str, float]]:
+        """The mean raw BB of the lensed sky, its error, and the cost of the windows and covariance that give them."""
         with clock() as cost:
-            bkpure.exact_windows(matrix, estimators, beam, {kind: model.spectra(kind) for kind in kinds})
-        results[f"exact {name}"] = cost | {"times cheaper than 100 realisations": round(hundred / cost["cpu_s"], 1)}
+            windows = bkpure.exact_windows(matrix, estimators, beam, {"sky": sky.smoothed(beam)}, probes=probes)
+        return windows.expected(name, sky)[BB], np.sqrt(np.diag(windows.bb_covariance("sky", name))), cost
+
+    exact, exact_error, results["exact"] = bb_and_error(None)
+    for count in options.probes:
+        mean, error, cost = bb_and_error(count)
+        results[f"{count} probes"] = cost | {
+            "times faster than exact": round(results["exact"]["cpu_s"] / cost["cpu_s"], 1),
+            "shift of BB over its error": np.round((mean - exact) / exact_error, 3).tolist(),
+            "error over the exact one": np.round(error / exact_error, 3).tolist(),
+        }
+    if options.realisations:
+        with clock() as cost:
+            bkpure.monte_carlo_windows(matrix, estimators, beam, options.realisations)
+        hundred = cost["cpu_s"] * 100 / options.realisations
+        results["monte carlo"] = cost | {"100 realisations over exact": round(hundred / results["exact"]["cpu_s"], 1)}
     report("windows", results)
 
 

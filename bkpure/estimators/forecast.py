@@ -22,6 +22,11 @@ EE_UNCERTAINTY = 0.1
 """The mean leakage that is subtracted is taken to be uncertain by this share of itself, in all bands alike."""
 
 
+def trial_flops(order: int) -> float:
+    """Of trying one setting: a Cholesky factor, and a few solves and products for each probe."""
+    return order**3 / 3 + 14 * PROBES * float(order) ** 2
+
+
 def q_and_u(coverage: Coverage, vectors: Array) -> Array:
     """Compact maps (n_pixel, 2, k) of polarization vectors (order, k)."""
     maps = np.zeros((len(coverage.pixels), 2, vectors.shape[1]))

@@ -11,6 +11,7 @@ import bkpure
 from bkpure.estimators.estimators import BB
 from bkpure.pipeline.stages.ensembles import realisations
 from bkpure.sky.realise import draw_sky, random_stream
+from source_support import gaussian_source
 from support import SMALL, call, close, merged, small_matrix, write_config, write_sky
 
 FIELD = merged(SMALL, {
@@ -39,7 +40,8 @@ def test_the_bound_and_the_exact_errors_are_the_dense_formulas(comm, folder):
     config = comm.bcast(write_config(folder, FIELD, **small) if comm.rank == 0 else None)
     with bkpure.Pipeline(config, comm) as job:
         results, matrix, bound = job.results(), job.load_matrix(), job.summary()["sigma_r_bound"]
-        measure, level = job.wiring.measurement.read(job.runner.job(job.wiring.errors)), job.product("optimal").header
+        measure = job.wiring.estimation.read(job.runner.job(job.wiring.errors))
+        level = job.product("optimal").header
     beam, ell = bkpure.gaussian_beam(240, 110), np.arange(111)
     lensed, tensor = (bkpure.fiducial_spectra(name).smoothed(beam) for name in ("lensed", "tensor"))
     skies = [bkpure.Spectra(ee=lensed.ee, bb=0.5 * lensed.bb), bkpure.Spectra(bb=tensor.bb)]
@@ -49,6 +51,9 @@ def test_the_bound_and_the_exact_errors_are_the_dense_formulas(comm, folder):
     inverse = np.linalg.pinv(total, 1e-11, hermitian=True)
     fisher = [np.trace(inverse @ inside @ inverse @ each) / 2 for each in (inside, tensors)]
     assert bound == pytest.approx(np.sqrt(fisher[0]) / fisher[1], rel=0.01)
+    strict = (np.trace(inverse @ tensors @ inverse @ tensors) / 2) ** -0.5
+    assert level["sigma_r_bound_all_l"] == pytest.approx(strict, rel=0.01)
+    assert min(results.sigma_r(bkpure.fiducial_spectra("tensor")).values()) > strict
     units = matrix.coverage.with_vectors(np.zeros((len(matrix.coverage.pixels), 3, len(total))), np.eye(len(total)))
     amplitudes, bands = measure.analyse(units), measure.transform.bands
     for name, fields in measure.fields.items():
@@ -62,18 +67,18 @@ def test_the_bound_and_the_exact_errors_are_the_dense_formulas(comm, folder):
 
 @pytest.mark.parametrize("changes", [{}, HEALPIX, BASIS], ids=["radec", "healpix", "basis"])
 def test_it_nears_the_bound_and_is_unbiased_and_pure_whatever_it_assumes(comm, tmp_path, changes):
-    with bkpure.Pipeline(write_config(tmp_path, FIELD, **changes), comm) as job:
-        summary, windows, measure = job.summary(), job.results().windows, job.wiring.measurement
+    pure = merged(FIELD, {"spectra": {"e_factor": 1000}})
+    with bkpure.Pipeline(write_config(tmp_path, pure, **changes), comm) as job:
+        summary, windows, measure = job.summary(), job.results().windows, job.wiring.estimation
         matrix, measure = (each.read(job.runner.job(job.wiring.windows)) for each in (job.wiring.matrix, measure))
         beam = job.product("windows").arrays["beam"]
     sigma, bound = summary["sigma_r"], summary["sigma_r_bound"]
-    print(sigma, bound)
     assert 0.99 * bound < sigma["optimal"] < 1.08 * bound
     assert sigma["optimal"] < 0.97 * sigma["matrix"]
     lensed, tensor = bkpure.fiducial_spectra("lensed"), bkpure.fiducial_spectra("tensor")
     other_e = bkpure.Spectra(ee=2 * lensed.ee * (1 + 0.9 * np.sin(np.arange(lensed.lmax + 1) / 7)))
     signal = windows.expected("optimal", bkpure.Spectra(bb=tensor.bb))[BB]
-    assert windows.expected("optimal", other_e)[BB].sum() < 0.5 * sigma["optimal"] * signal.sum()
+    assert windows.expected("optimal", other_e)[BB].sum() < 0.01 * sigma["optimal"] * signal.sum()
     other = bkpure.Spectra(ee=other_e.ee, bb=1.3 * lensed.bb[:111] + 0.05 * tensor.bb[:111])
     skies = [matrix.tiling.sky.tqu(draw_sky(other.smoothed(beam), random_stream(i))).T for i in range(300)]
     powers = measure.powers(measure.analyse_rows(matrix.apply(np.stack(skies, axis=2))))["optimal"][:, BB]
@@ -105,7 +110,7 @@ def test_the_exact_errors_are_the_scatter_of_simulations(many, name):
 def test_the_estimate_of_r_is_unbiased_and_its_interval_covers(many, r):
     """The last r is 6 times the forecast error."""
     results, job, coverage = many.results(), many.runner.job(many.wiring.spectra), many.coverage
-    measure, powers = many.wiring.measurement.read(job), many.band_powers()
+    measure, powers = many.wiring.estimation.read(job), many.band_powers()
     sets = [("simulations", "scalar", 1), ("lensing_simulations", "lensing", 1), ("noise", "noise", 1)]
     maps = sum(
         factor * np.dstack(list(realisations(many.product(stage), name, coverage, many.comm)))
@@ -118,7 +123,6 @@ def test_the_estimate_of_r_is_unbiased_and_its_interval_covers(many, r):
     found = [bkpure.estimate_r(replace(powers, values=each)) for each in values]
     best = np.array([each.value for each in found])
     covered = np.mean([each.low < r < each.high for each in found])
-    print(r, best.mean(), best.std(), found[0].sigma, covered)
     assert abs(best.mean() - r) < 3 * best.std() / 20
     assert abs(covered - 0.683) < 2.5 * 0.0233
     assert np.mean([each.upper_95 > r for each in found]) > 0.93
@@ -179,3 +183,68 @@ def test_a_ready_made_matrix_gets_a_diagonal_n_and_says_so(comm, tmp_path, known
     assert any("diagonal" in warning for warning in summary["warnings"])
     assert summary["r_estimate"]["sigma"] == pytest.approx(summary["sigma_r"]["optimal"], rel=0.2)
     assert abs(summary["r_estimate"]["value"]) < 3.5 * summary["r_estimate"]["sigma"]
+
+
+CHILE = {
+    "scans": {"simulate": {"latitude": -23.0, "centre": [30.0, -40.0], "tile_side": 1, "throw": 30.0, "drift": 20.0}},
+    "sky": {"nside": 32},
+    "map": {"shape": None, "grid": "healpix", "nside": 16},
+    "purifier": {"lmax": 80},
+    "simulations": {"count": 0, "lmax": 80},
+    "spectra": {"bins": [10, 20, 30, 42]},
+}
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("depth", [15.0, 1500.0], ids=["deep", "noisy"])
+def test_chosen_weights_suit_a_small_survey_and_leave_the_bound_alone(comm, folder, depth):
+    def summary_with(regularization, e_factor):
+        changes = {"purifier": {"regularization": regularization}, "spectra": {"e_factor": e_factor}}
+        base = merged(merged(FIELD, CHILE), {"noise": {"depth_nk_deg": depth}})
+        config = comm.bcast(write_config(folder, base, **changes) if comm.rank == 0 else None)
+        with bkpure.Pipeline(config, comm) as job:
+            return job.summary()
+
+    chosen = summary_with("auto", "auto")
+    fixed = summary_with(1e-5, 1000)
+    sigma = chosen["sigma_r"]
+    assert chosen["sigma_r_bound"] == pytest.approx(fixed["sigma_r_bound"], rel=1e-9)
+    assert sigma["optimal"] == min(sigma.values())
+    assert sigma["optimal"] < min(1.1 * chosen["sigma_r_bound"], fixed["sigma_r"]["optimal"])
+    assert sigma["matrix"] < 1.05 * sigma["normal"]
+    assert sigma["matrix"] < 0.8 * fixed["sigma_r"]["matrix"]
+    assert chosen["purifier"]["regularization"] > 1e-5
+    assert 1 <= chosen["optimal"]["e_factor"] < 1000
+
+
+@pytest.mark.parametrize("rows", [{}, BASIS], ids=["pixels", "basis"])
+def test_sources_in_the_timestreams_give_no_r_once_they_are_listed(comm, tmp_path, rows):
+    """The timestreams hold the continuous sources alone, and the catalogue is off by a twentieth of the beam."""
+    sources = [(5.0, -57.0, 10j), (330.0, -60.0, 2.0)]
+    survey = bkpure.simulate_survey(bkpure.ScanStrategy(**FIELD["scans"]["simulate"] | {"tile_side": 2}))
+    for index in range(8):
+        scanset = survey.open(index)
+        theta, phi, _, angle = np.array([scanset.pointing(pair) for pair in range(len(scanset.pairs))]).swapaxes(0, 1)
+        sky = sum(gaussian_source(theta.real, phi.real, ra, dec, 4.0, peak) for ra, dec, peak in sources)
+        noise = 30 * np.random.default_rng(index).standard_normal(sky.shape)
+        bkpure.write_scanset(tmp_path / f"scans/{index}.h5", replace(scanset, sum=noise, diff=(sky / angle**2).real))
+    listed = "".join(f"{ra} {dec + 0.2}\n" for ra, dec, _ in sources)
+    (tmp_path / "sources.txt").write_text(f"# ra dec\n{listed}180 30\n")
+    changes = {
+        "scans": {"simulate": None, "files": "scans/*.h5", "unit": "uK"},
+        "noise": {"kind": "model"},
+        "simulations": {"count": 0, "kind": None},
+    }
+    false_r = []
+    for table in (None, {"catalogue": "sources.txt"}):
+        with bkpure.Pipeline(write_config(tmp_path, merged(FIELD, rows), **changes, sources=table), comm) as job:
+            results = job.results()
+            facts = job.summary() if table else None
+        tensors = bkpure.Spectra(bb=bkpure.fiducial_spectra("tensor").bb)
+        signals = {name: results.windows.expected(name, tensors)[BB] for name in ("matrix", "optimal")}
+        false_r.append({name: results.raw["data 0"][name][0, BB].sum() / each.sum() for name, each in signals.items()})
+    for name in ("matrix", "optimal"):
+        assert false_r[0][name] > 1
+        assert false_r[1][name] < 0.1 * facts["sigma_r"][name]
+    assert facts["sources"]["in_field"] == 2
+    assert 1 < facts["sources"]["cost"] < 2

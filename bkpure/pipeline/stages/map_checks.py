@@ -21,7 +21,7 @@ from ...purification.sources import Operator
 from ...runner.stage import Given, Job, Stage
 from ...settings import added
 from ..observed import ObservedMap, read_observed
-from .ensembles import realisations
+from .ensembles import realisations, stored_map
 from .optimal import OptimalStage
 from .purifiers import PurifierStage
 from .scans import MapStage
@@ -91,7 +91,7 @@ class MapChecksStage(SourceView, PlannedStage):
     def _maps(self, job: Job) -> Iterator[_Map]:
         if self.map:
             # The timestreams went through R's own filters, so their noise is not needed.
-            maps = self._rows.coverage.apodize(job.product(self.map).arrays["tqu"][:, :, None])
+            maps = stored_map(job.product(self.map), "tqu", self._rows.coverage)
             yield _Map("the map of the timestreams", self._on_rows(maps), None)
         for source, files in zip(self.maps.value[:MOST_MAPS], self.noise_maps.value, strict=False):
             yield _Map(str(source.file), self._read(source, job), self._noise_of(source, files, job))

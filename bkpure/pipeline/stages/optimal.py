@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -15,7 +14,7 @@ from ...covariance.observed import write_covariances
 from ...errors import warn
 from ...estimators.bound import cramer_rao
 from ...estimators.estimator import BandModes
-from ...estimators.forecast import BandProbes, MapCovariances
+from ...estimators.forecast import BandProbes, MapCovariances, trial_flops
 from ...estimators.optimal import (
     ROWS_PER_PANEL,
     Optimal,
@@ -28,7 +27,7 @@ from ...estimators.optimal import (
 )
 from ...io.product import ProductWriter
 from ...observation.coverage import Coverage
-from ...observation.rows import MapRows
+from ...observation.rows import LinearMap, MapRows
 from ...obsmat.build import fill_targets
 from ...obsmat.targets import NoiseTarget
 from ...parallel.comm import together
@@ -237,48 +236,48 @@ class OptimalStage(PlannedStage):
     def cost(self, sizes: Sizes, machine: Machine) -> Cost:
         order = float(sizes.order)
         triangle = sizes.triangle_bytes(machine)
+        # The response is two triangles. Beside it are R; or C and its factor, with the forecast's C; or a factor and K.
         memory = np.maximum(sizes.own_bytes(machine) + 2 * triangle, 5 * triangle) + 5 * 8 * ROWS_PER_PANEL * order
-        seconds = 3e-8 * sizes.tiling.entries.sum() / machine.ranks
-        return Cost(memory, 8 * order**2, 3.5 * order**3 / machine.ranks, seconds)
+        trials = len(E_FACTORS) * (self.e_factor == "auto")
+        flops = 3.5 * order**3 + trials * trial_flops(sizes.order)
+        return Cost(memory, 8 * order**2, flops / machine.ranks, 3e-8 * sizes.tiling.entries.sum() / machine.ranks)
+
+    def _choose(self, weights: "_Weights", probes: BandProbes, job: Job) -> tuple[float, dict[str, Any]]:
+        """The factor on E, and what the header says of it and of the cost of the sources."""
+        choice = None if self.e_factor == "auto" else Choice(self.e_factor, {})
+        if choice and not self.sources:
+            return choice.value, choice.facts("e_factor")
+        covariances = self.model.covariances(job)
+
+        def total_error(e_factor: float, blind: bool = True) -> float:
+            return probes.total_error(covariances, weights.weighting(e_factor, blind))
+
+        choice = choice or purest_good("spectra.e_factor", E_FACTORS, E_FACTORS[0], total_error)
+        facts = choice.facts("e_factor")
+        if self.sources:
+            facts["sources_cost"] = total_error(choice.value) / total_error(choice.value, blind=False)
+        return choice.value, facts
 
     def make(self, job: Job) -> None:
         model = self.model
-        modes = model.band_modes(job)
-        sources = model.rows.vector_colouring.apply(source_modes(self.sources, model.rows, job))
-        response = square_response(self.matrix.read(job, temperature=False), model.rows)
-        factors = _LatestFactor(model, job)
-
-        def inverse(e_factor: float, removed: Array = sources) -> Operator:
-            solve = factors.of(e_factor).solve
-            return blinded(solve, blind_spots(solve, removed))
-
+        rows = model.rows
+        sources = rows.vector_colouring.apply(source_modes(self.sources, rows, job))
+        response = square_response(self.matrix.read(job, temperature=False), rows)
+        weights = _Weights(model, response, sources, job)
         tensors = model.stored(job, "tensor")
-        bounds = cramer_rao(factors.of(1.0), model.stored(job, "inside"), tensors, sources)
-        facts: dict[str, Any] = {"sigma_r_bound": bounds.within_bins, "sigma_r_bound_all_l": bounds.all_multipoles}
+        bounds = cramer_rao(weights.factor(1.0), model.stored(job, "inside"), tensors, sources)
 
+        modes = model.band_modes(job)
         mode_weights = tensor_weights(modes.transform.ell, model.sky.seen("tensor").bb)
         probes = BandProbes(modes, mode_weights)
-        covariances = lru_cache(lambda: model.covariances(job))
-
-        def total_error(e_factor: float, removed: Array = sources) -> float:
-            weighting = weighting_map(response, inverse(e_factor, removed))
-            return probes.total_error(covariances(), weighting)
-
-        if self.e_factor == "auto":
-            choice = purest_good("spectra.e_factor", E_FACTORS, E_FACTORS[0], total_error)
-        else:
-            choice = Choice(self.e_factor, {})
-        facts |= choice.facts("e_factor")
-        if sources.size:
-            facts["sources_cost"] = total_error(choice.value) / total_error(choice.value, sources[:, :0])
-        covariances.cache_clear()
+        e_factor, facts = self._choose(weights, probes, job)
+        facts |= {"sigma_r_bound": bounds.within_bins, "sigma_r_bound_all_l": bounds.all_multipoles}
 
         # Each band is scaled to see about as much of the tensors as the normal estimator does.
-        chosen = inverse(choice.value)
-        normal = BandProbes(modes).mean_powers(model.rows.vector_whitening, tensors)
-        optimal = probes.mean_powers(weighting_map(response, chosen), tensors)
+        normal = BandProbes(modes).mean_powers(rows.vector_whitening, tensors)
+        optimal = probes.mean_powers(weights.weighting(e_factor), tensors)
         scales = mode_weights * np.sqrt(ratio(normal, optimal))[modes.transform.bands]
-        self._write(job, weighting_matrix(response, chosen, model.rows, job.control), scales, facts)
+        self._write(job, weighting_matrix(response, weights.inverse(e_factor), rows, job.control), scales, facts)
 
     def _write(self, job: Job, weighting: RowPanels, scales: Array, facts: dict[str, Any]) -> None:
         comm = job.comm
@@ -302,18 +301,28 @@ class OptimalStage(PlannedStage):
         return Optimal(RowPanels.restored(product, "weighting", job.comm), product.arrays["scales"])
 
 
-class _LatestFactor:
-    """The Cholesky factor of C for the factor on E that was last asked for. Only one is held at a time."""
+class _Weights:
+    """The weights with any factor on E. Only the Cholesky factor that was last asked for is held. All is collective."""
 
-    def __init__(self, model: MapModel, job: Job) -> None:
+    def __init__(self, model: MapModel, response: RowPanels, sources: Array, job: Job) -> None:
         self._model = model
+        self._response = response
+        self._sources = sources
         self._job = job
         self._held: dict[float, Cholesky] = {}
 
-    def of(self, e_factor: float) -> Cholesky:
+    def factor(self, e_factor: float) -> Cholesky:
         if e_factor not in self._held:
             self._held.clear()
             covariance = self._model.covariance(self._job, e_factor, regular=True)
             label = f"optimal: Cholesky factor with {e_factor:g} times E"
             self._held[e_factor] = Cholesky.of(covariance, 0.0, self._job.control, label)
         return self._held[e_factor]
+
+    def inverse(self, e_factor: float, blind: bool = True) -> Operator:
+        """C^-1, which gives the sources no weight if it is `blind`."""
+        solve = self.factor(e_factor).solve
+        return blinded(solve, blind_spots(solve, self._sources)) if blind else solve
+
+    def weighting(self, e_factor: float, blind: bool = True) -> LinearMap:
+        return weighting_map(self._response, self.inverse(e_factor, blind))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...covariance.blocks import StoredCovariance
 from ...covariance.observed import write_covariances
-from ...estimators.forecast import BandProbes
+from ...estimators.forecast import BandProbes, trial_flops
 from ...observation.rows import LinearMap, MapRows
 from ...parallel.resources import Cost, Machine
 from ...purification.method import MODES, Mode, ProblemSize, PurifierMethod
@@ -24,6 +24,8 @@ from .sizes import PlannedStage, Sizes
 from .sources import SourcesStage, source_modes
 
 log = logging.getLogger("bkpure")
+USUAL_TRIALS = 4
+"""Of the regularization, when it is "auto"."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +77,9 @@ class PurifierStage(PlannedStage):
         cost = self.method.cost(sizes.problem(machine))
         # Covariances that are not on orthonormal rows are whitened in memory, and a forecast holds C.
         held = 2.3 * (not sizes.map_rows.orthonormal) + (self.model is not None)
-        return replace(cost, memory=cost.memory + held * sizes.triangle_bytes(machine))
+        trials = USUAL_TRIALS * self.method.needs_forecast
+        flops = cost.flops + trials * trial_flops(sizes.order) / machine.ranks
+        return replace(cost, memory=cost.memory + held * sizes.triangle_bytes(machine), flops=flops)
 
     def make(self, job: Job) -> None:
         e, b = (StoredCovariance(job.product(self.covariance), name, job.comm) for name in ("e", "b"))
