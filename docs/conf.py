@@ -6,6 +6,8 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+from docutils import nodes
+
 import bkpure
 
 project, author, release = "bkpure", "the bkpure developers", bkpure.__version__
@@ -45,5 +47,13 @@ def fill_reference(_: Any, page: str, source: list[str]) -> None:
             source[0] += f"\n## {title[0].upper()}{title[1:]}\n\n```{{eval-rst}}\n{body}```\n"
 
 
+def keep_equations_whole(_: Any, tree: nodes.document) -> None:
+    """Sphinx would wrap an equation of several lines in `split`, where MathJax allows no number."""
+    for block in tree.findall(nodes.math_block):
+        block.children = [nodes.Text(rf"\[{block.astext()}\]")]
+        block["nowrap"] = block["no-wrap"] = True
+
+
 def setup(app: Any) -> None:
+    app.connect("doctree-read", keep_equations_whole)
     app.connect("source-read", fill_reference)
