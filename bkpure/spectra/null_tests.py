@@ -51,6 +51,12 @@ class NullTest:
         return float(scipy.special.chdtrc(len(self.deviations) / self.overlap, self.chi2 / self.overlap))
 
 
+def as_normal(t: Array, dof: Array | float) -> Array:
+    """The standard normal variable with the same tail as Student's `t`."""
+    tail = np.maximum(scipy.special.stdtr(dof, -np.abs(t)), 1e-300)
+    return -np.sign(t) * scipy.special.ndtri(tail)
+
+
 def _nearly_gaussian(powers: Array) -> Array:
     """From EE, BB and EB (k, 3, n_band): the cube roots of the powers, and Fisher's z of their correlation."""
     correlation = ratio(powers[:, 2], np.sqrt(powers[:, 0] * powers[:, 1]))
@@ -63,8 +69,7 @@ def _test(split: str, spectrum: str, data: Array, simulated: Array) -> NullTest:
     mean = simulated.mean(axis=0)
     spread = simulated.std(axis=0, ddof=1)
     t = ratio(data - mean, spread * np.sqrt(1 + 1 / count))
-    tail = np.maximum(scipy.special.stdtr(count - 1, -np.abs(t)), 1e-300)
-    deviations = -np.sign(t) * scipy.special.ndtri(tail)
+    deviations = as_normal(t, count - 1)
     # The squared correlations between bands, less what so few simulations would show by chance.
     scaled = ratio(simulated - mean, spread)
     squares = (scaled.T @ scaled / (count - 1)) ** 2
