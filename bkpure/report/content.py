@@ -174,7 +174,7 @@ def _matrix(s: Sources) -> Iterator[Item]:
         yield Item(
             "R against timestreams: maps",
             "Q of one simulated sky. R samples the sky in HEALPix pixels and deprojects both scan directions together; "
-            "the timestreams interpolate a finer sky.",
+            "the timestreams interpolate a finer sky. The colour scales differ.",
             s.panels(lambda: {"timestreams": direct, "through R": through, "difference": through - direct}),
         )
         yield Item(

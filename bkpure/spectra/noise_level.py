@@ -125,7 +125,9 @@ def _fit(name: str, rows: list[int], model: NoiseModel, differences: Differences
     found = in_units(differences.power) - sky
     relative_variance = in_units(model.scatter) ** 2 / differences.count
     sky_error = in_units(differences.sky_error)
-    of_sky = np.diag(in_units(differences.sky_scatter) ** 2) + np.outer(sky_error, sky_error)
+    scatter = in_units(differences.sky_scatter)
+    # The same few modes of the sky survive in every band, so they also scatter together.
+    of_sky = np.diag(scatter**2) + np.outer(scatter, scatter) + np.outer(sky_error, sky_error)
     rise = np.tile((centres[0] / centres) ** 2, len(rows))
 
     # The scatter of what was found depends on the level itself, so a first guess is improved twice.

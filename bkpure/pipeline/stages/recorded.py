@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 from ...arrays import ratio
 from ...errors import warn
 from ...estimators.estimators import BB, Amplitudes, Powers
+from ...parallel.comm import on_root
 from ...runner.stage import Given, Reads, Stage
+from ...scans.survey import Survey
+from ...scans.white_level import white_level
 from ...settings import added
 from ...spectra.bright_sky import FlippedSkies, flip_differences
 from ...spectra.matrix_errors import MatrixErrors
 from ...spectra.measure import BeyondMatrix
 from ...spectra.noise import MapNoise, no_noise, noise_of_files
-from ...spectra.noise_level import Differences, NoiseModel, fitted_level
+from ...spectra.noise_level import WEIGHTS_GOOD_TO, Differences, NoiseModel, fitted_level
 from ..observed import ObservedMap
 from .scans import MapStage
 from .simulations import (
@@ -25,8 +28,8 @@ from .simulations import (
 )
 from .views import Analyser
 
-NOISE_MATTERS = 0.5
-"""A level of noise that is not measured gets a warning if it is more than this share of BB."""
+NOISE_MATTERS = 0.2
+"""A level of noise that is not measured is checked otherwise if it is more than this share of BB."""
 STAND_INS = 32
 """The white noise maps that stand in for a map's own, in a run that has fewer simulations."""
 
@@ -72,6 +75,18 @@ class OwnNoise(Reads):
             return NoiseModel.simulated(analyse.estimators, analyse.simulated(self.simulated, "noise"))
         return None
 
+    @staticmethod
+    def _warn_unless_weights_hold(analyse: Analyser, survey: Survey) -> None:
+        """For noise whose level rests on the weights. The timestreams' own white noise may vouch for those."""
+        found = on_root(analyse.job.comm, lambda: white_level(survey))
+        if not abs(found - 1) < WEIGHTS_GOOD_TO:
+            warn(
+                "flips-all-sky",
+                "noise: the sign flips hold more sky than noise, so its level is taken mostly from the weights, as "
+                f"inverse variances; but from sample to sample the timestreams have {found:.2g} times that variance. "
+                "Set spectra.bundles, which needs no level",
+            )
+
     def of_map(self, analyse: Analyser, model: NoiseModel | None, data: Amplitudes | None) -> MapNoise:
         estimators = analyse.estimators
         if model is None:
@@ -83,11 +98,7 @@ class OwnNoise(Reads):
         purest = list(estimators.fields)[-1]
         share = ratio(noise.bias[purest][0, BB], estimators.powers(data)[purest][0, BB]).mean()
         if level.unmeasured and share > NOISE_MATTERS:
-            warn(
-                "flips-all-sky",
-                "noise: the sign flips hold more sky than noise, so its level is taken mostly from the weights, as "
-                "inverse variances; if they are not, set spectra.bundles, which needs no level",
-            )
+            self._warn_unless_weights_hold(analyse, self.flip_simulations.scans.scans.value)
         return noise
 
 
