@@ -25,11 +25,15 @@ def calls():
     return found
 
 
-def test_the_page_has_an_entry_for_each_warning(calls):
+def test_no_warning_is_logged_without_an_entry(calls):
+    assert [path.name for path, nodes in calls.items() for node in nodes if ast.unparse(node.func) != "warn"] == []
+
+
+def test_the_page_has_an_entry_for_each_warning_and_no_other(calls):
     entries = re.findall(r"^### (.*)", (ROOT / "docs/warnings.md").read_text(), re.MULTILINE)
     named = {node.args[0].value for nodes in calls.values() for node in nodes if ast.unparse(node.func) == "warn"}
     assert len(entries) == len(set(entries))
-    assert named - set(entries) == set()
+    assert named == set(entries)
 
 
 def test_a_warning_names_its_entry_and_is_kept_unless_it_is_passing(comm, caplog):
