@@ -117,3 +117,50 @@ def test_two_channels_with_the_same_scans_are_refused(tmp_path):
     call("simulate", write_config(tmp_path, RUN, scans={"files": "scans/*.h5"}))
     config = two_channels(tmp_path, scans={"simulate": None, "files": "scans/*.h5"})
     assert "low and high have the same scans" in call("plan", config, status=2)
+
+
+def test_a_bundle_without_weight_is_named_before_any_work(tmp_path):
+    call("simulate", write_config(tmp_path, RUN, scans={"files": "scans/*.h5"}))
+    for index in (0, 1, 6, 7):
+        with h5py.File(tmp_path / f"scans/scanset_{index:06d}.h5", "r+") as file:
+            file["weight_sum"][...] = file["weight_diff"][...] = 0
+    config = write_config(tmp_path, RUN, scans={"simulate": None, "files": "scans/*.h5"}, spectra={"bundles": 2})
+    for command in ("plan", "spectra"):
+        assert "bundle 1 (" in call(command, config, status=2)
+    assert not (tmp_path / "out/obsmat.h5").exists()
+
+
+def test_the_covariance_of_many_channels_is_planned_for(tmp_path):
+    changes = {
+        "simulations": {"count": 8, "kind": "matrix"},
+        "spectra": {"bins": [5, 8, 14, 17, 21, 25, 29, 33, 37, 41]},
+    }
+    changes["scans"] = {"simulate": {"tile_side": 1, "scansets": 2, "scansets_per_phase": 1}}
+    channels = []
+    for number in range(12):
+        write_config(tmp_path, RUN, f"{number}.toml", output=str(number), **changes)
+        channels.append({"name": str(number), "config": f"{number}.toml", "frequency_ghz": 90 + 10 * number})
+    text = call("plan", write_config(tmp_path, {"output": "joint", "channels": channels}, "joint.toml"))
+    gigabytes = {name: float(own) for name, own in re.findall(r"^(\w+) +([\d.]+) GB", text, re.MULTILINE)}
+    n_value = 9 * (4 * 66 + 3 * 12)
+    # The covariance and its two terms in r, once as they are stored and once as they are corrected.
+    assert gigabytes["cross_spectra"] - gigabytes["purifier"] > 2 * 3 * 8e-9 * n_value**2
+
+
+@pytest.mark.parametrize(
+    ("change", "stage"),
+    [({"sky": {"nside": 16}}, "simulations"), ({"sky": {"beam": "window.txt"}}, "covariance")],
+    ids=["the sky that beam mismatch leaks", "a beam given as its square"],
+)
+def test_a_key_covers(tmp_path, comm, change, stage):
+    ell = np.arange(200)
+    np.savetxt(tmp_path / "window.txt", np.column_stack([ell, bkpure.gaussian_beam(300, 199) ** 2]), header="l W_l")
+    base = merged(RUN, {"simulations": {"count": 2, "lmax": 47, "mismatch": {"gain": 0.01}}})
+    settings = []
+    for changes in ({}, change):
+        with bkpure.Pipeline(write_config(tmp_path, base, **changes), comm) as job:
+            settings.append(job.runner.settings(job.wiring.stage(stage)))
+    if stage == "simulations":
+        assert settings[0]["mismatch"] != settings[1]["mismatch"]
+    else:
+        assert settings[1]["beam"][1] == "squared"
