@@ -80,7 +80,8 @@ def _check_reach(inputs: Inputs) -> None:
         if role == "unlensed" and source and last < min(inputs.window_lmax, 1.5 * bins[-1]):
             warn(
                 "short-table",
-                f"{source.file}: ends at l = {last}, so the simulations lack the leakage from beyond; give a longer table",
+                f"{source.file}: ends at l = {last}, so the simulations lack the leakage from beyond; "
+                "give a longer table",
             )
     config.purifier.rows.require_carried(bins[-1])
     table = inputs.beam.table

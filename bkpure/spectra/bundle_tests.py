@@ -1,8 +1,8 @@
 """Null tests that need only the bundles' maps: whether each bundle agrees with the others about the sky.
 
-Every two bundles give the sky's spectrum, with no noise bias. The mean of those that a bundle is in is compared with the
-mean of the rest. That finds a fault which one bundle shares with the sky or with another bundle, such as a wrong gain,
-angle or filter. A fault that it shares with neither does not bias the cross-spectra.
+Every two bundles give the sky's spectrum, with no noise bias. The mean of those that a bundle is in is compared with
+the mean of the rest. That finds a fault which one bundle shares with the sky or with another bundle, such as a wrong
+gain, angle or filter. A fault that it shares with neither does not bias the cross-spectra.
 """
 
 import itertools

@@ -45,7 +45,7 @@ class ErrorModel:
 
 @dataclass(frozen=True, eq=False)
 class Scatter:
-    """The covariance of some spectra for the sky and the noise, the `growth` of that with r, and that of noise alone."""
+    """The covariance of some spectra for the sky and the noise, its `growth` with r, and that of noise alone."""
 
     total: Array
     growth: Array

@@ -39,7 +39,7 @@ class MapSet:
 
 @dataclass(frozen=True, eq=False)
 class Crossing:
-    """A spectrum between two sets, or of a set with itself. Its `kind`, such as "EB", has the first set's letter first."""
+    """A spectrum between two sets, or of a set with itself. In a `kind` such as "EB" the first set comes first."""
 
     first: MapSet
     second: MapSet

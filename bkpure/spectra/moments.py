@@ -51,7 +51,7 @@ class Moments:
     products: Array
 
     def share(self, component: str, axes: Sequence[Axis], maps: Sequence[int] | None = None) -> Share:
-        """A component's share in these fields. Given the `maps` that they belong to, it is independent between those."""
+        """A component's share in these fields. Given their `maps`, it is independent between those."""
         places = {entry: place for place, entry in enumerate(self.entries)}
         entries = np.array([[places.get(Entry(component, source, target), -1) for target in axes] for source in axes])
         if maps is not None:
@@ -76,7 +76,7 @@ class Moments:
         return (total + np.transpose(total, (2, 3, 0, 1))) / 2
 
     def _product(self, weights: Array, one: Share, other: Share) -> Array:
-        """The sum over fields p, q, r, s of W_pq (W_rs + W_sr) G_pr G'_qs, with G of `one` share and G' of the `other`."""
+        """The sum over fields p, q, r, s of W_pq (W_rs + W_sr) G_pr G'_qs, for `one` share's G and the `other`'s."""
         n_band = self.traces.shape[1]
         left = one.entries[:, None, :, None]
         right = other.entries[None, :, None, :]

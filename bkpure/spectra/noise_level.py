@@ -78,7 +78,7 @@ class Differences:
 
 
 class Fit(NamedTuple):
-    """The `level` in each band, its `covariance`, and whether the data say less of it than the model's own level does."""
+    """The `level` in each band, its `covariance`, and whether it comes mostly from the model's own."""
 
     level: Array
     covariance: Array

@@ -27,7 +27,7 @@ class Factors(NamedTuple):
 
 
 def pair_powers(factors: Factors, starts: Array) -> Array:
-    """(n_band, n_pair): the power between each realisation on the left and every other on the right, both ways round."""
+    """(n_band, n_pair): the power between every two realisations, taken both ways round."""
     count = min(factors.left.shape[2], MOST_PAIRED)
     first, second = np.triu_indices(count, 1)
     samples = np.empty((len(starts) - 1, len(first)))

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import bkpure
+from bkpure.observation.splits import bundles
 from support import SMALL, call, close, merged, write_config
 
 RUN = merged(SMALL, {
@@ -119,9 +120,9 @@ def test_two_channels_with_the_same_scans_are_refused(tmp_path):
     assert "low and high have the same scans" in call("plan", config, status=2)
 
 
-def test_a_bundle_without_weight_is_named_before_any_work(tmp_path):
+def test_a_bundle_without_weight_is_named_before_any_work(tmp_path, comm):
     call("simulate", write_config(tmp_path, RUN, scans={"files": "scans/*.h5"}))
-    for index in (0, 1, 6, 7):
+    for index in bundles(bkpure.open_survey(tmp_path / "scans/*.h5", comm), 2)[0]:
         with h5py.File(tmp_path / f"scans/scanset_{index:06d}.h5", "r+") as file:
             file["weight_sum"][...] = file["weight_diff"][...] = 0
     config = write_config(tmp_path, RUN, scans={"simulate": None, "files": "scans/*.h5"}, spectra={"bundles": 2})

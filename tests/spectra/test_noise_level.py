@@ -39,7 +39,7 @@ def fit(rng, level, sky):
         (1e-6, 0.0),
         (400.0, 30.0),
         (1 + 5 * (CENTRES[0] / CENTRES) ** 2, 0.2),
-        (1 + 3 * (CENTRES == CENTRES[2]), 0.0),
+        (1 + 3 * (CENTRES[2] == CENTRES), 0.0),
     ],
     ids=["as the weights say", "a little more", "far less", "far more", "with 1/f", "with a line"],
 )

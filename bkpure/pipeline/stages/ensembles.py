@@ -72,6 +72,6 @@ def realisations(product: Product, name: str, coverage: Coverage, comm: Comm) ->
 
 
 def stored_map(product: Product, name: str, coverage: Coverage) -> Array:
-    """One of a product's arrays as an apodized compact map (n_pixel, 3, 1). It may hold more pixels than the coverage."""
+    """A product's array as an apodized compact map (n_pixel, 3, 1). It may hold more pixels than the coverage."""
     places = np.searchsorted(product.arrays["pixels"], coverage.pixels)
     return coverage.apodize(product.arrays[name][places, :, None])

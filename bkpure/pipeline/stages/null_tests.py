@@ -57,7 +57,7 @@ class NullTestsStage(PlannedStage):
     def _differences(
         self, job: Job, measure: Estimators, halves: Mapping[str, Footprint], feeds: Mapping[str, Feed], label: str
     ) -> dict[str, Array]:
-        """One pass: by `<split>/<feed>`, the amplitudes (2, n_mode, k) of E and B of each difference and of the WHOLE."""
+        """One pass: by `<split>/<feed>`, E and B (2, n_mode, k) of each difference and of the WHOLE."""
         parts = {f"{half}/{name}": replace(f, part=halves[half]) for half in halves for name, f in feeds.items()}
         parts |= {f"{WHOLE}/{name}": feed for name, feed in feeds.items()}
         maps = map_pass(self.scans, job, parts, label, f"{self.name}: {label}", data="data" in feeds)

@@ -29,7 +29,7 @@ SPLINE_BYTES = 1000.0
 
 @dataclass(frozen=True)
 class Sizes:
-    """What the costs depend on. `tiling` is that of the stored R, and `scale` the survey over the part that was read."""
+    """What the costs depend on. `tiling` is that of the stored R, and `scale` the survey over its part read."""
 
     map_rows: MapRows
     tiling: Tiling
