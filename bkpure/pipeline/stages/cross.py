@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -81,7 +82,7 @@ def observed_skies(observer: Observer, draw: Callable[[int], Array], count: int)
 
 
 @dataclass(frozen=True, eq=False)
-class _Part:
+class Part:
     """One observer, with what is read of it."""
 
     number: int
@@ -89,7 +90,7 @@ class _Part:
     observer: Observer
     analyse: Analyser
 
-    def _through_beam(self, alms: Callable[[int], Array], count: int) -> Amplitudes:
+    def through_beam(self, alms: Callable[[int], Array], count: int) -> Amplitudes:
         """Someone else's maps, with their own beam taken out and the observer's put in."""
         assert self.reads.sky_maps is not None
         lmax = self.observer.lmax
@@ -97,15 +98,19 @@ class _Part:
         factor = ratio(1, padded(own_beam.value, lmax))[degrees(lmax)] if own_beam else 1
         return observed_skies(self.observer, lambda index: resized(alms(index), lmax) * factor, count)
 
+    def observed(self, sky_maps: SkyMaps) -> list[Amplitudes]:
+        """Each of someone else's maps, as this observer sees it."""
+        return [self.through_beam([alm].__getitem__, 1) for alm in sky_maps.alms.value]
+
     def _sky_maps(
         self, sky_maps: SkyMaps, matrices: MatrixErrors | None, count: int
     ) -> list[tuple[Map, NoiseModel | None]]:
         estimators = self.observer.estimators
         noise = no_noise(estimators)
         if noise_alms := sky_maps.noise_alms.value:
-            noise = noise_of_files(estimators, self._through_beam(noise_alms.__getitem__, len(noise_alms)), count)
+            noise = noise_of_files(estimators, self.through_beam(noise_alms.__getitem__, len(noise_alms)), count)
         found = []
-        for index, alm in enumerate(sky_maps.alms.value):
+        for index, data in enumerate(self.observed(sky_maps)):
             epoch = f"channel {self.reads.channel}, map {index}"
             model = None
             if sky_maps.own_beam and matrices:
@@ -113,14 +118,14 @@ class _Part:
             elif sky_maps.own_beam:
                 ones = np.ones(self.observer.lmax + 1)
                 white = ChannelSkies(Spectra(ee=ones, bb=ones), self.observer.lmax, 0)
-                maps = self._through_beam(lambda number: white.draw(0, f"{epoch}, noise {number}"), count)  # noqa: B023
+                maps = self.through_beam(lambda number: white.draw(0, f"{epoch}, noise {number}"), count)  # noqa: B023
                 model = NoiseModel.simulated(estimators, maps)
             own = noise
             if model and noise_alms:
                 # Their noise maps give the level. Ours are independent between the maps, and as many as are needed.
                 factors = {name: ratio(noise.bias[name], model.mean[name]) for name in noise.bias}
                 own = replace(noise, power=noise.bias, maps=model.scaled(estimators, factors).maps)
-            found.append((Map(self.number, self._through_beam(lambda _: alm, 1), own, epoch), model))  # noqa: B023
+            found.append((Map(self.number, data, own, epoch), model))
         return found
 
     def maps(self, matrices: MatrixErrors | None, count: int) -> list[tuple[Map, NoiseModel | None]]:
@@ -138,6 +143,14 @@ class _Part:
         if leak := recorded.sampling_leak(self.analyse):
             noise = noise.plus(self.observer.estimators, leak)
         return [(Map(self.number, data, noise, f"bundle {self.reads.bundle}"), model)]
+
+
+class Opened(NamedTuple):
+    """All that the stage reads: the observers, the mean sky through their windows, and any errors from `matrices`."""
+
+    parts: list[Part]
+    expected: ExpectedSky
+    matrices: MatrixErrors | None
 
 
 def _sky_share(maps: MapSet, expected: ExpectedSky, estimator: str) -> Array:
@@ -168,7 +181,7 @@ class CrossStage(PlannedStage):
     tensor: Given[Spectra]
     count: int
 
-    def _map_set(self, parts: Sequence[_Part], matrices: MatrixErrors | None, expected: ExpectedSky) -> MapSet:
+    def _map_set(self, parts: Sequence[Part], matrices: MatrixErrors | None, expected: ExpectedSky) -> MapSet:
         """Of one channel's parts."""
         found = [each for part in parts for each in part.maps(matrices, self.count or STAND_INS)]
         maps = MapSet(parts[0].reads.channel, [each for each, _ in found])
@@ -182,7 +195,7 @@ class CrossStage(PlannedStage):
         noises: list[MapNoise] = [model.scaled(estimators, level.factors).as_it_is() for model in models]
         return MapSet(maps.channel, [replace(each, noise=noise) for each, noise in zip(maps.maps, noises, strict=True)])
 
-    def _simulated(self, parts: Sequence[_Part], sets: Sequence[MapSet], expected: ExpectedSky) -> SimulatedErrors:
+    def _simulated(self, parts: Sequence[Part], sets: Sequence[MapSet], expected: ExpectedSky) -> SimulatedErrors:
         noise_counts = [map_count(each.noise.maps) for own in sets for each in own.maps if each.noise.maps]
         count = min([self.count, *noise_counts])
         tensor_skies = self.skies.value.of_tensors(self.tensor.value)
@@ -216,15 +229,19 @@ class CrossStage(PlannedStage):
                 flops += 4.0 * self.count * own.tiling.entries.sum() / machine.ranks
         return Cost(memory, results, flops, 1 + 2 * self.count * len(parts) * sizes.transform_seconds(sizes.sky_lmax))
 
-    def make(self, job: Job) -> None:
+    def opened(self, job: Job) -> Opened:
         parts = []
         for number, (reads, own) in enumerate(self.parts.opened(job)):
             observer = reads.view.observer(own, with_matrix=bool(reads.sky_maps) or not self.errors)
-            parts.append(_Part(number, reads, observer, Analyser(own, observer.estimators)))
-        windows = self.windows.read(job)
+            parts.append(Part(number, reads, observer, Analyser(own, observer.estimators)))
         skies = self.skies.value.gaussian() if self.errors else self.skies.value
+        windows = self.windows.read(job)
         expected = ExpectedSky(windows, skies.spectra)
-        matrices = MatrixErrors(self.errors.read(job), expected) if self.errors else None
+        return Opened(parts, expected, MatrixErrors(self.errors.read(job), expected) if self.errors else None)
+
+    def measured(self, opened: Opened) -> tuple[Measurement, ErrorSource, bool]:
+        """The spectra between all the parts' maps, the source of their errors, and whether those maps are data."""
+        parts, expected, matrices = opened
         by_channel = itertools.groupby(parts, lambda part: part.reads.channel)
         sets = [self._map_set(list(own), matrices, expected) for _, own in by_channel]
         source: ErrorSource = matrices or self._simulated(parts, sets, expected)
@@ -235,14 +252,19 @@ class CrossStage(PlannedStage):
         checks = {part.number: part.reads.checked.beyond_matrix(part.analyse) for part in parts}
         beyond = {number: check for number, check in checks.items() if check}
         crossings = [Crossing(sets[i], sets[j], kind) for i, j, kind in all_spectra(len(sets))]
-        found = measure(crossings, parts[0].observer.estimators, self.estimator, windows, source, beyond)
+        found = measure(crossings, parts[0].observer.estimators, self.estimator, expected.windows, source, beyond)
+        return found, source, has_data
+
+    def make(self, job: Job) -> None:
+        opened = self.opened(job)
+        found, source, has_data = self.measured(opened)
         for (i, j, kind), window in zip(found.spectra, found.windows, strict=True):
             if kind == "BB" and not (window.sum(axis=1) > 0).all():
                 raise InputError(f"channels {i + 1} and {j + 1}, or their bundles, see no sky in common in some bin")
         facts = {
             "spectra": found.spectra,
             "estimator": self.estimator,
-            "bundles": 1 + max(part.reads.bundle for part in parts),
+            "bundles": 1 + max(part.reads.bundle for part in opened.parts),
             "data": has_data,
             "errors": source.name,
             "n_simulations": map_count(source.skies[0]) if isinstance(source, SimulatedErrors) else 0,
