@@ -1,0 +1,45 @@
+"""The closure campaign, which `make check-closure` runs. It prints the table of docs/validation.md, a row at a time.
+
+CLOSURE_SKIES in the environment sets the number of skies. The limits are the targets, widened by what so many skies
+cannot resolve.
+"""
+
+import os
+
+import numpy as np
+import pytest
+from surveys import SURVEYS, Closure, statistics
+
+SKIES = int(os.environ.get("CLOSURE_SKIES", 300))
+
+
+def area_deg2(closure):
+    coverage = (closure.job.runs[0] if closure.survey.is_joint else closure.job).coverage
+    return coverage.grid.areas(coverage.pixels) @ coverage.polarized * np.degrees(1) ** 2
+
+
+@pytest.mark.parametrize("name", SURVEYS)
+def test_r_is_unbiased_and_its_interval_covers(tmp_path, comm, name):
+    closure = Closure(tmp_path, SURVEYS[name], SKIES, comm)
+    found = {r: closure.fits(r) for r in (0.0, 5 * closure.sigma)}
+    bias, _, covered = np.transpose([statistics(fits, r) for r, (fits, _) in found.items()])
+    fits, warned = found[0.0]
+    over_bound = closure.over_bound()
+    cells = [name, f"{area_deg2(closure):.0f}", f"{closure.sigma:.2g}", "{:+.2f}, {:+.2f}".format(*bias)]
+    cells += ["{:.0%}, {:.0%}".format(*covered), f"{over_bound:.2f}" if over_bound else "", str(dict(warned) or 0)]
+    print("\n| " + " | ".join(cells) + " |")
+
+    assert np.abs(bias).max() < 0.2 + 1 / np.sqrt(SKIES)
+    assert np.abs(covered - 0.68).max() < 0.08 + 0.47 / np.sqrt(SKIES)
+    assert over_bound is None or over_bound < 1.1
+    if dust := [fit.estimate.foregrounds["dust"] for fit in fits if "dust" in fit.estimate.foregrounds]:
+        assert abs(np.mean(dust) - closure.survey.foregrounds.dust) < (0.2 + 1 / np.sqrt(SKIES)) * np.std(dust)
+    if closure.survey.angle_deg:
+        angles = [fit.angles.summary() for fit in fits]
+        pulls = [(angle["value"] - closure.survey.angle_deg) / angle["sigma"] for angle in angles]
+        print(f"The angle's pulls have a mean of {np.mean(pulls):+.2f} and a width of {np.std(pulls):.2f}.")
+        assert abs(np.mean(pulls)) < 0.2 + 1 / np.sqrt(SKIES)
+        assert abs(np.std(pulls) - 1) < 0.25
+    # These two say something true of a survey, whatever its sky.
+    of_the_sky = [count for entry, count in warned.items() if entry not in ("any", "band-outside", "flips-all-sky")]
+    assert sum(of_the_sky) < SKIES / 20
