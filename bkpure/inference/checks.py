@@ -13,6 +13,7 @@ UNLIKELY = 1e-3
 """The chance that clean Gaussian band powers fail one of the five tests of the data. Few modes raise it somewhat."""
 PUBLISHED_LIMIT = 0.036
 """At 95%, by BICEP/Keck (2021, arXiv:2110.00483)."""
+FEWEST_MODES = 9.5
 FAR_ABOVE = 2.0
 """An r is suspect only if it is this many times that limit."""
 
@@ -80,15 +81,29 @@ def warn_of_eb(powers: BandPowers, theory: Theory) -> None:
             return
 
 
+def _mode_count(powers: BandPowers) -> float:
+    """Of one channel's BB in all the bands: a power that is measured on n modes has a relative variance of 2 / n."""
+    is_auto = [i == j for i, j, _ in powers.spectra]
+    modes = 2 * ((powers.fiducial + powers.noise) / powers.errors)[is_auto] ** 2
+    return float(modes.mean(axis=0).sum())
+
+
+def warn_of_few_modes(powers: BandPowers) -> None:
+    if not powers.gaussian and (count := _mode_count(powers)) < FEWEST_MODES:
+        warn(
+            "few-modes",
+            f"r: the fitted BB holds only about {count:.1g} modes, so the interval may be far too narrow; go by the "
+            "forecast sigma(r), or use a larger field or more bands",
+        )
+
+
 def _largest_chi2(powers: BandPowers, dof: int) -> float:
     """The chi-square that clean BB band powers exceed with a chance of about UNLIKELY."""
     if len(powers.channels) == 1 or powers.gaussian:
         return scipy.stats.chi2.isf(UNLIKELY, dof)
     # Where bright dust cancels between channels with unlike beams, the errors depend on the dust that the modes happen
     # to have. The chi-square then has the longer tail of one whose errors were estimated from about half of the modes.
-    is_auto = [i == j for i, j, _ in powers.spectra]
-    modes = 2 * ((powers.fiducial + powers.noise) / powers.errors)[is_auto] ** 2
-    return dof * scipy.stats.f.isf(UNLIKELY, dof, modes.mean(axis=0).sum() / 2)
+    return dof * scipy.stats.f.isf(UNLIKELY, dof, _mode_count(powers) / 2)
 
 
 def warn_of_poor_fit(powers: BandPowers, chi2: float, dof: int) -> None:

@@ -223,6 +223,7 @@ def fit_band_powers(
     model = free_model(bb, theory, foregrounds, settings.parameters)
     sigma = model.forecast(bb.covariance)
     checks.warn_of_windows(bb, first)
+    checks.warn_of_few_modes(bb)
     checks.warn_of_eb(chosen, theory)
     if settings.blind:
         return Fit(powers, settings, sigma=sigma, angles=angles)

@@ -19,6 +19,7 @@ from ..runner.stage import Given
 from ..simulations.channels import ChannelSkies
 from ..sky.harmonics import SkyPatch
 from ..spectra.band_powers import BandPowers, Channel
+from ..spectra.bundle_tests import bundle_tests
 from ..spectra.null_tests import NullTest, null_tests
 from . import channel_checks, findings, outputs
 from .channel_table import ChannelTable
@@ -230,9 +231,16 @@ class Joint:
         return self.fit().required_estimate()
 
     def null_tests(self) -> dict[str, list[NullTest]]:
-        """By channel, the tests of the splits that its own configuration asks for. They are built if need be."""
-        runs = self._runs.items()
-        return {name: null_tests(run.product("null_tests").arrays) for name, run in runs if run.has_null_tests}
+        """By channel, the tests of the splits that it asks for, and between its bundles. They are built if need be."""
+        found = {}
+        for number, table in enumerate(self.config.channels):
+            tests = bundle_tests(self._crossed.product.arrays, number)
+            run = self._runs.get(table.name)
+            if run and run.has_null_tests:
+                tests = null_tests(run.product("null_tests").arrays) + tests
+            if tests:
+                found[table.name] = tests
+        return found
 
     def run(self) -> dict[str, Any]:
         """Build all that is needed, and write the band powers, the summary and the report to the output folder.

@@ -80,7 +80,8 @@ def _solution_items(fit: Fit, estimate: REstimate, solution: Solution) -> Iterat
     others = ", with the other parameters fitted anew at each r" if estimate.foregrounds else ""
     caption = f"{kind}{others}. The shaded range is the 68% interval."
     yield Item("Likelihood of r", caption, lambda: plot_likelihood(estimate))
-    yield _parameters(estimate, solution)
+    if estimate.foregrounds or solution.model.has("dust") or solution.model.has("sync"):
+        yield _parameters(estimate, solution)
     if estimate.foregrounds:
         caption = "For r from 0 up. The contours hold 68% and 95%, and the lines mark the best fit."
         yield Item("Posterior", caption, lambda: plot_corner(fit.samples(), solution.best))

@@ -19,7 +19,7 @@ def area_deg2(closure):
 
 
 @pytest.mark.parametrize("name", SURVEYS)
-def test_r_is_unbiased_and_its_interval_covers(tmp_path, comm, name):
+def test_r_is_unbiased_and_its_interval_covers(tmp_path, comm, caplog, name):
     closure = Closure(tmp_path, SURVEYS[name], SKIES, comm)
     found = {r: closure.fits(r) for r in (0.0, 5 * closure.sigma)}
     bias, _, covered = np.transpose([statistics(fits, r) for r, (fits, _) in found.items()])
@@ -29,6 +29,7 @@ def test_r_is_unbiased_and_its_interval_covers(tmp_path, comm, name):
     cells += ["{:.0%}, {:.0%}".format(*covered), f"{over_bound:.2f}" if over_bound else "", str(dict(warned) or 0)]
     print("\n| " + " | ".join(cells) + " |")
 
+    caplog.clear()
     assert np.abs(bias).max() < 0.2 + 1 / np.sqrt(SKIES)
     assert np.abs(covered - 0.68).max() < 0.08 + 0.47 / np.sqrt(SKIES)
     assert over_bound is None or over_bound < 1.1
@@ -40,6 +41,11 @@ def test_r_is_unbiased_and_its_interval_covers(tmp_path, comm, name):
         print(f"The angle's pulls have a mean of {np.mean(pulls):+.2f} and a width of {np.std(pulls):.2f}.")
         assert abs(np.mean(pulls)) < 0.2 + 1 / np.sqrt(SKIES)
         assert abs(np.std(pulls) - 1) < 0.25
+    if closure.skies.null_probabilities(0):
+        probabilities = np.array([closure.skies.null_probabilities(index) for index in range(SKIES)])
+        shares = [np.mean(probabilities < level) for level in (0.01, 0.05, 0.5)]
+        print("Of the null tests, {:.1%} are below 0.01, {:.1%} below 0.05 and {:.0%} below 0.5.".format(*shares))
+        assert np.allclose(shares, [0.01, 0.05, 0.5], rtol=0, atol=[0.015, 0.03, 0.1])
     # These two say something true of a survey, whatever its sky.
-    of_the_sky = [count for entry, count in warned.items() if entry not in ("any", "band-outside", "flips-all-sky")]
+    of_the_sky = [count for entry, count in warned.items() if entry not in ("any", "band-outside", "few-modes")]
     assert sum(of_the_sky) < SKIES / 20

@@ -22,6 +22,7 @@ from bkpure.pipeline.stages.views import Analyser
 from bkpure.scans.instrument import NoiseSpectrum
 from bkpure.simulations.noise import flip_signs, noise_feed
 from bkpure.simulations.signal import sky_feed
+from bkpure.spectra.bundle_tests import bundle_tests
 
 
 class Sky:
@@ -177,11 +178,19 @@ class ManySkies:
             )
         self._opened = opened._replace(parts=parts)
 
-    def band_powers(self, index, r):
+    def _measured(self, index, r):
         for part, own in zip(self._opened.parts, self._amplitudes, strict=True):
             null, tensor = own["null"], own["tensor"]
             part.analyse.data = {field: null[field][:, index] + np.sqrt(r) * tensor[field][:, index] for field in null}
-        measurement = self._stage.measured(self._opened)[0]
+        return self._stage.measured(self._opened)
+
+    def null_probabilities(self, index):
+        """Of the tests between the first channel's bundles, at r = 0."""
+        arrays = self._stage.null_deviations(self._opened, *self._measured(index, 0.0)[1:])
+        return [test.probability for test in bundle_tests(arrays, 0)]
+
+    def band_powers(self, index, r):
+        measurement = self._measured(index, r)[0]
         theory = replace(self._powers.theory, simulated_r=r)
         return measurement.band_powers(self._powers.channels, theory=theory, edges=self._powers.edges)
 

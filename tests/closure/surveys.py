@@ -78,14 +78,16 @@ SURVEYS = {
         {150: (3.0, {})},
         independent=True,
     ),
-    "Pole, one deck angle a pair, shallow, model": Survey(
+    "Pole, poor cross-linking, shallow, model": Survey(
         [FINE, scans(16, **POLE | {"decks": [68.0, 23.0]}), MODEL], {150: (30.0, {})}
     ),
     "Chile, plate, deep, flips, angle": Survey([COARSE, scans(16, hwp=True, **WIDE)], {150: (1.0, {})}, angle_deg=1.0),
     "Chile, 200 scansets, dust, flips": Survey(
         [COARSE, scans(200, **WIDE | {"tile_side": 1, "halfscans": 4})], {150: (5.0, {})}, DUST
     ),
-    "Chile, pairs, bundles": Survey([COARSE, scans(32, **WIDE), BUNDLES], {150: (10.0, {})}, independent=True),
+    "Chile, pairs, three bundles": Survey(
+        [COARSE, scans(48, **WIDE), {"spectra": {"bundles": 3}}], {150: (10.0, {})}, independent=True
+    ),
     "three channels, dust, bundles": Survey([COARSE, scans(16, hwp=True, **WIDE), BUNDLES], three(), DUST),
     "three channels, dust, one offset, model": Survey(
         [COARSE, scans(8, hwp=True, **WIDE), MODEL], three({"scans": {"simulate": {"centre": [48.0, -40.0]}}}), DUST
@@ -114,9 +116,9 @@ def _planck_maps(sky, index):
 
 
 def _write_galactic(path, alm):
-    """In K, as Planck's are."""
+    """In K, as Planck's are. It lacks their pixel window, which is negligible at this Nside."""
     turned = hp.Rotator(coord=["C", "G"]).rotate_alm(alm[[0, 0, 1]])
-    write_sky(path, 1e-6 * hp.alm2map(turned, 64), coord="G", column_units="K_CMB")
+    write_sky(path, 1e-6 * hp.alm2map(turned, 128), coord="G", column_units="K_CMB")
     return path.name
 
 

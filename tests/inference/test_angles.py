@@ -74,6 +74,7 @@ def spoilt(row, errors):
         (lambda: replace(Experiment().mean(0.3), theory=None), "r-too-high", "dust"),
         (lambda: spoilt(2, [-3, -3, -2, -1]), "r-below-zero", "noise"),
         (lambda: replace(Experiment().mean(), edges=np.array([5, 10, 90, 120, 150])), "band-outside", "band 1 "),
+        (lambda: Experiment(n_mode=2, overlap=0).mean(), "few-modes", "only about"),
         (lambda: Experiment().mean(0, -1.0), "significant-eb", "off by -1 "),
         (lambda: spoilt(1, [4, -4, 4, -2]), "significant-eb", "no angle"),
     ],

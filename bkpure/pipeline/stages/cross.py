@@ -20,6 +20,7 @@ from ...simulations.channels import ChannelSkies
 from ...sky.harmonics import degrees, resized
 from ...sky.spectra import Spectra, padded
 from ...spectra.band_powers import all_spectra
+from ...spectra.bundle_tests import bundle_deviations
 from ...spectra.error_model import ErrorSource
 from ...spectra.expected import ExpectedSky
 from ...spectra.map_sets import Crossing, Map, MapSet
@@ -53,7 +54,7 @@ class SkyMaps(Reads):
 
 @dataclass(frozen=True, kw_only=True)
 class PartReads(Reads):
-    """What is read of one observer: a `bundle` of one of our channels, with what it `recorded`; or another's `sky_maps`.
+    """What is read of one observer: a `bundle` of our own, with what it `recorded`; or someone else's `sky_maps`.
 
     With `fit_noise`, the scatter between a channel's maps gives the level of their noise.
     """
@@ -239,8 +240,8 @@ class CrossStage(PlannedStage):
         expected = ExpectedSky(windows, skies.spectra)
         return Opened(parts, expected, MatrixErrors(self.errors.read(job), expected) if self.errors else None)
 
-    def measured(self, opened: Opened) -> tuple[Measurement, ErrorSource, bool]:
-        """The spectra between all the parts' maps, the source of their errors, and whether those maps are data."""
+    def measured(self, opened: Opened) -> tuple[Measurement, ErrorSource, list[MapSet]]:
+        """The spectra between all the parts' maps, the source of their errors, and each channel's data, if any."""
         parts, expected, matrices = opened
         by_channel = itertools.groupby(parts, lambda part: part.reads.channel)
         sets = [self._map_set(list(own), matrices, expected) for _, own in by_channel]
@@ -253,11 +254,20 @@ class CrossStage(PlannedStage):
         beyond = {number: check for number, check in checks.items() if check}
         crossings = [Crossing(sets[i], sets[j], kind) for i, j, kind in all_spectra(len(sets))]
         found = measure(crossings, parts[0].observer.estimators, self.estimator, expected.windows, source, beyond)
-        return found, source, has_data
+        return found, source, sets if has_data else []
+
+    def null_deviations(self, opened: Opened, source: ErrorSource, data: Sequence[MapSet]) -> dict[str, Array]:
+        """The arrays of the null tests between each channel's bundles."""
+        estimators = opened.parts[0].observer.estimators
+        arrays: dict[str, Array] = {}
+        for own in data:
+            windows = opened.expected.windows
+            arrays |= bundle_deviations(own, estimators, self.estimator, windows, source, self.tensor.value.bb)
+        return arrays
 
     def make(self, job: Job) -> None:
         opened = self.opened(job)
-        found, source, has_data = self.measured(opened)
+        found, source, data = self.measured(opened)
         for (i, j, kind), window in zip(found.spectra, found.windows, strict=True):
             if kind == "BB" and not (window.sum(axis=1) > 0).all():
                 raise InputError(f"channels {i + 1} and {j + 1}, or their bundles, see no sky in common in some bin")
@@ -265,11 +275,12 @@ class CrossStage(PlannedStage):
             "spectra": found.spectra,
             "estimator": self.estimator,
             "bundles": 1 + max(part.reads.bundle for part in opened.parts),
-            "data": has_data,
+            "data": bool(data),
             "errors": source.name,
             "n_simulations": map_count(source.skies[0]) if isinstance(source, SimulatedErrors) else 0,
         }
-        save_arrays(job.path, self.name, job.comm, job.header | facts, found.stored(""))
+        arrays = found.stored("") | self.null_deviations(opened, source, data)
+        save_arrays(job.path, self.name, job.comm, job.header | facts, arrays)
 
 
 def _with_first_simulation(maps: MapSet, source: SimulatedErrors) -> MapSet:
