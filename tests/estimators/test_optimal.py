@@ -220,7 +220,7 @@ def test_chosen_weights_suit_a_small_survey_and_leave_the_bound_alone(comm, fold
 @pytest.mark.parametrize("rows", [{}, BASIS], ids=["pixels", "basis"])
 def test_sources_in_the_timestreams_give_no_r_once_they_are_listed(comm, tmp_path, rows):
     """The timestreams hold the continuous sources alone, and the catalogue is off by a twentieth of the beam."""
-    sources = [(5.0, -57.0, 10j), (330.0, -60.0, 2.0)]
+    sources = [(5.0, -57.0, 1.5j), (330.0, -60.0, 0.5)]
     survey = bkpure.simulate_survey(bkpure.ScanStrategy(**FIELD["scans"]["simulate"] | {"tile_side": 2}))
     for index in range(8):
         scanset = survey.open(index)

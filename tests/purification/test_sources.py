@@ -11,8 +11,8 @@ import bkpure
 from bkpure.observation.rows import PixelRows
 from bkpure.purification.sources import BeamShapes, SkyObserver, SourceModes, blind_spots, blinded
 from bkpure.sky.harmonics import SkyPatch
-from support import close, small_matrix
 from source_support import gaussian_source
+from support import close, small_matrix
 
 FWHM_DEG = 5.0
 BEAM = bkpure.gaussian_beam(60 * FWHM_DEG, 128)

@@ -1,7 +1,7 @@
 """The stage that looks in the data's maps for what would pass as r: a compact source, or other filters than R's."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from ...estimators.source_finder import SourceFinder
 from ...io.product import save_arrays
 from ...observation.rows import MapRows
 from ...parallel.resources import Cost, Machine
-from ...purification.sources import Operator
+from ...purification.sources import Operator, beam_sigma
 from ...runner.stage import Given, Job, Stage
 from ...settings import added
 from ..observed import ObservedMap, read_observed
@@ -102,11 +102,16 @@ class MapChecksStage(SourceView, PlannedStage):
         return partial(self.weights.read(job, ("B",)).project, mode="B")
 
     def _sources(self, maps: list[_Map], job: Job) -> dict[str, Any]:
-        finder = SourceFinder(self.observer(job), self._weigh(job))
+        observer = self.observer(job)
+        finder = SourceFinder(observer, self._weigh(job))
+        # R takes a sharper shape than the telescope's beam, since its own pixels smooth it. The flux is the same.
+        true_beam = self.beam.value(len(observer.shapes.beam) - 1)
+        to_true_peak = (observer.shapes.sigma / beam_sigma(true_beam)) ** 2
         found = {}
         for each in maps:
             source = finder.find(self._rows.vector_whitening.apply(each.data))
             if source:
+                source = replace(source, peak_uk=to_true_peak * source.peak_uk)
                 found[each.name] = asdict(source)
                 warn(
                     "compact-source",
