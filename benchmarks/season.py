@@ -79,14 +79,26 @@ def make_maps(options: argparse.Namespace) -> dict[str, Any]:
 
     feeds = {str(index): replace(sky, t=None, qu=recorded, part=bundle) for index, bundle in enumerate(bundles)}
     maps = map_timestreams(observation, whole, feeds, COMM)
-    for index, bundle in enumerate(bundles if COMM.rank == 0 else ()):
-        coverage = bundle.coverage.on_pixels(whole.coverage.pixels)
-        bkpure.write_map(FOLDER / f"map{index}.fits", grid, coverage.expand(maps[str(index)])[0], apodized=False)
-        weights = np.zeros(grid.size)
-        weights[coverage.pixels] = coverage.inverse_variance(0)[:, 1]
-        hp.write_map(FOLDER / f"weights{index}.fits", weights, coord="C", dtype=float, overwrite=True)
+    coverages = [bundle.coverage.on_pixels(whole.coverage.pixels) for bundle in bundles]
+    if COMM.rank == 0:
+        write_maps(whole.coverage, coverages, list(maps.values()), 1.5 * options.coarse)
     area = grid.areas(whole.coverage.pixels).sum() * np.degrees(1) ** 2
     return {"tracks": sample.tracks, "area_deg2": round(area)}
+
+
+def write_maps(whole: Any, coverages: list[Any], maps: list[Any], smoothing_deg: float) -> None:
+    """Each bundle's map and weights, and one apodization that is 0 wherever any of the maps is unobserved."""
+
+    def write_weights(name: str, values: Any) -> None:
+        weights = np.zeros(whole.grid.size)
+        weights[whole.pixels] = values
+        hp.write_map(FOLDER / name, weights, coord="C", dtype=float, overwrite=True)
+
+    for index, (coverage, own) in enumerate(zip(coverages, maps, strict=True)):
+        bkpure.write_map(FOLDER / f"map{index}.fits", whole.grid, coverage.expand(own)[0], apodized=False)
+        write_weights(f"weights{index}.fits", coverage.inverse_variance(0)[:, 1])
+    in_all = np.all([coverage.separable for coverage in coverages], axis=0)
+    write_weights("apodization.fits", in_all * whole.apodized("inverse-variance", smoothing_deg=smoothing_deg).z[:, 1])
 
 
 def depth_nk_deg(options: argparse.Namespace) -> float:
@@ -110,7 +122,7 @@ def configuration(options: argparse.Namespace, name: str) -> str:
         output = "{name}"
         scans = {{ sample = {options.sample} }}
         sky = {{ nside = {128 // coarse}, beam_fwhm_arcmin = {BEAM_ARCMIN * coarse}, interpolation = "bilinear" }}
-        map = {{ grid = "healpix", nside = {map_grid(options).nside}, smoothing_deg = {1.5 * coarse} }}
+        map = {{ grid = "healpix", nside = {map_grid(options).nside}, apodization = "apodization.fits" }}
         filters = {{ chain = [{", ".join(map(inline, CHAIN))}] }}
         purifier = {{ method = "resolvent", regularization = "auto", basis_deg = {spacing}, spline_degree = 5 }}
         simulations = {{ count = 0 }}
@@ -140,11 +152,24 @@ def analyse(options: argparse.Namespace, n_detector: int) -> dict[str, Any]:
         "detectors": N_WAFER * season.per_wafer,
         "hours": round(season.hours, 1),
         "cost": cost,
+        "stages_cpu_s": stage_seconds(summary["stages"]),
+        "area_deg2": round(summary["area_deg2"]),
+        "n_observed": summary["n_observed"],
         "sampling": summary["sampling"],
+        "warnings": summary["warnings"],
         "r": fit["value"],
         "sigma_r": fit["sigma"],
         "leak before it is subtracted, in sigma(r)": round(summary["sampling"]["leakage_r"] / fit["sigma"], 3),
     }
+
+
+def stage_seconds(stages: dict[str, Any]) -> dict[str, float]:
+    """Summed over the bundles."""
+    seconds: dict[str, float] = {}
+    for path, cost in stages.items():
+        name = path.rpartition("/")[2]
+        seconds[name] = round(seconds.get(name, 0) + cost["cpu_s"], 1)
+    return seconds
 
 
 def sotodlib_seconds(python: str) -> float:

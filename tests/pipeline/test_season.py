@@ -39,7 +39,6 @@ def test_the_leak_of_a_sample_is_reported_and_subtracted_and_keys_follow_the_tra
     assert 0.9 * 14 * 33 < sampling["of"] <= 14 * 33
     assert sampling["leakage_r"] > 0
     assert (measurement.errors.noise_bias[measurement.row("BB")] > leak).all()
-    print(summary["r_estimate"], sampling, summary["warnings"])
     assert abs(summary["r_estimate"]["value"]) < 3 * summary["r_estimate"]["sigma"]
     assert any("small-sample" in warning for warning in summary["warnings"])
 
