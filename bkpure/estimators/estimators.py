@@ -77,9 +77,7 @@ class Estimators:
         only: str | None = None,
         temperature: bool = True,
     ) -> None:
-        self.map_rows = as_rows(coverage)
-        if purifier:
-            self.map_rows = getattr(purifier, "map_rows", None) or getattr(purifier, "basis", None) or self.map_rows
+        self.map_rows = purifier.map_rows if purifier else as_rows(coverage)
         self.coverage = self.map_rows.coverage
         self.rows = self.map_rows.row_coverage
         self.bins = np.asarray(bins, float)

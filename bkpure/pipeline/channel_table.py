@@ -20,7 +20,7 @@ _KEYS = {
 
 @dataclass(frozen=True)
 class ChannelTable:
-    """A run of our own, with its `config`. Or someone else's `maps`, or a `lensing_template`, seen `through` one's R."""
+    """A run of our own, with its `config`; or others' `maps`, or a `lensing_template`, seen `through` a run's R."""
 
     name: str
     config: Path | None = None

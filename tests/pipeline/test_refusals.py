@@ -127,7 +127,7 @@ CASES = {
         edited(put("pairs", lambda v: np.array([b"a"] * len(v)))),
         r"s3\.h5: pairs: 'a' .*more than once",
     ),
-    "newer scanset": (edited(lambda file: file.attrs.modify("version", 3)), r"s3\.h5: version: 3 .*newer"),
+    "newer scanset": (edited(lambda file: file.attrs.modify("version", 4)), r"s3\.h5: version: 4 .*newer"),
     "newer product": (newer_product, r"obsmat\.h5: version: 2 is newer"),
     "misses the map": (edited(put("dec", np.negative), every=True), r"s0\.h5 and 3 more: ra, dec.*misses the map"),
     "all flagged": (edited(put("flags", np.ones_like), every=True), r"s0\.h5.*every sample is flagged"),
