@@ -19,6 +19,7 @@ from ..purification.purifier import Purifier
 from ..scans.survey import Survey
 from ..simulations.noise import white_depth
 from ..spectra.band_powers import BandPowers, Channel
+from ..spectra.bundle_tests import bundle_tests
 from ..spectra.null_tests import NullTest, null_tests
 from ..spectra.results import Results
 from . import findings, outputs, season
@@ -133,8 +134,16 @@ class Pipeline(Run):
         return self.fit().required_estimate()
 
     def null_tests(self) -> list[NullTest]:
-        """EE, BB and EB of each split's difference map, against simulations. They are built if need be."""
-        return null_tests(self.product("null_tests").arrays)
+        """EE, BB and EB of each split's difference map, against simulations; and of each bundle, against the others.
+
+        They are built if need be.
+        """
+        tests = []
+        if self.has_null_tests or not self.crossed:
+            tests += null_tests(self.product("null_tests").arrays)
+        if self.crossed:
+            tests += bundle_tests(self.crossed.product.arrays, 0)
+        return tests
 
     @cached_property
     def _findings(self) -> findings.Findings:
@@ -142,7 +151,7 @@ class Pipeline(Run):
             self.check()
         self.build(*self.measured)
         results = self.results() if self.measures_whole else None
-        tests = {"": self.null_tests()} if self.has_null_tests else {}
+        tests = {"": self.null_tests()} if self.has_null_tests or self.crossed else {}
         keys = self.crossed.keys if self.crossed and self.crossed.product else {}
         with self.runner.noting():
             if results:

@@ -2,11 +2,10 @@
 
 import healpy as hp
 import numpy as np
-import pytest
 
 import bkpure
 from bkpure.scans.simulate import Signal
-from support import call, sky_alm, write_config
+from support import call, close, sky_alm, write_config, write_sky
 
 SCANS = {
     "scansets": 16, "scansets_per_phase": 2, "elevation_steps": 2, "elevation_step": 2.0, "tile_side": 3,
@@ -50,23 +49,28 @@ def test_the_leak_of_a_sample_is_reported_and_subtracted_and_keys_follow_the_tra
         assert "obsmat" in job.closure("spectra", pending=True)
 
 
-@pytest.mark.parametrize("lazy", [False, True])
-def test_r_from_the_users_bundles_of_maps_and_scansets_without_timestreams(comm, tmp_path, lazy):
-    strategy, grid, true_r = bkpure.ScanStrategy(**SCANS), bkpure.HealpixGrid(16), 3.0
-    lensed, tensor = bkpure.fiducial_spectra("lensed"), bkpure.fiducial_spectra("tensor")
-    sky = sky_alm(0, ee=lensed.ee, bb=lensed.bb + true_r * tensor.bb)
+def test_r_from_the_users_bundles_of_maps_and_scansets_without_timestreams(comm, tmp_path):
+    strategy = bkpure.ScanStrategy(**SCANS)
+    grid = bkpure.HealpixGrid(16)
+    sky = sky_alm(0)
     recorded = bkpure.simulate_survey(strategy, Signal(sky))
     bundles = []
     for letter, scansets in (("a", range(8)), ("b", range(8, 16))):
         observation = bkpure.Observation(recorded.part(scansets), grid, nside=32)
-        bkpure.write_map(tmp_path / f"{letter}.fits", grid, bkpure.make_map(observation, comm), apodized=False)
+        tqu = bkpure.make_map(observation, comm)
         coverage = bkpure.build_matrix(observation, comm).coverage
         hits = np.zeros(grid.size)
         hits[coverage.pixels] = coverage.weights[:, 0]
         if letter == "b":
             hits[hp.pix2ang(16, np.arange(grid.size))[1] < np.pi] = 0
-        hp.write_map(tmp_path / f"hits_{letter}.fits", hits, coord="C", dtype=float)
-        bundles.append({"scans": f"scans/{letter}*", "map": f"{letter}.fits", "weights": f"hits_{letter}.fits"})
+        # One map's hits are in a file of their own, and the other's beside its Q and U.
+        bundles.append({"scans": f"scans/{letter}*", "map": f"{letter}.fits"})
+        if letter == "a":
+            bkpure.write_map(tmp_path / "a.fits", grid, tqu, apodized=False)
+            write_sky(tmp_path / "hits.fits", hits)
+            bundles[-1]["weights"] = "hits.fits"
+        else:
+            write_sky(tmp_path / "b.fits", [*tqu, hits], column_names=["T", "Q", "U", "HITS"])
 
     def pointing(index):
         scanset = strategy.scanset(index)
@@ -74,17 +78,21 @@ def test_r_from_the_users_bundles_of_maps_and_scansets_without_timestreams(comm,
         return scanset
 
     config = write_config(tmp_path, BASE, scans={"sample": 300}, spectra={"bundles": bundles})
-    given = {"survey": bkpure.Survey.lazy(pointing, range(16), comm), "survey_key": "1"} if lazy else {}
-    if not lazy:
-        for scanset in map(pointing, range(16)):
-            bkpure.write_scanset(tmp_path / "scans" / scanset.name, scanset)
-        assert "hits_b.fits: the map's weights" in call("plan", config)
-    with bkpure.Pipeline(config, comm, **given) as job:
+    for scanset in map(pointing, range(16)):
+        bkpure.write_scanset(tmp_path / "scans" / scanset.name, scanset)
+    assert "b.fits: the map's weights" in call("plan", config)
+    with bkpure.Pipeline(config, comm, survey=bkpure.Survey.lazy(pointing, range(16), comm), survey_key="1") as job:
+        from_memory = job.bundles[1].product("footprint").arrays["weights"]
+    with bkpure.Pipeline(config, comm) as job:
+        close(job.bundles[1].product("footprint").arrays["weights"], from_memory, 1e-6)
         summary = job.summary()
+        measurement = job.crossed.measurement
+    ee = measurement.row("EE")
+    assert 0.3 < measurement.raw[ee].sum() / measurement.errors.fiducial[ee].sum() < 3
     fit = summary["r_estimate"]
-    assert abs(fit["value"] - true_r) < 2 * fit["sigma"] < true_r
+    assert abs(fit["value"]) < 2 * fit["sigma"] < 0.2
     assert summary["sampling"]["tracks"] == 300
     assert 0 < summary["sampling"]["leakage_r"] < fit["sigma"]
     mismatched = [warning for warning in summary["warnings"] if "map-weights" in warning]
     assert len(mismatched) == 1
-    assert "hits_b.fits" in mismatched[0]
+    assert "b.fits" in mismatched[0]
