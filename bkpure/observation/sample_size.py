@@ -8,8 +8,9 @@ from ..arrays import Array
 from ..sky.spectra import Spectra
 
 SKY_DEG2 = 4 * np.pi * np.degrees(1) ** 2
-LEAK_PER_DEG2 = 3.5e-4
-"""Roughly, the r that a sample of one track would leak, for each square degree of the field (benchmarks/season.py)."""
+LEAK_PER_DEG2 = 1e-3
+"""The r that a sample of one track would leak, for each square degree of the field. It is good to a factor of 3:
+polynomials alone leak less, and coupled steps more (benchmarks/sampling.py and season.py)."""
 SHARE_OF_SIGMA = 0.1
 """The leak is subtracted, but only roughly known, so it should itself be this small beside sigma(r)."""
 
