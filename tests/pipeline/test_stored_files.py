@@ -51,10 +51,8 @@ def test_a_stored_run_is_built_again_only_where_it_was_wrong(stored, tmp_path):
     shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
     with bkpure.Pipeline(tmp_path / "run.toml", MPI.COMM_WORLD) as job:
         pending = job.closure(*job.targets, pending=True)
-    assert set(pending) - {"flip_simulations", "noise_shape", "noise_covariance", "depth", "null_tests"} == {
-        "lensing_simulations",
-        "spectra",
-    }
+    later_stages = {"flip_simulations", "noise_shape", "noise_covariance", "depth", "null_tests", "map_checks"}
+    assert set(pending) - later_stages == {"lensing_simulations", "spectra"}
     call("spectra", tmp_path / "run.toml")
     found, wanted = (json.loads((folder / "out/summary.json").read_text()) for folder in (tmp_path, stored))
     assert found["r_limit"] == pytest.approx(wanted["r_limit"])
