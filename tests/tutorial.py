@@ -16,7 +16,7 @@ DOCS = Path(__file__).parents[1] / "docs"
 
 
 def follow(name, folder, skip="(?!)"):
-    """Return what the commands print. Blocks that match `skip` are left out."""
+    """Return the commands, each block after a $, and what they print. Blocks that match `skip` are left out."""
     printed, path = "", os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     for kind, text in re.findall(r"^```(\w+)\n(.*?)^```", (DOCS / "tutorials" / name).read_text(), re.DOTALL | re.M):
         if re.search(skip, text):
@@ -26,7 +26,7 @@ def follow(name, folder, skip="(?!)"):
             environment = job_environment(PATH=path)
             done = subprocess.run(["bash", "-ec", text], cwd=folder, env=environment, text=True, timeout=1500, **pipes)
             assert done.returncode == 0, done.stdout
-            printed += done.stdout
+            printed += f"$ {text}{done.stdout}"
         elif file := re.match(r"# (\S+\.(py|toml))", text):
             with (folder / file[1]).open("a") as target:
                 target.write(text)
