@@ -32,7 +32,6 @@ def test_r_is_unbiased_and_its_interval_covers(tmp_path, comm, caplog, name):
     caplog.clear()
     assert np.abs(bias).max() < 0.2 + 1 / np.sqrt(SKIES)
     assert np.abs(covered - 0.68).max() < 0.08 + 0.47 / np.sqrt(SKIES)
-    assert over_bound is None or over_bound < 1.1
     if dust := [fit.estimate.foregrounds["dust"] for fit in fits if "dust" in fit.estimate.foregrounds]:
         assert abs(np.mean(dust) - closure.survey.foregrounds.dust) < (0.2 + 1 / np.sqrt(SKIES)) * np.std(dust)
     if closure.survey.angle_deg:
@@ -49,3 +48,4 @@ def test_r_is_unbiased_and_its_interval_covers(tmp_path, comm, caplog, name):
     # These two say something true of a survey, whatever its sky.
     of_the_sky = [count for entry, count in warned.items() if entry not in ("any", "band-outside", "few-modes")]
     assert sum(of_the_sky) < SKIES / 20
+    assert over_bound is None or over_bound < 1.1
