@@ -28,8 +28,8 @@ from .sizes import PlannedStage, Sizes
 from .views import Analyser, analysis_bytes
 
 log = logging.getLogger("bkpure")
-PROBES = 16
-"""In each band. They give N's power to a few percent, which is more than weights need."""
+PROBES = 128
+"""In each band. They give N's power to about 2%, which is more than weights need."""
 
 
 @dataclass(frozen=True, kw_only=True)
