@@ -1,7 +1,7 @@
 """A whole simulated season, from its pointing and four bundles of maps to r.
 
 mpirun -n 2 python benchmarks/season.py SCHEDULE [--tenth] [--sotodlib .venv-so/bin/python]
-python benchmarks/season.py SCHEDULE --scans 40 --detectors 280 --sample 100 --map-sample 400 --coarse 4     (a trial)
+python benchmarks/season.py SCHEDULE --scans 100 --sample 320 --map-sample 1200 --coarse 4      (4 CPU minutes)
 
 SCHEDULE is in TOAST's format; the default patch suits CMB-S4's simulated schedule for a small aperture in Chile. The
 telescope has a half-wave plate and the Simons Observatory's filters, and its scansets are made on demand.
@@ -188,7 +188,7 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--patch", default="Tier[12]DEC-03*RA+0[3-6]*", help="a glob pattern of the patches to scan")
     parser.add_argument("--scans", type=int, default=100_000, help="at most so many of the schedule's")
     parser.add_argument("--detectors", type=int, default=5040)
-    parser.add_argument("--sample", type=int, default=4000, help="the tracks that R is built from")
+    parser.add_argument("--sample", type=int, default=2500, help="the tracks that R is built from")
     parser.add_argument("--map-sample", type=int, default=20_000, help="the tracks that the maps are made from")
     parser.add_argument("--coarse", type=int, choices=[1, 2, 4], default=1, help="a factor on every angle")
     parser.add_argument("--basis-deg", type=float, default=0.85, help="the splines' spacing, before --coarse")
