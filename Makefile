@@ -35,6 +35,7 @@ docs: setup
 
 check-closure: setup
 	CLOSURE_SKIES=100 $(BIN)/pytest -q -n 2 tests/pipeline/test_closure.py
+	$(BIN)/pytest -qs tests/closure/campaign.py
 
 check-ranks: setup
 	RANK_COUNTS="2 3" $(BIN)/pytest -q tests/parallel/test_ranks.py

@@ -14,6 +14,7 @@ from ..observation.rows import MapRows
 from ..parallel.comm import Comm, combine, my_slice, together
 from ..parallel.resources import Cost
 from ..purification.purifier import Purifier
+from ..purification.sources import blinded
 from ..settings import Part
 from .curved import CurvedTransform
 from .flat import FlatTransform
@@ -69,14 +70,17 @@ class BandModes:
     """What estimators are built from: the Fourier or harmonic modes of each band, on one coverage.
 
     It offers `coverage`, `comm`, the `purifier` or None, and `field`. The compact maps that a field takes are a map's
-    coordinates in its `map_rows`, and `coverage` lists those.
+    coordinates in its `map_rows`, and `coverage` lists those. Any `sources` are orthonormal modes in those coordinates.
     """
 
-    def __init__(self, map_rows: MapRows, bins: Array, comm: Comm, purifier: Purifier | None) -> None:
+    def __init__(
+        self, map_rows: MapRows, bins: Array, comm: Comm, purifier: Purifier | None, sources: Array | None = None
+    ) -> None:
         self.map_rows = map_rows
         self.coverage = map_rows.row_coverage
         self.comm = comm
         self.purifier = purifier
+        self._sources = sources
         pixels = map_rows.spectra_coverage
         self._width = min(MAPS_AT_ONCE, 1 + PIXELS_AT_ONCE // pixels.grid.size)
         self.transform: FlatTransform | CurvedTransform
@@ -109,6 +113,13 @@ class BandModes:
         return Field(
             name, partial(self._shared, apply, shape=mode_shape), partial(self._shared, transpose, shape=map_shape)
         )
+
+    def e_without_sources(self) -> Field:
+        """The plain E of the map less its sources, whose power would otherwise spoil the fit of an angle."""
+        if self._sources is None or not self._sources.size:
+            return self.field("E")
+        project = on_vectors(self.coverage, blinded(np.copy, self._sources))
+        return self.field("E").after("E without sources", project, project)
 
 
 class Estimator(Part):

@@ -64,6 +64,8 @@ class Estimators:
         The name of the one estimator to keep. By default all are kept.
     temperature
         Whether to measure T. Without it TT, TE and TB are zero, and R needs no block for T.
+    sources : ndarray, shape (n_observed, n_mode), optional
+        Orthonormal polarization vectors, which the "matrix" and "optimal" estimators leave out of their E.
     """
 
     def __init__(
@@ -76,6 +78,7 @@ class Estimators:
         others: Sequence[Estimator] = (),
         only: str | None = None,
         temperature: bool = True,
+        sources: Array | None = None,
     ) -> None:
         self.map_rows = purifier.map_rows if purifier else as_rows(coverage)
         self.coverage = self.map_rows.coverage
@@ -85,7 +88,7 @@ class Estimators:
         self.purifier = purifier
         self.letters = "TEB" if temperature else "EB"
 
-        modes = BandModes(self.map_rows, self.bins, self.comm, purifier)
+        modes = BandModes(self.map_rows, self.bins, self.comm, purifier, sources)
         self.transform = modes.transform
         self.starts = np.searchsorted(self.transform.bands, np.arange(len(self.bins)))
         for empty in np.flatnonzero(np.diff(self.starts) == 0):

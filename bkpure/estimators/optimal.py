@@ -138,4 +138,4 @@ class Optimal(Estimator):
             lambda maps: scales * weighted.amplitudes(maps),
             lambda amplitudes: weighted.pull_back(scales * amplitudes),
         )
-        return modes.field("E"), optimal
+        return modes.e_without_sources(), optimal

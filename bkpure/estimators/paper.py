@@ -35,7 +35,7 @@ class Matrix(Estimator):
     purify_e: bool = False
 
     def fields(self, modes: BandModes) -> tuple[Field, Field]:
-        return _purified(modes, "E") if self.purify_e else modes.field("E"), _purified(modes, "B")
+        return _purified(modes, "E") if self.purify_e else modes.e_without_sources(), _purified(modes, "B")
 
 
 def _purified(modes: BandModes, mode: Mode) -> Field:

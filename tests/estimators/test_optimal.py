@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bkpure
-from bkpure.estimators.estimators import BB
+from bkpure.estimators.estimators import BB, EE
 from bkpure.pipeline.stages.ensembles import realisations
 from bkpure.sky.realise import draw_sky, random_stream
 from source_support import gaussian_source
@@ -237,6 +237,7 @@ def test_sources_in_the_timestreams_give_no_r_once_they_are_listed(comm, tmp_pat
         "simulations": {"count": 0, "kind": None},
     }
     false_r = []
+    false_ee = []
     for table in (None, {"catalogue": "sources.txt"}):
         with bkpure.Pipeline(write_config(tmp_path, merged(FIELD, rows), **changes, sources=table), comm) as job:
             results = job.results()
@@ -244,7 +245,9 @@ def test_sources_in_the_timestreams_give_no_r_once_they_are_listed(comm, tmp_pat
         tensors = bkpure.Spectra(bb=bkpure.fiducial_spectra("tensor").bb)
         signals = {name: results.windows.expected(name, tensors)[BB] for name in ("matrix", "optimal")}
         false_r.append({name: results.raw["data 0"][name][0, BB].sum() / each.sum() for name, each in signals.items()})
+        false_ee.append({name: results.raw["data 0"][name][0, EE].sum() for name in signals})
     for name in ("matrix", "optimal"):
+        assert false_ee[1][name] < 1e-3 * false_ee[0][name]
         assert false_r[0][name] > 1
         assert false_r[1][name] < 0.1 * facts["sigma_r"][name]
     assert facts["sources"]["in_field"] == 2

@@ -29,6 +29,7 @@ from .optimal import OptimalStage
 from .purifiers import PurifierStage
 from .simulations import MatrixSimulationsStage
 from .sizes import Sizes
+from .sources import SourcesStage, source_modes
 
 SomeReads = TypeVar("SomeReads", bound=Reads)
 
@@ -47,6 +48,7 @@ class Estimation(Reads):
     optimal: OptimalStage | None = added(None)
     only: str | None = added(None)
     temperature: bool = added(True)
+    sources: SourcesStage | None = added(None)
     rows: Given[MapRows] = unkeyed()
 
     @property
@@ -78,7 +80,8 @@ class Estimation(Reads):
         others: list[Estimator] = [self.optimal.read(job)] if self.optimal else []
         others += self.estimators
         arguments = self.rows.value, self.bins, job.comm, purifier, self.purify_e, others
-        return Estimators(*arguments, only=self.only, temperature=self.temperature)
+        sources = source_modes(self.sources, self.rows.value, job)
+        return Estimators(*arguments, only=self.only, temperature=self.temperature, sources=sources)
 
 
 @dataclass(frozen=True, kw_only=True)

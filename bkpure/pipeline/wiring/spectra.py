@@ -38,6 +38,7 @@ class SpectraWiring(WeightWiring):
             estimators=table.estimators,
             optimal=self.optimal if table.optimal else None,
             temperature=self.config.measures_t,
+            sources=self._sources,
             rows=Given(lambda: self.rows),
         )
 
@@ -51,6 +52,7 @@ class SpectraWiring(WeightWiring):
             optimal=self.optimal if name == "optimal" else None,
             only=name,
             temperature=False,
+            sources=self._sources,
             rows=Given(lambda: self.rows),
         )
 
