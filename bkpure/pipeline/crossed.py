@@ -15,8 +15,8 @@ from ..simulations.channels import ChannelSkies
 from ..spectra.band_powers import BandPowers, Channel, Theory
 from ..spectra.measure import Measurement
 from ..spectra.results import stand_in
-from ..spectra.windows import restore_table
-from . import plan
+from ..spectra.windows import Windows, restore_table
+from . import findings, plan
 from .run import Run
 from .stages.cross import CrossStage, PartReads, SkyMaps, stored_measurement
 from .stages.errors import CrossErrorsStage, NoisyView
@@ -176,10 +176,19 @@ class Crossed:
     def measurement(self) -> Measurement:
         return stored_measurement(self.product)
 
+    @property
+    def _first_windows(self) -> Windows:
+        return restore_table(self.runner.product(self.stage.windows).arrays)[0, 0]
+
+    def check(self, theory: Theory) -> None:
+        """Warn if the measurement cannot be trusted."""
+        measurement = self.measurement
+        findings.warn_of_measurement(measurement, theory, self._first_windows.probing_errors.get(self.estimator))
+
     def summary(self) -> dict[str, Any]:
         """Its entries in summary.json."""
         entries = {name: self.product.header[name] for name in ("bundles", "n_simulations", "errors")}
-        windows = restore_table(self.runner.product(self.stage.windows).arrays)[0, 0]
+        windows = self._first_windows
         return entries | {"bins": windows.bins, "windows_error": windows.probing_error(self.estimator)}
 
     def band_powers(self, channels: Sequence[Channel], theory: Theory) -> BandPowers:

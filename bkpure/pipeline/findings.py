@@ -55,7 +55,7 @@ def bb_power_kept(results: Results, tensor: Spectra) -> Array | None:
     return ratio(purified, plain)
 
 
-def _warn_of_waste(results: Results, tensor: Spectra) -> None:
+def warn_of_waste(results: Results, tensor: Spectra) -> None:
     """The purifier may keep so little of B that doing without it would be better."""
     errors = results.sigma_r(tensor)
     name = results.fitted_estimator
@@ -69,25 +69,6 @@ def _warn_of_waste(results: Results, tensor: Spectra) -> None:
         )
 
 
-def _warn_of_probes(results: Results) -> None:
-    name = results.fitted_estimator
-    if name not in results.windows.probing_errors:
-        return
-    measurement = results.polarized(name, results.fitted_pair)
-    row = measurement.row("BB")
-    errors = measurement.errors
-    total = errors.fiducial[row] + errors.leakage[row] + errors.noise_bias[row]
-    shifts = ratio(results.windows.probing_errors[name] * total, np.sqrt(np.diag(errors.covariance[row, :, row])))
-    if (rms := np.sqrt(np.mean(shifts**2))) > NEGLIGIBLE:
-        warn("few-probes", f"windows.probes: so few move the band powers by {rms:.1g} of their errors; raise it")
-
-
-def warn_of_weights(results: Results, tensor: Spectra) -> None:
-    """Say so if r's estimator, or its windows, do not suit the survey."""
-    _warn_of_waste(results, tensor)
-    _warn_of_probes(results)
-
-
 def warn_of_maps(results: Results, blind: bool) -> None:
     plausibility.warn_of_cut_windows(results.windows.window(results.estimators[0]))
     for message in results.unknown_noise():
@@ -96,7 +77,16 @@ def warn_of_maps(results: Results, blind: bool) -> None:
         warn("negative-power", message)
 
 
-def warn_of_measurement(measurement: Measurement, theory: Theory) -> None:
+def _warn_of_probes(measurement: Measurement, probing_errors: Array) -> None:
+    row = measurement.row("BB")
+    errors = measurement.errors
+    total = errors.fiducial[row] + errors.leakage[row] + errors.noise_bias[row]
+    shifts = ratio(probing_errors * total, np.sqrt(np.diag(errors.covariance[row, :, row])))
+    if (rms := np.sqrt(np.mean(shifts**2))) > NEGLIGIBLE:
+        warn("few-probes", f"windows.probes: so few move the band powers by {rms:.1g} of their errors; raise it")
+
+
+def _warn_of_matrix(measurement: Measurement, theory: Theory) -> None:
     """Say so if skies through the timestreams had B modes that R does not account for."""
     for row, (first, second, kind) in enumerate(measurement.spectra):
         if kind != "BB" or first != second or not measurement.errors.unmodelled[row].any():
@@ -110,6 +100,13 @@ def warn_of_measurement(measurement: Measurement, theory: Theory) -> None:
                 f'a sigma(r) of {sigma:.2g}; raise sky.nside, set sky.interpolation = "bilinear", or take the errors '
                 'from simulations with spectra.errors = "simulations"',
             )
+
+
+def warn_of_measurement(measurement: Measurement, theory: Theory, probing_errors: Array | None) -> None:
+    """Say so if R or the windows are too rough. Probed windows have `probing_errors`, for the first channel's BB."""
+    _warn_of_matrix(measurement, theory)
+    if probing_errors is not None:
+        _warn_of_probes(measurement, probing_errors)
 
 
 def warn_of_null_tests(by_channel: Mapping[str, Sequence[NullTest]]) -> None:

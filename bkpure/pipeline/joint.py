@@ -21,7 +21,7 @@ from ..sky.harmonics import SkyPatch
 from ..spectra.band_powers import BandPowers, Channel
 from ..spectra.bundle_tests import bundle_tests
 from ..spectra.null_tests import NullTest, null_tests
-from . import channel_checks, findings, outputs
+from . import channel_checks, findings, outputs, season
 from .channel_table import ChannelTable
 from .config import JointConfig, load_any_config, load_config
 from .crossed import Crossed, Member
@@ -224,6 +224,7 @@ class Joint:
     def fit(self) -> Fit:
         """The fit of r, of the foregrounds and of any angles, as the tables [fit] and [calibration] ask."""
         arguments = self.band_powers(), self.config.foregrounds, self.config.fit, self._calibration
+        self._crossed.check(self._first.inputs.theory)
         return on_root(self.comm, partial(fit_band_powers, *arguments))
 
     def estimate_r(self) -> REstimate:
@@ -242,6 +243,19 @@ class Joint:
                 found[table.name] = tests
         return found
 
+    def _channel_entries(self) -> list[dict[str, Any]]:
+        """The summary's `channels`. It warns of a sample of tracks that is too small."""
+        crossed = self._crossed
+        entries = []
+        for number, channel in enumerate(self.channels):
+            entry: dict[str, Any] = {"name": channel.name, "centre_ghz": channel.bandpass and channel.bandpass.centre}
+            if run := self._runs.get(channel.name):
+                sampling = season.sampling_entry(run.bundles or [run], crossed.measurement, crossed.estimator, number)
+                if sampling:
+                    entry["sampling"] = sampling
+            entries.append(entry)
+        return entries
+
     def run(self) -> dict[str, Any]:
         """Build all that is needed, and write the band powers, the summary and the report to the output folder.
 
@@ -258,14 +272,13 @@ class Joint:
         tests = self.null_tests()
         with self.runner.noting():
             fit = findings.attempted(self.fit) or Fit(powers, self.config.fit)
-            findings.warn_of_measurement(crossed.measurement, self._first.inputs.theory)
             findings.warn_of_null_tests(tests)
+            for run in self.runs:
+                season.check_bundle_weights(run)
+            channels = self._channel_entries()
         found = findings.Findings(None, fit, tests, self.runner.warnings([], crossed.keys))
         simulated = any(run.config.scans.simulate for run in self.runs)
-        entries = crossed.summary() | {
-            "channels": [{"name": c.name, "centre_ghz": c.bandpass and c.bandpass.centre} for c in powers.channels],
-            "simulated_scans": simulated,
-        }
+        entries = crossed.summary() | {"channels": channels, "simulated_scans": simulated}
         summary = outputs.summary("bkpure-joint-summary", found, entries, self.runner.workspace.costs())
         self.runner.workspace.lock()
         table = fit.powers.table(self.config.fit.blind)

@@ -121,12 +121,14 @@ class Pipeline(Run):
         powers = self.band_powers()
         theory = self.inputs.theory
         if self.crossed:
-            findings.warn_of_measurement(self.crossed.measurement, theory)
+            self.crossed.check(theory)
         else:
             results = self.results()
             self.build(*self.map_checks)
-            findings.warn_of_measurement(results.polarized(results.fitted_estimator, results.fitted_pair), theory)
-            findings.warn_of_weights(results, theory.tensor)
+            name = results.fitted_estimator
+            measurement = results.polarized(name, results.fitted_pair)
+            findings.warn_of_measurement(measurement, theory, results.windows.probing_errors.get(name))
+            findings.warn_of_waste(results, theory.tensor)
         return on_root(self.comm, partial(fit_band_powers, powers, None, self.config.fit, self.config.calibration))
 
     def estimate_r(self) -> REstimate:

@@ -26,11 +26,13 @@ LARGE_LEAK = 0.5
 """In sigma(r). The leak is known to some tens of percent, so beyond this what is left of it starts to matter."""
 
 
-def sampling_entry(runs: Sequence[Run], measurement: Measurement, estimator: str) -> dict[str, Any] | None:
-    """Collective: the summary's `sampling` for one run, or for its bundles. It warns if the sample is too small.
+def sampling_entry(
+    runs: Sequence[Run], measurement: Measurement, estimator: str, channel: int = 0
+) -> dict[str, Any] | None:
+    """Collective: the summary's `sampling` for the run of one `channel`, or for its bundles.
 
-    For bundles `leakage_r` is the power of the leak in their mean map. Their samples are independent, so their
-    cross-spectra have only its variance.
+    It warns if the sample is too small. For bundles `leakage_r` is the power of the leak in their mean map. Their
+    samples are independent, so their cross-spectra have only its variance.
     """
     if runs[0].config.scans.sample is None:
         return None
@@ -45,7 +47,7 @@ def sampling_entry(runs: Sequence[Run], measurement: Measurement, estimator: str
         if sample:
             leak += run.product("sampling").arrays[f"leak/{estimator}"][0, BB] / len(runs) ** 2
 
-    row = measurement.row("BB")
+    row = measurement.spectra.index((channel, channel, "BB"))
     tensor = runs[0].inputs.spectra["tensor"].bb
     leakage_r = float(measurement.amplitude_weights(row, tensor) @ leak)
     sigma = measurement.amplitude_error(row, tensor)

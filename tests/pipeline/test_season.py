@@ -1,7 +1,10 @@
 """A season at toy size: samples, cuts, and bundles of the user's maps with scansets of pointing alone."""
 
+from dataclasses import replace
+
 import healpy as hp
 import numpy as np
+import pytest
 
 import bkpure
 from bkpure.scans.simulate import Signal
@@ -96,3 +99,33 @@ def test_r_from_the_users_bundles_of_maps_and_scansets_without_timestreams(comm,
     mismatched = [warning for warning in summary["warnings"] if "map-weights" in warning]
     assert len(mismatched) == 1
     assert "b.fits" in mismatched[0]
+
+    # As a channel of a joint analysis, it has the same checks. The other channel is someone else's map of that sky.
+    write_sky(tmp_path / "theirs.fits", hp.alm2map(sky, 32))
+    theirs = {"name": "theirs", "through": "ours", "maps": ["theirs.fits"], "noise": ["none.fits"] * 2}
+    write_sky(tmp_path / "none.fits", 1e-3 * hp.alm2map(sky_alm(1), 32))
+    channels = [{"name": "ours", "config": config.name}, theirs | {"beam_fwhm_arcmin": 300.0}]
+    table = {"output": "joint", "channels": [channel | {"frequency_ghz": 150} for channel in channels]}
+    with bkpure.Joint(write_config(tmp_path, table, "joint.toml", foregrounds={"dust": 0.0, "sync": 0.0}), comm) as job:
+        joint = job.run()
+    assert joint["channels"][0]["sampling"]["leakage_r"] == pytest.approx(summary["sampling"]["leakage_r"])
+    assert any("map-weights" in warning for warning in joint["warnings"])
+
+
+def test_a_fault_in_one_wafer_fails_that_split_alone(comm, tmp_path):
+    survey = bkpure.simulate_survey(bkpure.ScanStrategy(**SCANS | {"tile_side": 2}), Signal(sky_alm(0), 0.3))
+    changes = {"scans": {"files": "scans/*.h5", "unit": "uK"}, "splits": {"by": ["wafer=w1", "time"]}}
+    changes |= {"simulations": {"count": 20}, "noise": {"depth_nk_deg": None}}
+    least = {}
+    for gain in (1.0, -1.0):
+        for index in range(16):
+            scanset = survey.open(index)
+            wafers = np.array([f"w{pair % 3}" for pair in range(len(scanset.pairs))])
+            diff = np.array([scanset.row("diff", pair) for pair in range(len(wafers))])
+            diff[wafers == "w1"] *= gain
+            bkpure.write_scanset(tmp_path / f"scans/{index}.h5", replace(scanset, diff=diff, labels={"wafer": wafers}))
+        with bkpure.Pipeline(write_config(tmp_path, BASE, **changes), comm) as job:
+            for test in job.null_tests():
+                least[gain, test.split] = min(test.probability, least.get((gain, test.split), 1))
+    assert least.pop((-1.0, "wafer=w1")) < 1e-4
+    assert min(least.values()) > 1e-3
