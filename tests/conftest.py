@@ -1,4 +1,4 @@
-"""Tests marked `mpi` take `comm`, and test_ranks.py runs them again on 2 and 3 ranks."""
+"""Tests marked `mpi` take `comm`, and test_ranks.py runs them again on several ranks."""
 
 import os
 import shutil

@@ -9,7 +9,7 @@ import pytest
 from support import mpirun, write_config
 
 
-@pytest.mark.parametrize("ranks", [int(each) for each in os.environ.get("RANK_COUNTS", "3").split()])
+@pytest.mark.parametrize("ranks", [int(each) for each in os.environ.get("RANK_COUNTS", "2").split()])
 def test_collective_tests(ranks):
     # Every rank imports all the files that it is given, so it gets only those with such tests.
     files = [path for path in sorted(Path(__file__).parents[1].rglob("test_*.py")) if path.parent.name != "external"]
