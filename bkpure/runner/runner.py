@@ -33,6 +33,8 @@ class Runner:
         self.digests = Digests(folder, comm, control.digests)
         self._settings: dict[str, dict[str, Any]] = {}
         self._products: dict[str, Product | None] = {}
+        self._stale: set[str] = set()
+        """The stages of which the log has said why they are out of date."""
         self._notes = Notes(folder)
         self._built: list[tuple[str, str]] = []
         self._said: list[str] = []
@@ -121,7 +123,9 @@ class Runner:
             before = product.header.get("settings", {})
             now = self.settings(stage)
             changed = [name for name in now | before if digest(before.get(name)) != digest(now.get(name))]
-            log.info("%s: out of date, since this changed: %s", stage.name, ", ".join(changed))
+            if stage.name not in self._stale:
+                log.info("%s: out of date, since this changed: %s", stage.name, ", ".join(changed))
+                self._stale.add(stage.name)
         except DamagedProduct as error:
             warn("damaged-product", f"{error}; it will be built again", passing=True)
         return None
