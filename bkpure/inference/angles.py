@@ -206,13 +206,15 @@ def _with_uncertainty(powers: BandPowers, angles: Angles, turned: Sequence[int])
     return replace(powers, values=powers.values + removed, covariance=powers.covariance + scatter)
 
 
-def calibrated(powers: BandPowers, theory: Theory, calibration: Calibration) -> tuple[BandPowers, Angles | None]:
-    """The band powers with the angles taken out, and those angles."""
+def calibrated(
+    powers: BandPowers, theory: Theory, calibration: Calibration, r: float = 0.0
+) -> tuple[BandPowers, Angles | None]:
+    """The band powers with the angles taken out, and those angles, whose errors are for a sky with this `r`."""
     if calibration.angle_deg is None:
         return powers, None
     turned = calibration.turned(powers.channels)
     if calibration.angle_deg == "fit":
-        angles = fit_angles(powers, theory, turned)
+        angles = fit_angles(powers.with_tensors(r, theory.tensor) if r else powers, theory, turned)
     else:
         names = [powers.channels[number].name for number in turned]
         angles = Angles(names, np.full(len(names), np.radians(calibration.angle_deg)), np.zeros((len(names),) * 2))

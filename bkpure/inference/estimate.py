@@ -213,26 +213,37 @@ def fit_band_powers(
     n_band = powers.values.shape[1]
     settings.check(powers.channels, n_band)
     theory = powers.theory or shipped_theory()
-    powers, angles = calibrated(powers, theory, calibration or Calibration())
-
+    calibration = calibration or Calibration()
     first, last = settings.bands or (1, n_band)
-    chosen = powers.select(KINDS, slice(first - 1, last), settings.channels)
+
+    def prepared(r: float) -> tuple[BandPowers, Angles | None, BandPowers]:
+        """All the band powers with the angles taken out, those angles, and the band powers that are to be fitted."""
+        undone, angles = calibrated(powers, theory, calibration, r)
+        return undone, angles, undone.select(KINDS, slice(first - 1, last), settings.channels)
+
+    undone, angles, chosen = prepared(0.0)
     bb = chosen.select()
     if not bb.spectra:
         raise InputError("band powers: hold no BB, so r cannot be fitted")
     model = free_model(bb, theory, foregrounds, settings.parameters)
+    if calibration.angle_deg == "fit" and bb.growth is not None:
+        # Where other channels cancel the foregrounds and the lensing, it is the tensors that make EB scatter.
+        rough_r = float(Posterior(bb, model).peak()[0])
+        if rough_r > DETECTED * model.forecast(bb.covariance):
+            undone, angles, chosen = prepared(rough_r)
+            bb = chosen.select()
     sigma = model.forecast(bb.covariance)
     checks.warn_of_windows(bb, first)
     checks.warn_of_few_modes(bb)
     checks.warn_of_eb(chosen, theory)
     if settings.blind:
-        return Fit(powers, settings, sigma=sigma, angles=angles)
+        return Fit(undone, settings, sigma=sigma, angles=angles)
 
     solution = Solution(bb, model, theory, sigma, settings.seed)
     estimate = solution.estimate()
     checks.warn_of_poor_fit(solution.powers, estimate.chi2, estimate.dof)
     checks.warn_of_r(estimate.value, solution.r, solution.rise, theory, fits_dust="dust" in model.names)
-    return Fit(powers, settings, estimate, sigma, angles, solution)
+    return Fit(undone, settings, estimate, sigma, angles, solution)
 
 
 def estimate_r(

@@ -57,6 +57,15 @@ def test_a_fitted_angle_scatters_as_its_error_says_and_leaves_bb_unbiased():
     assert abs(np.mean(shifts / experiment.powers.errors[2])) < 0.04
 
 
+def test_an_angles_error_counts_the_tensors_that_bright_dust_hides():
+    experiment = replace(THREE, efficiency=0.5, n_mode=100)
+    angles = [
+        bkpure.fit_band_powers(sky, THREE.foregrounds, bkpure.FitSettings(blind=True), FITTED).angles.summary()
+        for sky in experiment.draws(60, 0, 0.3)
+    ]
+    assert np.std([angle["value"] / angle["sigma"] for angle in angles]) == pytest.approx(1, abs=0.25)
+
+
 def test_an_angle_needs_ee_and_eb():
     with pytest.raises(bkpure.InputError, match="needs the EE of f150 x f150"):
         bkpure.fit_band_powers(Experiment().powers.select(), calibration=FITTED)
