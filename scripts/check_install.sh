@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Install bkpure as a user would, from a wheel and from a git URL, in new venvs outside the checkout, and run a preset.
+# Install bkpure as a user would, from a wheel and from a git URL, in new venvs outside the checkout. Run a preset,
+# and fit the band powers that it exports.
 #   scripts/check_install.sh [PRESET]        (after `make setup`; the git URL installs the last commit)
 set -euo pipefail
 project=$(cd "$(dirname "$0")/.." && pwd)
@@ -21,5 +22,7 @@ for source in wheels/*.whl "git+file://$project"; do
     venv/bin/bkpure init "$preset" work
     mpirun -n 2 venv/bin/bkpure run "work/$preset.toml" | tail -n 3
     test -s "$(find work -name report.html)"
+    venv/bin/bkpure export "work/$preset.toml" --sacc work/cells.fits
+    venv/bin/bkpure fit work/cells.fits -o work/fit
     echo "passed: $source"
 done
