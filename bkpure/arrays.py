@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Operator = Callable[[Array], Array]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 

@@ -1,13 +1,12 @@
 """The interface of an estimator: linear maps from an observed map to the amplitudes of E and B modes."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from ..arrays import Array, batches
+from ..arrays import Array, Operator, batches
 from ..grids.grid import RaDecGrid
 from ..observation.coverage import Coverage
 from ..observation.rows import MapRows
@@ -22,7 +21,6 @@ from .flat import FlatTransform
 MAPS_AT_ONCE = 64
 PIXELS_AT_ONCE = 1 << 24
 """Fewer maps are transformed at a time on a grid so large that they would have more pixels than this."""
-Operator = Callable[[Array], Array]
 
 
 def components(field: str) -> int:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import healpy as hp
 import numpy as np
 
-from ..arrays import Array, batches, ratio
+from ..arrays import Array, Operator, batches, ratio
 from ..covariance.strips import observed_strips, strip_bounds
 from ..io.product import Product
 from ..observation.coverage import Block
@@ -17,7 +17,6 @@ from ..observation.rows import LinearMap, MapRows
 from ..obsmat.matrix import ObservationMatrix
 from ..parallel.comm import Comm, combine, together
 from ..parallel.progress import Control, Progress
-from ..purification.sources import Operator
 from ..sky.spectra import to_dl
 from .estimator import BandModes, Estimator, Field, on_vectors
 

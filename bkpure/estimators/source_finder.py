@@ -14,10 +14,10 @@ import scipy.sparse
 import scipy.special
 from scipy.spatial import cKDTree
 
-from ..arrays import Array, ratio
+from ..arrays import Array, Operator, ratio
 from ..observation.coverage import Coverage
 from ..parallel.comm import share
-from ..purification.sources import MODES_PER_SOURCE, Operator, SkyObserver
+from ..purification.sources import MODES_PER_SOURCE, SkyObserver
 from ..sky.harmonics import degrees
 from ..sky.realise import random_stream, white_alm
 from .forecast import q_and_u

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Array, ratio
+from ..arrays import Array, Operator, ratio
 from ..scans.scanset import Reach
 from ..scans.timeline import Timeline, true_spans
 from ..settings import added, register
@@ -17,7 +17,7 @@ from .fourier import HighPass
 from .gaps import end_window, rising_edge
 from .sparse import Modes
 from .step import FactoredStep
-from .terms import Correction, Expansion, Opaque, Operator, Term, transposed
+from .terms import Correction, Expansion, Opaque, Term, transposed
 
 PREFILTER = Chain((Detrend(flagged=True), HighPass(0.005, 0.005)))
 MAX_BINS = 100_000

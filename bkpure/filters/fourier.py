@@ -8,12 +8,12 @@ from typing import Any
 import ducc0
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, Operator
 from ..scans.timeline import Timeline
 from ..settings import register, unkeyed
 from .sparse import Modes
 from .step import FactoredStep
-from .terms import Correction, Opaque, Operator, Term
+from .terms import Correction, Opaque, Term
 
 KNOTS_PER_CYCLE = 32
 """A cubic spline then follows a wave to a part in a million."""

@@ -5,7 +5,7 @@ few knots. R needs a whole chain's effect on thousands of sparse timestreams, an
 `Expansion` follows just the amounts in those small spaces, and never forms the timestreams themselves.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,10 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Array
+from ..arrays import Array, Operator
 from .sparse import Modes
 
-Operator = Callable[[Array], Array]
 """A linear map on a stack of columns, which it may overwrite."""
 
 

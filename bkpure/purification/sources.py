@@ -13,14 +13,13 @@ import healpy as hp
 import numpy as np
 import scipy.spatial
 
-from ..arrays import Array, batches
+from ..arrays import Array, Operator, batches
 from ..observation.rows import MapRows
 from ..obsmat.matrix import ObservationMatrix
 from ..parallel.comm import broadcast, my_slice, share, together
 from ..sky.harmonics import RingPatch, SkyPatch, degrees
 from ..sky.realise import random_stream
 
-Operator = Callable[[Array], Array]
 MODES_PER_SOURCE = 6
 """For each of Q and U: the beam's shape, and the two gradients that take up an error in the position."""
 SKIES_AT_ONCE = 64

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...arrays import Array
+from ...arrays import Array, Operator
 from ...covariance.blocks import StoredCovariance
 from ...errors import warn
 from ...estimators import empty_modes, source_finder
@@ -17,7 +17,7 @@ from ...estimators.source_finder import SourceFinder
 from ...io.product import save_arrays
 from ...observation.rows import MapRows
 from ...parallel.resources import Cost, Machine
-from ...purification.sources import Operator, beam_sigma
+from ...purification.sources import beam_sigma
 from ...runner.stage import Given, Job, Stage
 from ...settings import added
 from ..observed import ObservedMap, read_observed

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ...arrays import Array, ratio
+from ...arrays import Array, Operator, ratio
 from ...covariance.blocks import Covariance, StoredCovariance, summed
 from ...covariance.noise import diagonal_covariance, noise_covariance
 from ...covariance.observed import write_covariances
@@ -34,7 +34,7 @@ from ...parallel.comm import together
 from ...parallel.resources import Cost, Machine
 from ...purification.choice import Choice, purest_good
 from ...purification.cholesky import Cholesky
-from ...purification.sources import Operator, blind_spots, blinded
+from ...purification.sources import blind_spots, blinded
 from ...runner.stage import Given, Job, Reads, declaration_only
 from ...scans.instrument import NoiseSpectrum
 from ...settings import added, unkeyed
