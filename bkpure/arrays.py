@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Operator = Callable[[Array], Array]
+"""A linear map on a stack of columns, which it may overwrite."""
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 

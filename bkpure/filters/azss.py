@@ -158,7 +158,7 @@ class AzimuthStep(FactoredStep):
     def subtraction(self, lines: Modes, mixing: Array, means: Modes, timeline: Timeline) -> Term:
         """x - lines mixing means^T P x, where P is the prefilter and `mixing` is (n_bin, n_bin)."""
         prefilter = self.before_binning
-        if prefilter.steps and timeline.blocks is None:
+        if prefilter.steps and not timeline.rough:
             mix = _product_with(-mixing)
             mix_transpose = _product_with(-mixing.T)
 
@@ -166,7 +166,7 @@ class AzimuthStep(FactoredStep):
                 return lines.spread(mix(means.collect(prefilter.apply(data.copy(), timeline))), data)
 
             def transpose(data: Array) -> Array:
-                change = means.spread(mix_transpose(lines.collect(data)), np.zeros_like(data))
+                change = means.times(mix_transpose(lines.collect(data)))
                 return data + prefilter.transpose(change, timeline)
 
             return Opaque(apply, transpose)

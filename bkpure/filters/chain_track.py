@@ -69,8 +69,8 @@ class ChainTrack(Track):
 
     @property
     def precision(self) -> type[np.floating]:
-        """In which R's rows go through the filters."""
-        return np.float64
+        """In which the rows of R and N go through the filters."""
+        return np.float32 if self.timeline.rough else np.float64
 
     def cell_means(self, data: Array) -> Array:
         """From timestreams on the samples to the same on the cells."""
@@ -174,11 +174,6 @@ class ThinTrack(ChainTrack):
     @property
     def good(self) -> Array:
         return np.repeat(self.timeline.good, 2)
-
-    @property
-    def precision(self) -> type[np.floating]:
-        """The thinning's own error is far larger than that of single precision."""
-        return np.float32
 
     def cell_means(self, data: Array) -> Array:
         return (data[::2] + data[1::2]) / 2

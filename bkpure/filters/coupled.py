@@ -56,13 +56,12 @@ class Sharing:
 
     def measure_transpose(self, amounts: Array, timeline: Timeline) -> Array:
         """G^T amounts."""
-        data = np.zeros((len(timeline), amounts.shape[1]), amounts.dtype)
-        return self.prefilter.transpose(self.measures.spread(amounts, data), timeline)
+        return self.prefilter.transpose(self.measures.times(amounts), timeline)
 
     def subtract(self, amounts: Array, data: Array) -> Array:
         """data - S amounts, in place."""
         if self.mixing is not None:
-            amounts = (self.mixing @ amounts).astype(data.dtype)
+            amounts = self.mixing.astype(data.dtype) @ amounts
         return self.modes.spread(-amounts, data)
 
 

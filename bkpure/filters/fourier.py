@@ -7,6 +7,7 @@ from typing import Any
 
 import ducc0
 import numpy as np
+import scipy.sparse
 
 from ..arrays import Array, Operator
 from ..scans.timeline import Timeline
@@ -15,8 +16,8 @@ from .sparse import Modes
 from .step import FactoredStep
 from .terms import Correction, Opaque, Term
 
-KNOTS_PER_CYCLE = 32
-"""A cubic spline then follows a wave to a part in a million."""
+KNOTS_PER_CYCLE = 18
+"""A cubic spline then follows a wave to a part in 1e5."""
 
 
 @lru_cache
@@ -52,23 +53,22 @@ def _cubic_splines(count: int, n_knot: int) -> Any:
     return Modes.of((below.astype(int)[:, None] + [-1, 0, 1, 2]) % n_knot, values, n_knot).matrix
 
 
-def _on_blocks(spline: Modes, means: Modes, change: Array) -> Correction:
-    """Adds a spline through the blocks' means, which are first multiplied by `change` in Fourier space.
+def _on_knots(modes: Any, measures: Any, change: Array) -> Correction | None:
+    """Adds `modes` times the `measures` of a timestream, which are first multiplied by `change` in Fourier space.
 
-    A change that ends at a low frequency, as a high-pass makes, is worked out on far fewer knots than blocks.
+    Both are sparse (n_cell, period). A change that ends at a low frequency, as a high-pass makes, is worked out on a
+    spline with far fewer knots than that period. For any other the result is None.
     """
-    count = means.width
+    period = modes.shape[1]
     highest = np.flatnonzero(change).max(initial=0)
     n_knot = ducc0.fft.good_size(int(KNOTS_PER_CYCLE * (highest + 1)), True)
-    if 4 * n_knot > count:
-        return Correction(spline, means, *_circulant(change, count))
-    coarse = _cubic_splines(count, n_knot)
+    if 4 * n_knot > period:
+        return None
+    coarse = _cubic_splines(period, n_knot)
     cycles = np.arange(n_knot // 2 + 1)
     # On the way there and back, a cubic spline smooths eight times by the knots' spacing.
-    change = change[: len(cycles)] * (n_knot / count) / np.sinc(cycles / n_knot) ** 8
-    modes = Modes.of_matrix(spline.matrix @ coarse)
-    measures = Modes.of_matrix(means.matrix @ coarse)
-    return Correction(modes, measures, *_circulant(change, n_knot))
+    change = change[: len(cycles)] * (n_knot / period) / np.sinc(cycles / n_knot) ** 8
+    return Correction(Modes.of_matrix(modes @ coarse), Modes.of_matrix(measures @ coarse), *_circulant(change, n_knot))
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,9 @@ class FourierStep(FactoredStep):
         blocks = timeline.blocks
         if blocks is None:
             response = self.response(np.fft.rfftfreq(period, 1 / timeline.rate_hz), timeline)
-            return [Opaque(*_circulant(response, period))]
+            samples = scipy.sparse.eye(timeline.n_sample, period, format="csr")
+            on_knots = _on_knots(samples, samples, response - 1) if timeline.rough else None
+            return [on_knots or Opaque(*_circulant(response, period))]
 
         block, x, square = timeline.in_blocks()
         count = max(round(period * (len(blocks) - 1) / blocks[-1]), block[-1] + 1)
@@ -112,7 +114,8 @@ class FourierStep(FactoredStep):
         cycles = np.arange(count // 2 + 1)
         # The blocks' means smooth once by their width, and the quadratic spline through the results three times.
         change = (self.response(cycles * timeline.rate_hz / period, timeline) - 1) / np.sinc(cycles / count) ** 4
-        return [_on_blocks(spline, means, change)]
+        on_knots = _on_knots(spline.matrix, means.matrix, change)
+        return [on_knots or Correction(spline, means, *_circulant(change, count))]
 
     def _positive(self, name: str, timeline: Timeline, zero: bool = False) -> float:
         value = timeline.parameter(getattr(self, name))

@@ -212,8 +212,8 @@ class SharedTemplate(AzimuthStep, CoupledStep):
             return [self.subtraction(linear.binning.lines, mixing, linear.binning.means, timeline)]
 
         # There is just the one mode t, and the prefilter can go into the measure of its amount once and for all.
-        mode = linear.binning.lines.spread(linear.template[:, None], np.zeros((len(timeline), 1)))
-        measure = linear.binning.means.spread(linear.own[:, None], np.zeros((len(timeline), 1)))
+        mode = linear.binning.lines.times(linear.template[:, None])
+        measure = linear.binning.means.times(linear.own[:, None])
         measure = self.before_binning.transpose(measure, timeline)
         return [Correction(Modes.of(np.zeros(1, int), mode, 1), Modes.of(np.zeros(1, int), measure, 1))]
 

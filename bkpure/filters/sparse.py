@@ -90,6 +90,10 @@ class Modes:
         _collect(self.pointers, self.places, self.values, data, out)
         return out
 
+    def times(self, amounts: Array) -> Array:
+        """M amounts, in their precision."""
+        return self.spread(amounts, np.zeros((len(self.pointers) - 1, amounts.shape[1]), amounts.dtype))
+
     def spread(self, amounts: Array, data: Array) -> Array:
         """Add M times `amounts` to `data`."""
         _spread(self.pointers, self.places, self.values, amounts, data)

@@ -16,8 +16,6 @@ import scipy.sparse
 from ..arrays import Array, Operator
 from .sparse import Modes
 
-"""A linear map on a stack of columns, which it may overwrite."""
-
 
 @dataclass(frozen=True)
 class Correction:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Array, batches, kernel, ratio, relabel
+from ..arrays import Array, kernel, ratio, relabel
 from ..filters.chain_track import ChainTrack, ThinTrack
 from ..filters.terms import Expansion, Sums, transposed
 from ..filters.track import Track
@@ -23,7 +23,7 @@ from ..scans.timeline import Stream
 from .block import UNMIXED, Patch
 from .row_map import RowMap
 
-ROWS_AT_ONCE = 64
+ROWS_AT_ONCE = 128
 ENTRIES_AT_ONCE = 1 << 22
 STEADY_GAINS = 0.005
 """If a thinned track's response to Q and U varies less than this within pixels, its mean there serves in the second
@@ -60,9 +60,14 @@ def sampling_matrix(
     return matrix
 
 
-def stack_width(length: int) -> int:
-    """How many timestreams of this length go through the filters together."""
-    return int(np.clip(ENTRIES_AT_ONCE // length, 8, ROWS_AT_ONCE))
+def stacks(count: int, length: int, each: int = 1) -> Iterator[slice]:
+    """Cut range(count) into the parts that go through the filters together, with `each` timestreams for each number.
+
+    A stack of timestreams of this `length` is a power of 2 wide, so that the kernels' vector instructions fill it.
+    """
+    most = int(np.clip(ENTRIES_AT_ONCE // length, 8, ROWS_AT_ONCE))
+    step = 2 ** int(np.log2(most)) // each
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
 @kernel
@@ -214,10 +219,8 @@ def chain_patches(
     passes = _passes(factors)
 
     labels = row_map.labels if row_map else track.pixels
-    width = stack_width(len(track.timeline))
-    if not all(each.plain for each in passes):
-        width //= 2
-    for part in batches(len(labels), width):
+    rows_each = 1 if all(each.plain for each in passes) else 2
+    for part in stacks(len(labels), len(track.timeline), rows_each):
         blocks = {
             block: matrix[block * part.start : block * part.stop].toarray() for block, matrix in unfiltered.items()
         }

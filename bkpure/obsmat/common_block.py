@@ -8,7 +8,6 @@ The factors meet in the shared amounts. Those are far fewer than the pixels, so 
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -16,21 +15,22 @@ import scipy.linalg
 from ..arrays import Array, batches, relabel
 from ..filters.chain_track import ChainTrack
 from ..filters.coupled import CoupledChain
+from ..filters.sparse import Modes
 from ..observation.common_mode import ScansetTracks
 from ..observation.observation import Selection
 from ..scans.timeline import Stream
 from .block import Update
-from .chain_block import binning_matrix, sampling_matrix, stack_width
+from .chain_block import binning_matrix, sampling_matrix, stacks
 
 AMOUNTS_AT_ONCE = 256
-Binning = Callable[[ChainTrack], tuple[Array, Any] | None]
+Binning = Callable[[ChainTrack], tuple[Array, Modes] | None]
 """For a track: the rows of a factor that it adds to, and L on those rows and its cells. None if it is not mapped."""
 
 
-def unit_amounts(chain: CoupledChain, dtype: Any = np.float64) -> Iterator[tuple[slice, Array]]:
+def unit_amounts(chain: CoupledChain, dtype: type) -> Iterator[tuple[slice, Array]]:
     """The columns of the identity on the shared amounts, a few of one step at a time; and which they are."""
     for span in chain.spans:
-        for batch in batches(span.stop - span.start, stack_width(len(chain.timeline))):
+        for batch in stacks(span.stop - span.start, len(chain.timeline)):
             part = slice(span.start + batch.start, span.start + batch.stop)
             yield part, np.eye(len(chain.weights), part.stop - part.start, -part.start, dtype)
 
@@ -62,7 +62,7 @@ def mapped_amounts(tracks: ScansetTracks, stream: Stream, n_row: int, binning: B
             closure[:, part] -= measured
             if mapped:
                 rows, matrix = mapped
-                binned[rows, part] -= matrix @ change
+                binned[rows, part] -= matrix.times(change)
 
     # An amount that no detector measures is 0.
     unmeasured = np.flatnonzero(np.diag(closure) == 0)
@@ -78,11 +78,12 @@ def _measured_sky(tracks: ScansetTracks, stream: Stream, columns: Array, c: int,
         sky_pixels, weights = tracks.observation.sampling(track)
         own, places = relabel(sky_pixels.ravel())
         gains = track.samples.gains_of(stream)
-        sampling = sampling_matrix(track, places.reshape(sky_pixels.shape), len(own), weights, gains, on_cells=True)
+        places = places.reshape(sky_pixels.shape)
+        sampling = Modes.of_matrix(sampling_matrix(track, places, len(own), weights, gains, on_cells=True))
         rows = places_among(columns, own, c)
         chain = track.coupled(stream)
         for part, amounts in unit_amounts(chain, track.precision):
-            total[rows, part] += sampling.T @ chain.measure_transpose(amounts)
+            total[rows, part] += sampling.collect(chain.measure_transpose(amounts))
     return total
 
 
@@ -97,12 +98,12 @@ def coupled_updates(tracks: ScansetTracks, stream: Stream, selection: Selection)
     columns = union(observation.sampling(track)[0] for track in tracks.of(stream))
     c = 1 if stream in ("sum", "t") else 2
 
-    def binning(track: ChainTrack) -> tuple[Array, Any] | None:
+    def binning(track: ChainTrack) -> tuple[Array, Modes] | None:
         chosen = selection.apply(track)
         if chosen is None:
             return None
         gains = track.weights[stream] * track.binning_gains(stream)
-        return places_among(pixels, chosen.pixels, c), binning_matrix(chosen, gains, on_cells=True)
+        return places_among(pixels, chosen.pixels, c), Modes.of_matrix(binning_matrix(chosen, gains, on_cells=True))
 
     left = mapped_amounts(tracks, stream, c * len(pixels), binning)
     right = _measured_sky(tracks, stream, columns, c, left.shape[1])

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..arrays import Array, batches
 from ..filters.chain_track import ChainTrack, ThinTrack
+from ..filters.sparse import Modes
 from ..filters.terms import Expansion, Opaque, transposed
 from ..filters.timestream import filter_timestreams
 from ..filters.track import FitTrack, Track
@@ -21,7 +22,7 @@ from ..observation.rows import MapRows
 from ..scans.instrument import NoiseSpectrum
 from ..scans.timeline import STOKES, Stream
 from .block import Patch, Update, both_streams, white_noise_patches
-from .chain_block import binning_matrix, stack_width
+from .chain_block import binning_matrix, stacks
 from .common_block import AMOUNTS_AT_ONCE, mapped_amounts, places_among, union, unit_amounts
 from .row_map import UNMIXED, RowMap, on_both_sides
 
@@ -50,7 +51,7 @@ def _chain_columns(track: ChainTrack, stream: Stream, spectrum: NoiseSpectrum, b
     noise = partial(_times_noise, track, stream, spectrum)
     expansion = Expansion(binning.T, [*transposed(terms), Opaque(noise, noise), *terms])
     sums = expansion.sums(binning.T)
-    return lambda part: sums.columns(part, expansion.amounts(part, float), float)
+    return lambda part: sums.columns(part, expansion.amounts(part, track.precision), track.precision)
 
 
 def _fit_columns(track: FitTrack, stream: Stream, spectrum: NoiseSpectrum, binning: Any) -> Columns:
@@ -98,8 +99,8 @@ def noise_patches(track: Track, spectrum: NoiseSpectrum, rows: MapRows) -> Itera
         else:
             assert isinstance(track, FitTrack)
             columns = _fit_columns(track, stream, spectrum, binning)
-        for part in batches(len(labels), stack_width(binning.shape[1]) // 2):
-            values = np.ascontiguousarray(columns(slice(2 * part.start, 2 * part.stop)).T)
+        for part in stacks(len(labels), binning.shape[1], each=2):
+            values = np.ascontiguousarray(columns(slice(2 * part.start, 2 * part.stop)).T, float)
             if u_follows_q:
                 values = both_streams(values, track.weights["q"], track.weights["u"])
             else:
@@ -126,11 +127,12 @@ def coupled_noise(tracks: ScansetTracks, stream: Stream, spectrum: NoiseSpectrum
         return
     labels = RowMap.of(rows, pixels).labels
 
-    def binning(track: ChainTrack) -> tuple[Array, Any] | None:
+    def binning(track: ChainTrack) -> tuple[Array, Modes] | None:
         if not len(track.pixels):
             return None
         row_map = RowMap.of(rows, track.pixels)
-        return places_among(labels, row_map.labels, 2), track.weights[stream] * _binning(track, stream, row_map)
+        matrix = Modes.of_matrix(track.weights[stream] * _binning(track, stream, row_map))
+        return places_among(labels, row_map.labels, 2), matrix
 
     mapped = mapped_amounts(tracks, stream, 2 * len(labels), binning)
     n_amount = mapped.shape[1]
@@ -139,13 +141,13 @@ def coupled_noise(tracks: ScansetTracks, stream: Stream, spectrum: NoiseSpectrum
     for track in tracks.of(stream):
         chain = track.coupled(stream)
         own = binning(track)
-        for part, amounts in unit_amounts(chain):
-            noise = _times_noise(track, stream, spectrum, chain.measure_transpose(amounts)) / track.weights[stream]
-            filtered, measured = chain.apply(noise)
-            among_amounts[:, part] += measured
+        variance = 1 / track.weights[stream]
+        for part, amounts in unit_amounts(chain, track.precision):
+            filtered, measured = chain.apply(_times_noise(track, stream, spectrum, chain.measure_transpose(amounts)))
+            among_amounts[:, part] += variance * measured.astype(float)
             if own:
                 places, matrix = own
-                with_map[places, part] += matrix @ filtered
+                with_map[places, part] += variance * matrix.times(filtered).astype(float)
     with_map -= mapped @ among_amounts / 2
     for part in batches(n_amount, AMOUNTS_AT_ONCE // 2):
         yield symmetric_update(labels, mapped[:, part], with_map[:, part])

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import ducc0
 import numpy as np
 import scipy.fft
 import scipy.sparse
@@ -62,9 +63,9 @@ class NoiseSpectrum:
     def _convolved(self, knee: float, white: float, rate_hz: float, index: Array, data: Array) -> Array:
         """The covariance of `_coloured` times `data` (n, k). A sample may be in `index` several times."""
         size, power = self._power(knee, white, rate_hz, index)
-        whole = scipy.sparse.csc_matrix((np.ones(len(index)), index, np.arange(len(index) + 1)), (size, len(index)))
-        modes = scipy.fft.rfft(whole @ data, axis=0)
-        return scipy.fft.irfft(modes * power[:, None], size, axis=0)[index]
+        ones = np.ones(len(index), data.dtype)
+        whole = scipy.sparse.csc_matrix((ones, index, np.arange(len(index) + 1)), (size, len(index))) @ data
+        return ducc0.fft.convolve_axis(whole, whole, 0, scipy.fft.irfft(power, size).astype(data.dtype))[index]
 
     def _coloured(self, knee: float, white: float, rate_hz: float, index: Array, keys: Array, scale: float) -> Array:
         """(n, k): the samples `index` of noise with the spectrum of `_power`, for each of the `keys`."""
@@ -100,7 +101,7 @@ class NoiseSpectrum:
 
     def thinned_covariance_times(self, stream: str, timeline: Timeline, data: Array) -> Array:
         """The same for the means of `draw_thinned` over a thinned timeline's cells."""
-        product = data / timeline.count[:, None]
+        product = data / timeline.count[:, None].astype(data.dtype)
         if self._knee(stream) and timeline.blocks is not None:
             width = timeline.blocks[-1] / (len(timeline.blocks) - 1)
             block = timeline.in_blocks()[0]

@@ -16,6 +16,7 @@ from ..arrays import Array
 from ..errors import InputError, warn
 from ..parallel.comm import Comm, collect, my_slice, private, together
 from .scanset import DEMODULATED_STREAMS, PAIR_STREAMS, Scanset
+from .timeline import SAMPLING_FACTOR
 
 _STOKES = {"sum": "T", "diff": "Q and U", "t": "T", "q": "one of Q and U", "u": "one of Q and U"}
 MAX_SCANSETS = 1_000_000
@@ -87,7 +88,10 @@ class Header:
 
 @dataclass(frozen=True, eq=False)
 class Kept:
-    """What a view keeps of one scanset: its sorted `rows`, their weights times `factors`, and more `parameters`."""
+    """What a view keeps of one scanset: its sorted `rows`, and more `parameters`.
+
+    If the rows are a sample, their weights are multiplied by `factors`.
+    """
 
     rows: Array
     factors: Array | None = None
@@ -107,9 +111,12 @@ class Kept:
 
     def of_scanset(self, scanset: Scanset) -> Scanset:
         selected = scanset.select(self.rows, self.factors)
-        if self.parameters:
+        added = dict(self.parameters)
+        if self.factors is not None:
+            added[SAMPLING_FACTOR] = self.factors
+        if added:
             # A chain, since a file's own parameters load on demand.
-            selected.parameters = ChainMap(dict(self.parameters), selected.parameters)  # type: ignore[arg-type]
+            selected.parameters = ChainMap(added, selected.parameters)  # type: ignore[arg-type]
         return selected
 
 

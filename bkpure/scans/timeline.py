@@ -21,6 +21,7 @@ MAX_DRIFT = 2.0
 """The same for a sample and its place."""
 SCAN_FREQUENCY = "scan_hz"
 COUPLING_GAIN = "coupling_gain"
+SAMPLING_FACTOR = "sampling_factor"
 _MULTIPLE = re.compile(r"\s*(\d*\.?\d+(?:[eE][-+]?\d+)?)\s*\*\s*(\S+)\s*")
 
 
@@ -162,6 +163,14 @@ class Timeline:
     def coupling_gain(self) -> float:
         """In a sample of k of a scanset's N detectors, k (N - 1) / ((k - 1) N); and otherwise 1 (`filters.coupled`)."""
         return self.parameters.get(COUPLING_GAIN, 1.0)
+
+    @property
+    def rough(self) -> bool:
+        """Whether it is thinned, or stands for other tracks in a sample.
+
+        Either errs by a part in a thousand or more, so the filters then take short cuts that err by a part in 1e5.
+        """
+        return self.blocks is not None or (SAMPLING_FACTOR in self.parameters and not self.recorded)
 
     def as_recorded(self) -> "Timeline":
         """The same as the detector's own data are filtered: `recorded`, and with no coupling gain."""
