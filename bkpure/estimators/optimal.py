@@ -124,7 +124,7 @@ class Optimal(Estimator):
     """The plain E, and the B of K m with a factor of `scales` (n_mode,) on each mode."""
 
     kind = "optimal"
-    weighting: RowPanels
+    weighting: RowPanels | LinearMap
     scales: Array
 
     def fields(self, modes: BandModes) -> tuple[Field, Field]:

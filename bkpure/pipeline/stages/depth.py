@@ -1,15 +1,16 @@
-"""The stage that measures a map's depth, for weights that are to suit its noise."""
+"""The stages that measure a map's depth, for weights that are to suit its noise."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...arrays import ratio
 from ...covariance.blocks import StoredCovariance
 from ...estimators.estimators import BB, EE, Estimators
+from ...estimators.optimal import Optimal
 from ...io.product import save_arrays
-from ...observation.rows import MapRows
+from ...observation.rows import LinearMap, MapRows
 from ...parallel.resources import Cost, Machine
 from ...runner.stage import Given, Job, Stage
 from ...settings import added, unkeyed
@@ -20,11 +21,12 @@ from ...spectra.noise import mean_powers
 from ...spectra.noise_level import NoiseModel, fitted_level
 from ...spectra.observer import Observer
 from ..observed import ObservedMap
-from .optimal import MapModel
+from .optimal import MapModel, Weights
 from .recorded import OwnNoise, differences_of_flips
 from .scans import MapStage
 from .simulations import FlipSimulationsStage, SignFlipStage
 from .sizes import PlannedStage, Sizes
+from .sources import SourcesStage, source_modes
 from .views import Analyser, analysis_bytes
 
 log = logging.getLogger("bkpure")
@@ -56,8 +58,12 @@ class DepthStage(PlannedStage):
             np.full(machine.ranks, memory), 1e4, 4.0 * PROBES * sizes.n_band * sizes.order**2 / machine.ranks, 1
         )
 
+    def _estimator(self, job: Job) -> Estimators:
+        return Estimators(self.rows.value, self.bins, job.comm, only="normal", temperature=False)
+
     def make(self, job: Job) -> None:
-        estimators = Estimators(self.rows.value, self.bins, job.comm, only="normal", temperature=False)
+        estimators = self._estimator(job)
+        (name,) = estimators.fields
         analyse = Analyser(job, estimators)
         product = job.product(self.covariance)
         noise = OnRows(NOISE, LETTERS, {0: StoredCovariance(product, "total", job.comm)})
@@ -67,17 +73,46 @@ class DepthStage(PlannedStage):
             differences = differences_of_flips(
                 analyse, analyse.stored(self.map, "tqu"), self.flips, self.flip_simulations
             )
-            levels = fitted_level(estimators, model, differences).factors["normal"]
+            levels = fitted_level(estimators, model, differences).factors[name]
         else:
             assert self.noise_maps is not None
-            levels = ratio(
-                mean_powers(estimators, analyse.files(self.noise_maps.value))["normal"], model.mean["normal"]
-            )
+            levels = ratio(mean_powers(estimators, analyse.files(self.noise_maps.value))[name], model.mean[name])
         level = np.average(levels[0, BB], weights=np.diff(estimators.starts))
         depth = product.header["depth_nk_deg"] * float(np.sqrt(level))
-        log.info("depth: %.4g nK deg, where the weights give %.4g", depth, product.header["depth_nk_deg"])
+        log.info("%s: %.4g nK deg, where the weights give %.4g", self.name, depth, product.header["depth_nk_deg"])
         save_arrays(
             job.path, self.name, job.comm, job.header | {"depth_nk_deg": depth}, {"levels": levels[0, [EE, BB]]}
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class OptimalDepthStage(DepthStage):
+    """The same by the optimal estimator, with weights for a `first` measurement of the depth.
+
+    The normal estimator's BB rests on a few noisy modes at the edge, and on E that leaks. This one has the modes that
+    measure r, so the bound is for the noise that sigma(r) is for. Its factor on E is 1, whatever the run's own is.
+    """
+
+    name = "optimal_depth"
+    first: MapModel
+    sources: SourcesStage | None = added(None)
+
+    def cost(self, sizes: Sizes, machine: Machine) -> Cost:
+        plain = super().cost(sizes, machine)
+        flops = 3 * plain.flops + float(sizes.order) ** 3 / machine.ranks
+        return replace(plain, memory=plain.memory + Weights.memory(sizes, machine), flops=flops)
+
+    def _estimator(self, job: Job) -> Estimators:
+        rows = self.rows.value
+        on_rows = Weights(self.first, self.sources, job).weighting(e_factor=1.0)
+        weighting = LinearMap(
+            lambda coordinates: on_rows.apply(rows.vector_colouring.apply(coordinates)),
+            lambda coordinates: rows.vector_colouring.transpose(on_rows.transpose(coordinates)),
+        )
+        optimal = Optimal(weighting, self.first.mode_weights(self.first.band_modes(job)))
+        sources = source_modes(self.sources, rows, job)
+        return Estimators(
+            rows, self.bins, job.comm, others=[optimal], only="optimal", temperature=False, sources=sources
         )
 
 

@@ -192,6 +192,10 @@ class MapModel(Reads):
     def band_modes(self, job: Job) -> BandModes:
         return BandModes(self.rows, np.asarray(self.bins, float), job.comm, None)
 
+    def mode_weights(self, modes: BandModes) -> Array:
+        """The factors on the modes with which each band measures r best."""
+        return tensor_weights(modes.transform.ell, self.sky.seen("tensor").bb)
+
     def stored(self, job: Job, name: str) -> StoredCovariance:
         """The covariance of the "noise" as it is stored, or one of the sky's."""
         if name == "noise":
@@ -235,14 +239,12 @@ class OptimalStage(PlannedStage):
 
     def cost(self, sizes: Sizes, machine: Machine) -> Cost:
         order = float(sizes.order)
-        triangle = sizes.triangle_bytes(machine)
-        # The response is two triangles. Beside it are R; or C and its factor, with the forecast's C; or a factor and K.
-        memory = np.maximum(sizes.own_bytes(machine) + 2 * triangle, 5 * triangle) + 5 * 8 * ROWS_PER_PANEL * order
+        memory = Weights.memory(sizes, machine)
         trials = len(E_FACTORS) * (self.e_factor == "auto")
         flops = 3.5 * order**3 + trials * trial_flops(sizes.order)
         return Cost(memory, 8 * order**2, flops / machine.ranks, 3e-8 * sizes.tiling.entries.sum() / machine.ranks)
 
-    def _choose(self, weights: "_Weights", probes: BandProbes, job: Job) -> tuple[float, dict[str, Any]]:
+    def _choose(self, weights: "Weights", probes: BandProbes, job: Job) -> tuple[float, dict[str, Any]]:
         """The factor on E, and what the header says of it and of the cost of the sources."""
         choice = None if self.e_factor == "auto" else Choice(self.e_factor, {})
         if choice and not self.sources:
@@ -261,14 +263,12 @@ class OptimalStage(PlannedStage):
     def make(self, job: Job) -> None:
         model = self.model
         rows = model.rows
-        sources = rows.vector_colouring.apply(source_modes(self.sources, rows, job))
-        response = square_response(self.matrix.read(job, temperature=False), rows)
-        weights = _Weights(model, response, sources, job)
+        weights = Weights(model, self.sources, job)
         tensors = model.stored(job, "tensor")
-        bounds = cramer_rao(weights.factor(1.0), model.stored(job, "inside"), tensors, sources)
+        bounds = cramer_rao(weights.factor(1.0), model.stored(job, "inside"), tensors, weights.sources)
 
         modes = model.band_modes(job)
-        mode_weights = tensor_weights(modes.transform.ell, model.sky.seen("tensor").bb)
+        mode_weights = model.mode_weights(modes)
         probes = BandProbes(modes, mode_weights)
         e_factor, facts = self._choose(weights, probes, job)
         facts |= {"sigma_r_bound": bounds.within_bins, "sigma_r_bound_all_l": bounds.all_multipoles}
@@ -277,7 +277,8 @@ class OptimalStage(PlannedStage):
         normal = BandProbes(modes).mean_powers(rows.vector_whitening, tensors)
         optimal = probes.mean_powers(weights.weighting(e_factor), tensors)
         scales = mode_weights * np.sqrt(ratio(normal, optimal))[modes.transform.bands]
-        self._write(job, weighting_matrix(response, weights.inverse(e_factor), rows, job.control), scales, facts)
+        weighting = weighting_matrix(weights.response, weights.inverse(e_factor), rows, job.control)
+        self._write(job, weighting, scales, facts)
 
     def _write(self, job: Job, weighting: RowPanels, scales: Array, facts: dict[str, Any]) -> None:
         comm = job.comm
@@ -301,15 +302,22 @@ class OptimalStage(PlannedStage):
         return Optimal(RowPanels.restored(product, "weighting", job.comm), product.arrays["scales"])
 
 
-class _Weights:
+class Weights:
     """The weights with any factor on E. Only the Cholesky factor that was last asked for is held. All is collective."""
 
-    def __init__(self, model: MapModel, response: RowPanels, sources: Array, job: Job) -> None:
+    def __init__(self, model: MapModel, sources: SourcesStage | None, job: Job) -> None:
+        rows = model.rows
+        self.sources = rows.vector_colouring.apply(source_modes(sources, rows, job))
+        self.response = square_response(model.sky.matrix.read(job, temperature=False), rows)
         self._model = model
-        self._response = response
-        self._sources = sources
         self._job = job
         self._held: dict[float, Cholesky] = {}
+
+    @staticmethod
+    def memory(sizes: Sizes, machine: Machine) -> Array:
+        """The response is two triangles. Beside it are R; or C, its factor and a forecast's C; or a factor and K."""
+        triangle = sizes.triangle_bytes(machine)
+        return np.maximum(sizes.own_bytes(machine) + 2 * triangle, 5 * triangle) + 40.0 * ROWS_PER_PANEL * sizes.order
 
     def factor(self, e_factor: float) -> Cholesky:
         if e_factor not in self._held:
@@ -322,7 +330,7 @@ class _Weights:
     def inverse(self, e_factor: float, blind: bool = True) -> Operator:
         """C^-1, which gives the sources no weight if it is `blind`."""
         solve = self.factor(e_factor).solve
-        return blinded(solve, blind_spots(solve, self._sources)) if blind else solve
+        return blinded(solve, blind_spots(solve, self.sources)) if blind else solve
 
     def weighting(self, e_factor: float, blind: bool = True) -> LinearMap:
-        return weighting_map(self._response, self.inverse(e_factor, blind))
+        return weighting_map(self.response, self.inverse(e_factor, blind))

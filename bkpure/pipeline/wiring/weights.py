@@ -1,12 +1,13 @@
 """The stages that make the purifier and the optimal weights."""
 
+from dataclasses import fields
 from functools import cached_property
 from typing import Any
 
 from ...errors import InputError, warn
 from ...parallel.resources import Machine
 from ...runner.stage import Given
-from ..stages.depth import MeasuredModel
+from ..stages.depth import DepthStage, MeasuredModel, OptimalDepthStage
 from ..stages.optimal import MapModel, OptimalStage, SkyCovarianceStage
 from ..stages.purifiers import CovarianceStage, PurifierStage
 from ..stages.sources import SourcesStage, SourceView
@@ -66,21 +67,33 @@ class WeightWiring(SimulationWiring):
             )
         return depth
 
-    @cached_property
-    def _model(self) -> MapModel:
+    @property
+    def _measures_depth(self) -> bool:
         """The level of N is that of the map whose r is estimated: the timestreams', or else the user's own."""
+        by_noise_maps = not self.inputs.has_data and not self.config.noise.depth_nk_deg and self._first_noise_maps.value
+        return bool(by_noise_maps) or self.inputs.noise_kind == "signflip"
+
+    def _model_at(self, measured: DepthStage | None) -> MapModel:
         common: dict[str, Any] = {
             "sky": self.sky_covariance,
             "noise": self.noise_covariance,
             "bins": self.inputs.bins.tolist(),
             "lensing_amplitude": self.config.simulations.lensing_amplitude,
         }
-        by_noise_maps = not self.inputs.has_data and not self.config.noise.depth_nk_deg and self._first_noise_maps.value
-        if by_noise_maps or self.inputs.noise_kind == "signflip":
-            depth = Given(lambda: self.runner.product(self.depth).header["depth_nk_deg"])
-            return MeasuredModel(**common, depth_nk_deg=depth, measured=self.depth)
+        if measured:
+            depth = Given(lambda: self.runner.product(measured).header["depth_nk_deg"])
+            return MeasuredModel(**common, depth_nk_deg=depth, measured=measured)
         stated = self._stated_depth()
         return MapModel(**common, depth_nk_deg=Given(lambda: stated, lambda: stated))
+
+    @cached_property
+    def _model(self) -> MapModel:
+        return self._model_at(self.depth if self._measures_depth else None)
+
+    @cached_property
+    def optimal_depth(self) -> OptimalDepthStage:
+        settings = {field.name: getattr(self.depth, field.name) for field in fields(self.depth)}
+        return OptimalDepthStage(**settings, first=self._model, sources=self._sources)
 
     @cached_property
     def purifier(self) -> PurifierStage:
@@ -96,6 +109,7 @@ class WeightWiring(SimulationWiring):
 
     @cached_property
     def optimal(self) -> OptimalStage:
+        model = self._model_at(self.optimal_depth) if self._measures_depth else self._model
         return OptimalStage(
-            model=self._model, matrix=self.matrix, e_factor=self.config.spectra.e_factor, sources=self._sources
+            model=model, matrix=self.matrix, e_factor=self.config.spectra.e_factor, sources=self._sources
         )
