@@ -9,9 +9,11 @@ telescope has a half-wave plate and the Simons Observatory's filters, and its sc
 No workstation can filter such a season. So the bundles' maps, which a team would bring from its own map-maker, are
 made through an independent and larger sample of the tracks, with the noise of the whole season. That is timed apart.
 They hold a small leak of their own, which is in each bundle independently and so leaves the cross-spectra unbiased.
+A few skies with only E modes are mapped likewise. The r that the analysis finds in those is its bias.
 """
 
 import argparse
+import itertools
 import json
 import shutil
 import subprocess
@@ -25,8 +27,9 @@ import healpy as hp
 import numpy as np
 
 import bkpure
+from bkpure.estimators.estimators import BB
 from bkpure.observation.footprint import find_footprints
-from bkpure.observation.mapper import map_timestreams
+from bkpure.observation.mapper import Feed, map_timestreams
 from bkpure.observation.observation import Selection
 from bkpure.observation.sampling import draw_sample
 from bkpure.parallel.comm import on_root
@@ -37,6 +40,7 @@ from common import COMM, OUT, begin, clock, report
 from season_scans import CHAIN, N_WAFER, Season
 
 N_BUNDLE = 4
+N_E_SKY = 7
 BEAM_ARCMIN = 30.0
 RATE_HZ = 2.5
 KNEE_HZ = 0.02
@@ -70,18 +74,23 @@ def make_maps(options: argparse.Namespace) -> dict[str, Any]:
     tensor = bkpure.fiducial_spectra("tensor")
     beam = bkpure.gaussian_beam(BEAM_ARCMIN * options.coarse, 600 // options.coarse)
     model = bkpure.SkyModel(beam, options.seed, lensed=replace(lensed, bb=lensed.bb + options.r * tensor.bb))
-    sky = sky_feed(model, "gaussian", [0], whole.region, COMM, by_direction=False)
+    sky = sky_feed(model, "gaussian", [0], whole.region, COMM, by_direction=False, with_t=False)
     spectrum = NoiseSpectrum(0, KNEE_HZ, SLOPE, RATE_HZ / options.coarse)
     noise = noise_feed(spectrum, depth_nk_deg(options) / white_depth(whole.coverage), options.seed, [0])
 
-    def recorded(track: Any, stream: Any) -> Any:
-        return sum(feed.timestreams(track, stream) for feed in (sky, noise))  # type: ignore[misc]
+    e_skies = sky_feed(model, "scalar", range(N_E_SKY), whole.region, COMM, by_direction=False, with_t=False)
 
-    feeds = {str(index): replace(sky, t=None, qu=recorded, part=bundle) for index, bundle in enumerate(bundles)}
-    maps = map_timestreams(observation, whole, feeds, COMM)
+    def timestreams(track: Any, stream: Any) -> Any:
+        """The recorded one, and then those of the skies without B."""
+        recorded = sum(feed.timestreams(track, stream) for feed in (sky, noise))  # type: ignore[misc]
+        return np.column_stack([recorded, e_skies.timestreams(track, stream)])  # type: ignore[list-item]
+
+    feeds = {str(index): Feed(1 + N_E_SKY, None, timestreams, part=bundle) for index, bundle in enumerate(bundles)}
+    maps = list(map_timestreams(observation, whole, feeds, COMM).values())
     coverages = [bundle.coverage.on_pixels(whole.coverage.pixels) for bundle in bundles]
     if COMM.rank == 0:
-        write_maps(whole.coverage, coverages, list(maps.values()), 1.5 * options.coarse)
+        write_maps(whole.coverage, coverages, [own[:, :, :1] for own in maps], 1.5 * options.coarse)
+        np.savez(FOLDER / "e_maps.npz", pixels=whole.coverage.pixels, maps=np.array(maps)[..., 1:])
     area = grid.areas(whole.coverage.pixels).sum() * np.degrees(1) ** 2
     return {"tracks": sample.tracks, "area_deg2": round(area)}
 
@@ -136,6 +145,24 @@ def configuration(options: argparse.Namespace, name: str) -> str:
     """
 
 
+def bias_in_r(job: Any) -> Any:
+    """The r in the cross-spectra of each sky without B, after the leakage that the analysis subtracts."""
+    crossed = job.crossed
+    stored = np.load(FOLDER / "e_maps.npz")
+    amplitudes = []
+    for part, maps in zip(crossed.stage.opened(crossed.runner.job(crossed.stage)).parts, stored["maps"], strict=True):
+        estimators = part.observer.estimators
+        # The apodization is 0 in any pixel that these maps lack.
+        places = np.searchsorted(stored["pixels"], estimators.coverage.pixels).clip(max=len(maps) - 1)
+        amplitudes.append(estimators.analyse(estimators.coverage.apodize(maps[places])))
+    pairs = itertools.combinations(amplitudes, 2)
+    raw = np.mean([estimators.powers(*pair)["optimal"][:, BB] for pair in pairs], axis=0)
+    measurement = crossed.measurement
+    row = measurement.row("BB")
+    weights = measurement.amplitude_weights(row, bkpure.fiducial_spectra("tensor").bb)
+    return (raw - measurement.errors.leakage[row]) @ weights
+
+
 def analyse(options: argparse.Namespace, n_detector: int) -> dict[str, Any]:
     """From the scansets and the maps to r, with nothing kept from an earlier run."""
     name = f"detectors{n_detector}"
@@ -145,8 +172,11 @@ def analyse(options: argparse.Namespace, n_detector: int) -> dict[str, Any]:
         path.write_text(textwrap.dedent(configuration(options, name)))
     with clock() as cost:
         season = make_season(options, n_detector)
-        with bkpure.Pipeline(path, COMM, survey=season.survey(COMM), survey_key=name) as job:
+        survey = season.survey(COMM)
+        with bkpure.Pipeline(path, COMM, survey=survey, survey_key=name) as job:
             summary = job.summary()
+    with bkpure.Pipeline(path, COMM, survey=survey, survey_key=name) as job:
+        biases = bias_in_r(job)
     fit = summary["r_estimate"]
     return {
         "detectors": N_WAFER * season.per_wafer,
@@ -159,7 +189,10 @@ def analyse(options: argparse.Namespace, n_detector: int) -> dict[str, Any]:
         "warnings": summary["warnings"],
         "r": fit["value"],
         "sigma_r": fit["sigma"],
-        "leak before it is subtracted, in sigma(r)": round(summary["sampling"]["leakage_r"] / fit["sigma"], 3),
+        "leak in the mean map, in sigma(r)": round(summary["sampling"]["leakage_r"] / fit["sigma"], 3),
+        "bias of the cross-spectra, in sigma(r)": round(biases.mean() / fit["sigma"], 3),
+        "its error": round(biases.std(ddof=1) / np.sqrt(N_E_SKY) / fit["sigma"], 3),
+        "bb_window_centres": summary["bb_window_centres"],
     }
 
 

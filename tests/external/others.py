@@ -39,9 +39,9 @@ def car_grid(arcmin):
     return bkpure.CarGrid.fejer(arcmin, (-84, 6))
 
 
-def write_car_sky(path, alm):
+def write_car_sky(path, alm, arcmin=6):
     """In K, on pixels fine enough that sotodlib's interpolation of them is exact to a part in a thousand."""
-    grid = car_grid(6)
+    grid = car_grid(arcmin)
     patch = grid.patch(np.arange(grid.size))
     values = np.concatenate([patch.synthesis(alm[:1], 0), patch.synthesis(alm[1:], 2)])
     bkpure.write_map(path, grid, 1e-6 * values)

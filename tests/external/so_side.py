@@ -3,8 +3,10 @@
 steps OUT                       an observation of noise with flags, and what each of sotodlib's filters makes of it
 survey OUT GEOMETRY COUNT DETECTORS MINUTES HZ SKY.fits...
                                 observations of the first sky; the filtered map of each sky; the CPU time of a pass
+bundles OUT GEOMETRY COUNT DETECTORS MINUTES HZ NOISE SKY.fits...
+                                the same in two bundles a and b, each sky with its own white noise of this size in K
 as_run OUT GEOMETRY COUNT DETECTORS MINUTES HZ SKY.fits GROUND NOISE MAP...
-                                the same with the Simons Observatory's own chain, and a ground and a white noise of
+                                one sky with the Simons Observatory's own chain, and a ground and a white noise of
                                 these sizes in K. A MAP is data, no_sky or no_template
 """
 
@@ -186,6 +188,23 @@ def survey(out, geometry, count, n_det, minutes, rate, *skies):
     maps.write(out)
 
 
+def bundles(out, geometry, count, n_det, minutes, rate, noise, *skies):
+    maps, rng = Maps(geometry), np.random.default_rng(0)
+    Path(out, "observations").mkdir(exist_ok=True)
+    observations = [observation(index, int(n_det), float(minutes), int(rate)) for index in range(int(count))]
+    sights = [sight_line(empty) for empty in observations]
+    for number, sky in enumerate(map(enmap.read_map, skies)):
+        for index, (empty, sight) in enumerate(zip(observations, sights, strict=True)):
+            # Each bundle gets a rising and a setting observation in turn.
+            bundle = "ab"[index // 2 % 2]
+            signal = np.array(demod.from_map(empty, sky, interpol="bilinear", sight=sight))
+            aman = holding(empty, signal + float(noise) * rng.standard_normal(signal.shape))
+            if number == 0:
+                aman.save(f"{out}/observations/{bundle}{index:02d}.h5", overwrite=True)
+            maps.add(f"{bundle}{number}", aman, sight, whole_chain)
+    maps.write(out)
+
+
 def preprocessed(index, n_det, minutes, rate):
     """An observation with the flags and the fits that the Simons Observatory's preprocessing leaves in it."""
     rng, aman = np.random.default_rng(index), observation(index, n_det, minutes, rate)
@@ -275,4 +294,4 @@ def as_run(out, geometry, count, n_det, minutes, rate, sky, ground, noise, *want
 
 
 if __name__ == "__main__":
-    {"steps": steps, "survey": survey, "as_run": as_run}[sys.argv[1]](*sys.argv[2:])
+    {"steps": steps, "survey": survey, "bundles": bundles, "as_run": as_run}[sys.argv[1]](*sys.argv[2:])
