@@ -8,7 +8,7 @@ import os
 
 import numpy as np
 import pytest
-from surveys import SURVEYS, Closure, statistics
+from surveys import SURVEYS, Closure, split_probabilities, statistics
 
 SKIES = int(os.environ.get("CLOSURE_SKIES", 300))
 
@@ -18,6 +18,14 @@ def area_deg2(closure):
     return coverage.grid.areas(coverage.pixels) @ coverage.polarized * np.degrees(1) ** 2
 
 
+def check_uniform(probabilities, tolerances):
+    levels = 0.01, 0.05, 0.5
+    shares = [np.mean(probabilities < level) for level in levels]
+    below = ", ".join(f"{share:.1%} are below {level}" for share, level in zip(shares, levels, strict=True))
+    print(f"\nOf {probabilities.size} null tests, {below}.")
+    assert np.allclose(shares, levels, rtol=0, atol=tolerances)
+
+
 @pytest.mark.parametrize("name", SURVEYS)
 def test_r_is_unbiased_and_its_interval_covers(tmp_path, comm, caplog, name):
     closure = Closure(tmp_path, SURVEYS[name], SKIES, comm)
@@ -25,8 +33,11 @@ def test_r_is_unbiased_and_its_interval_covers(tmp_path, comm, caplog, name):
     bias, _, covered = np.transpose([statistics(fits, r) for r, (fits, _) in found.items()])
     fits, warned = found[0.0]
     over_bound = closure.over_bound()
+    probabilities = np.array([closure.skies.null_probabilities(index) for index in range(SKIES)])
     cells = [name, f"{area_deg2(closure):.0f}", f"{closure.sigma:.2g}", "{:+.2f}, {:+.2f}".format(*bias)]
-    cells += ["{:.0%}, {:.0%}".format(*covered), f"{over_bound:.2f}" if over_bound else "", str(dict(warned) or 0)]
+    over_others = closure.over_others()
+    cells += ["{:.0%}, {:.0%}".format(*covered), f"{over_bound:.2f}" if over_bound else "", f"{over_others:.2f}"]
+    cells += [str(dict(warned) or 0)]
     print("\n| " + " | ".join(cells) + " |")
 
     caplog.clear()
@@ -40,12 +51,17 @@ def test_r_is_unbiased_and_its_interval_covers(tmp_path, comm, caplog, name):
         print(f"The angle's pulls have a mean of {np.mean(pulls):+.2f} and a width of {np.std(pulls):.2f}.")
         assert abs(np.mean(pulls)) < 0.2 + 1 / np.sqrt(SKIES)
         assert abs(np.std(pulls) - 1) < 0.25
-    if closure.skies.null_probabilities(0):
-        probabilities = np.array([closure.skies.null_probabilities(index) for index in range(SKIES)])
-        shares = [np.mean(probabilities < level) for level in (0.01, 0.05, 0.5)]
-        print("Of the null tests, {:.1%} are below 0.01, {:.1%} below 0.05 and {:.0%} below 0.5.".format(*shares))
-        assert np.allclose(shares, [0.01, 0.05, 0.5], rtol=0, atol=[0.015, 0.03, 0.1])
+    if probabilities.size:
+        check_uniform(probabilities, [0.015, 0.03, 0.1])
     # These two say something true of a survey, whatever its sky.
     of_the_sky = [count for entry, count in warned.items() if entry not in ("any", "band-outside", "few-modes")]
     assert sum(of_the_sky) < SKIES / 20
     assert over_bound is None or over_bound < 1.1
+    assert over_others < 1.01
+
+
+@pytest.mark.parametrize(("number", "r"), [(1, 0.0), (2, 0.0), (3, 2.0)])
+def test_the_null_tests_of_splits_are_uniform(tmp_path, comm, number, r):
+    """Tensors with r = 2 are as bright as dust."""
+    survey = list(SURVEYS.values())[number - 1]
+    check_uniform(split_probabilities(tmp_path, survey, r, range(SKIES // 15), comm), [0.025, 0.05, 0.13])

@@ -1,5 +1,6 @@
 """Unlike simulated surveys, with the settings of the users' presets, and the fits of many skies through each."""
 
+import tomllib
 from collections import Counter
 from dataclasses import asdict, dataclass, field
 
@@ -162,6 +163,8 @@ class Closure:
     """One survey's analysis, and `count` skies through it. `more` changes the tables of each of its runs."""
 
     def __init__(self, folder, survey, count, comm, more=None):
+        self.folder = folder
+        self.comm = comm
         self.survey = survey
         self.count = count
         self.sky = Sky(survey.tables[0]["windows"]["lmax"], survey.foregrounds, seed=1)
@@ -190,6 +193,17 @@ class Closure:
             return None
         return self.sigma / self.job.product("optimal").header["sigma_r_bound"]
 
+    def over_others(self):
+        """The optimal estimator's sigma(r) over the least of the others', for the whole map of the first channel.
+
+        It replaces products of the analysis, so it comes last.
+        """
+        path = self.folder / f"f{next(iter(self.survey.channels))}.toml"
+        table = tomllib.loads(path.read_text())
+        with bkpure.Pipeline(write_config(self.folder, table, path.name, spectra={"compare": True}), self.comm) as job:
+            errors = job.results().sigma_r(self.sky.tensor)
+        return errors.pop("optimal") / min(errors.values())
+
     def fits(self, r):
         """Each sky's fit at this r, and the number of skies that got each warning."""
         config = self.job.config
@@ -201,6 +215,21 @@ class Closure:
                 fits.append(bkpure.fit_band_powers(powers, foregrounds, config.fit, config.calibration))
             warned.update({*entries, "any"} if entries else ())
         return fits, warned
+
+
+def split_probabilities(folder, survey, r, seeds, comm):
+    """Of the null tests of three splits, in a whole run for each seed. The seed sets the weights, the sky and all noise."""
+    (ghz,) = survey.channels
+    found = []
+    for seed in seeds:
+        more = {
+            "scans": {"simulate": {"seed": seed, "r": r}},
+            "simulations": {"seed": 1000 + seed},
+            "splits": {"by": ["pairs", "direction", "time"]},
+        }
+        with bkpure.Pipeline(_write_run(folder, survey, ghz, comm, more), comm) as job:
+            found += [test.probability for test in job.null_tests()]
+    return np.array(found)
 
 
 def statistics(fits, r):
