@@ -218,7 +218,7 @@ class Closure:
 
 
 def split_probabilities(folder, survey, r, seeds, comm):
-    """Of the null tests of three splits, in a whole run for each seed. The seed sets the weights, the sky and all noise."""
+    """Of the null tests of three splits, in a whole run for each seed of the weights, the sky and the noise."""
     (ghz,) = survey.channels
     found = []
     for seed in seeds:

@@ -227,6 +227,19 @@ def test_what_thinning_changes_in_a_map(comm, fast, chain, in_t, in_qu):
     assert errors[1:].max() < in_qu
 
 
+def test_the_short_cuts_for_a_sample_leave_r_right_to_a_part_in_1e5(comm, fast):
+    survey = bkpure.simulate_survey(replace(fast, sample_rate_hz=10.0))
+    filters = bkpure.Filters(chain=(*TODAY[:3], *TODAY[-2:]), thin_arcmin=0)
+    sample = bkpure.draw_sample(survey, 3, filters).survey
+    # The same tracks and weights, with nothing to say that they are a sample.
+    plain = bkpure.Survey.of([replace(sample.open(index), parameters={}) for index in range(len(sample.headers))])
+    maps = []
+    for tracks in (plain, sample):
+        seen = bkpure.Observation(tracks, bkpure.HealpixGrid(16), filters, 8)
+        maps.append(bkpure.build_matrix(seen, comm).observe(SKY))
+    assert 1e-9 < np.nanmax(np.abs(maps[1] - maps[0])) / np.nanmax(np.abs(maps[0])) < 1e-5
+
+
 def test_thinned_noise_has_the_power_of_full_rate_noise(comm, fast):
     powers, spectrum = [], NoiseSpectrum(0.3, 0.05, 1.5, 100.0)
     for arcmin in (0, 22.0):
