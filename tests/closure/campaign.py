@@ -5,10 +5,13 @@ cannot resolve.
 """
 
 import os
+from functools import cache
 
 import numpy as np
 import pytest
 from surveys import SURVEYS, Closure, split_probabilities, statistics
+
+from bkpure.pipeline.stages import recorded
 
 SKIES = int(os.environ.get("CLOSURE_SKIES", 300))
 
@@ -27,7 +30,9 @@ def check_uniform(probabilities, tolerances):
 
 
 @pytest.mark.parametrize("name", SURVEYS)
-def test_r_is_unbiased_and_its_interval_covers(tmp_path, comm, caplog, name):
+def test_r_is_unbiased_and_its_interval_covers(tmp_path, comm, caplog, monkeypatch, name):
+    # It reads the run's own timestreams, which are the same for every sky.
+    monkeypatch.setattr(recorded, "white_level", cache(recorded.white_level))
     closure = Closure(tmp_path, SURVEYS[name], SKIES, comm)
     found = {r: closure.fits(r) for r in (0.0, 5 * closure.sigma)}
     bias, _, covered = np.transpose([statistics(fits, r) for r, (fits, _) in found.items()])

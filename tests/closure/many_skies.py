@@ -186,6 +186,8 @@ class ManySkies:
 
     def null_probabilities(self, index):
         """Of the tests between the first channel's bundles, at r = 0."""
+        if not any(part.reads.bundle for part in self._opened.parts):
+            return []
         arrays = self._stage.null_deviations(self._opened, *self._measured(index, 0.0)[1:])
         return [test.probability for test in bundle_tests(arrays, 0)]
 

@@ -21,6 +21,7 @@ from ...spectra.noise import mean_powers
 from ...spectra.noise_level import NoiseModel, fitted_level
 from ...spectra.observer import Observer
 from ..observed import ObservedMap
+from .matrices import ApodizedMatrix
 from .optimal import MapModel, Weights
 from .recorded import OwnNoise, differences_of_flips
 from .scans import MapStage
@@ -95,6 +96,7 @@ class OptimalDepthStage(DepthStage):
 
     name = "optimal_depth"
     first: MapModel
+    matrix: ApodizedMatrix
     sources: SourcesStage | None = added(None)
 
     def cost(self, sizes: Sizes, machine: Machine) -> Cost:

@@ -93,7 +93,7 @@ class WeightWiring(SimulationWiring):
     @cached_property
     def optimal_depth(self) -> OptimalDepthStage:
         settings = {field.name: getattr(self.depth, field.name) for field in fields(self.depth)}
-        return OptimalDepthStage(**settings, first=self._model, sources=self._sources)
+        return OptimalDepthStage(**settings, first=self._model, matrix=self.matrix, sources=self._sources)
 
     @cached_property
     def purifier(self) -> PurifierStage:
