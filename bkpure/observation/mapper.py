@@ -143,9 +143,15 @@ class _Mapper:
     def add_common_mode(self, scanset: int) -> None:
         """Add what the steps that couple a scanset's detectors take from them all."""
         tracks = ScansetTracks(self.observation, scanset, self.data)
+        pairs = self.observation.survey.headers[scanset].pairs
+        mapping = [
+            (index, feed)
+            for index, feed in enumerate(self.feeds)
+            if any(feed.selection.has(scanset, pair) for pair in pairs)
+        ]
         shared: dict[tuple[int, Stream], SharedAmounts] = {}
         for track in tracks:
-            for (index, feed), stream in itertools.product(enumerate(self.feeds), track.streams):
+            for (index, feed), stream in itertools.product(mapping, track.streams):
                 filters = feed.filters or track.filters
                 if filters.couples(stream) and (timestreams := feed.timestreams(track, stream)) is not None:
                     shared.setdefault((index, stream), SharedAmounts(filters, stream)).add(track, timestreams)

@@ -40,9 +40,13 @@ class Selection:
 
     def takes(self, track: Track) -> bool:
         """Whether it has this track's scanset and pair."""
-        has_scanset = self.scansets is None or track.scanset in self.scansets
-        has_pair = self.pairs is None or track.pair in self.pairs
-        has_track = self.tracks is None or (track.scanset, track.pair) in self.tracks
+        return self.has(track.scanset, track.pair)
+
+    def has(self, scanset: int, pair: str) -> bool:
+        """The same, by the scanset's index and the pair's name."""
+        has_scanset = self.scansets is None or scanset in self.scansets
+        has_pair = self.pairs is None or pair in self.pairs
+        has_track = self.tracks is None or (scanset, pair) in self.tracks
         return has_scanset and has_pair and has_track
 
     def apply(self, track: SomeTrack) -> SomeTrack | None:

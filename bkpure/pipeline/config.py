@@ -133,10 +133,12 @@ class JointConfig:
             raise InputError("channels.foreground: give a map for every channel, or for none")
 
 
-def _with_bundles_scans(table: dict[str, Any]) -> dict[str, Any]:
-    """Bundles that name their own scansets make up the survey, so [scans] need not list those again."""
+def _with_implied_scans(table: dict[str, Any], survey_given: bool) -> dict[str, Any]:
+    """[scans] need not list the scansets if bundles name their own, or if a survey is given in their place."""
     spectra = table.get("spectra")
     bundles = spectra.get("bundles") if isinstance(spectra, dict) else None
+    if survey_given and not isinstance(bundles, list):
+        bundles = []
     scans = table.get("scans", {})
     if not (isinstance(bundles, list) and isinstance(scans, dict)) or scans.keys() & {"files", "simulate"}:
         return table
@@ -159,7 +161,9 @@ def _parse(text: str) -> dict[str, Any]:
         raise InputError(f"not valid TOML: {error}{hint}") from None
 
 
-def load_toml(path: str | Path, choose: Callable[[dict[str, Any]], type[Section]]) -> Section:
+def load_toml(
+    path: str | Path, choose: Callable[[dict[str, Any]], type[Section]], survey_given: bool = False
+) -> Section:
     """Read a TOML file into the dataclass that `choose` picks for its contents. Not collective."""
     text = read_text(path, legacy=True)
     root = None
@@ -173,7 +177,7 @@ def load_toml(path: str | Path, choose: Callable[[dict[str, Any]], type[Section]
         folder = Path(path).absolute().parent
         root = choose(table)
         import_plugins(table.get("plugins", []), folder)
-        return build(root, _with_bundles_scans(table), folder)
+        return build(root, _with_implied_scans(table, survey_given), folder)
     except RecursionError:
         raise InputError(f"{path}: its arrays or tables are nested too deeply") from None
     except UnknownKey as error:
@@ -182,15 +186,15 @@ def load_toml(path: str | Path, choose: Callable[[dict[str, Any]], type[Section]
         raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
 
 
-def load_config(path: str | Path) -> Config:
-    """Read and check the configuration file of one run. Not collective."""
+def load_config(path: str | Path, survey_given: bool = False) -> Config:
+    """Read and check the configuration file of one run. With a survey given, it need name no scans. Not collective."""
 
     def single(table: dict[str, Any]) -> type[Config]:
         if "channels" in table:
             raise InputError("channels: this is a joint configuration, where that of one run is needed")
         return Config
 
-    return load_toml(path, single)
+    return load_toml(path, single, survey_given)
 
 
 def load_any_config(path: str | Path) -> Config | JointConfig:

@@ -64,7 +64,7 @@ class Pipeline(Run):
             raise InputError("survey_key: missing; without it, products of other scans would pass as up to date")
         # Every rank reads the file, since that also imports its plugins.
         with together(comm):
-            config = load_config(path)
+            config = load_config(path, survey_given=survey is not None)
         share = Share(scans=(survey, survey_key) if survey else None)
         super().__init__(config, plain(config, Path(os.path.abspath(path)).parent), comm, control or Control(), share)
 

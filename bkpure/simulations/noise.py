@@ -53,10 +53,14 @@ def flip_signs(scanset_weights: Array, seed: int, index: int) -> Array:
     return signs
 
 
+def all_flip_signs(scanset_weights: Array, seed: int, indices: Sequence[int]) -> Array:
+    """Those of several flips, as (n_scanset, n_flip)."""
+    return np.column_stack([flip_signs(scanset_weights, seed, index) for index in indices])
+
+
 def signflip_feed(scanset_weights: Array, seed: int, indices: Sequence[int]) -> Feed:
     """The recorded timestreams with whole scansets flipped, which cancels most sky and keeps correlated noise."""
-    signs = np.column_stack([flip_signs(scanset_weights, seed, index) for index in indices])
-    return Feed(1, recorded, recorded, signs=signs[:, None, :])
+    return Feed(1, recorded, recorded, signs=all_flip_signs(scanset_weights, seed, indices)[:, None, :])
 
 
 def flips_per_sky(n_scanset: int, count: int) -> tuple[int, bool]:
@@ -68,7 +72,7 @@ def flips_per_sky(n_scanset: int, count: int) -> tuple[int, bool]:
 def flipped_feed(feed: Feed, scanset_weights: Array, seed: int, indices: Sequence[int], count: int) -> Feed:
     """Each of a feed's realisations `indices` as it is, and then under flips like the `count` that the data get."""
     n_flip, exact = flips_per_sky(len(scanset_weights), count)
-    flips = np.column_stack([flip_signs(scanset_weights, seed, index) for index in range(count)])
+    flips = all_flip_signs(scanset_weights, seed, range(count))
     signs = np.ones((len(scanset_weights), len(indices), 1 + n_flip))
     if exact:
         # The mean power depends on the flips only through flips @ flips.T, which its factors reproduce.

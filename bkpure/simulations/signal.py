@@ -13,6 +13,7 @@ from ..parallel.comm import Comm, broadcast, my_slice, together
 from ..scans.instrument import BeamMismatch
 from ..scans.timeline import Stream
 from ..sky.fine import FineGrid, Region
+from ..sky.harmonics import alm_lmax
 from ..sky.templates import MODES, LeakageTemplates
 from .skies import SkyKind, SkyModel
 
@@ -42,7 +43,7 @@ def _fine_skies(
         with together(comm):
             if first + comm.rank < len(indices):
                 alm = draw(indices[first + comm.rank])
-                own = [grid.synthesis(alm[1:], 2), *([grid.synthesis(alm[:1], 0)] if with_t else [])]
+                own = [grid.synthesis(alm[-2:], 2), *([grid.synthesis(alm[:1], 0)] if with_t else [])]
         for rank in range(min(comm.size, len(indices) - first)):
             for part, stack in enumerate(stacks):
                 values = np.empty(stack.shape[:3], np.float32)
@@ -50,6 +51,17 @@ def _fine_skies(
                     values[:] = own[part]
                 stack[..., first + rank] = broadcast(comm, values, rank)
     return stacks
+
+
+def _polarized_source(grid: FineGrid, qu: Array) -> Callable[[Track, Stream], Array]:
+    return lambda track, stream: grid.sample(qu, track.samples.theta, track.samples.phi, track.samples.gains_of(stream))
+
+
+def polarized_feed(alms: Sequence[Array], region: Region, comm: Comm) -> Feed:
+    """Collective: timestreams of given skies, from the a_lm (2, n_lm) of their E and B, which have the beam."""
+    grid = FineGrid(region, alm_lmax(alms[0]))
+    (qu,) = _fine_skies(grid, alms.__getitem__, range(len(alms)), False, comm)
+    return Feed(len(alms), None, _polarized_source(grid, qu))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +110,10 @@ def sky_feed(
     if with_t and shared:
         t = [np.ascontiguousarray(grid.synthesis(model.draw("scalar", 0)[:1], 0)[..., None], np.float32)]
 
+    polarized = _polarized_source(grid, qu)
+
     def difference(track: Track, stream: Stream) -> Array:
-        streams = grid.sample(qu, track.samples.theta, track.samples.phi, track.samples.gains_of(stream))
+        streams = polarized(track, stream)
         if leak and has_t:
             streams += leak(track)[:, None]
         return streams

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, ratio
-from ..estimators.estimators import SPECTRA, Powers
+from ..estimators.estimators import SPECTRA
 from .error_model import ErrorSource, Scatter
 from .expected import ExpectedSky
 from .map_sets import Crossing, Map, maps_of
@@ -34,19 +34,23 @@ def _axes(observers: Sequence[int]) -> list[Axis]:
     return [Axis(observer, letter) for observer in observers for letter in LETTERS]
 
 
-def statistics(moments: Mapping[str, Moments], component: str, observer: int) -> tuple[Powers, Powers]:
-    """The mean and the standard deviation of a component's raw power, in the own spectra of an observer's map."""
+def statistics(moments: Mapping[str, Moments], component: str, observer: int) -> NoiseModel:
+    """The mean and the scatter of a component's raw power, in the own spectra of an observer's map."""
     weights = np.zeros((len(SPECTRA), len(LETTERS), len(LETTERS)))
     for row, kind in enumerate(SPECTRA):
         if set(kind) <= set(LETTERS):
             weights[row, LETTERS.index(kind[0]), LETTERS.index(kind[1])] = 1
     mean = {}
     scatter = {}
+    correlation = {}
     for name, own in moments.items():
         share = own.share(component, _axes([observer]))
         mean[name] = own.mean(weights, share)[None]
-        scatter[name] = np.sqrt(np.abs(np.einsum("ibib->ib", own.covariance(weights, [share]))))[None]
-    return mean, scatter
+        covariance = own.covariance(weights, [share])
+        deviations = np.sqrt(np.abs(np.einsum("ibib->ib", covariance)))
+        scatter[name] = deviations[None]
+        correlation[name] = ratio(covariance, np.multiply.outer(deviations, deviations))
+    return NoiseModel(mean, scatter, correlation=correlation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,10 +63,9 @@ class MatrixErrors(ErrorSource):
 
     def noise_model(self, observer: int, level: float = 1.0) -> NoiseModel:
         """An observer's N, times a `level`."""
-        mean, scatter = (
-            {name: level * own for name, own in each.items()} for each in statistics(self.moments, NOISE, observer)
-        )
-        return NoiseModel(mean, scatter)
+        model = statistics(self.moments, NOISE, observer)
+        mean, scatter = ({name: level * own for name, own in each.items()} for each in (model.mean, model.scatter))
+        return replace(model, mean=mean, scatter=scatter)
 
     def _noise_share(self, maps: Sequence[Map], estimator: str) -> Share:
         """N, scaled in each band of each field to the power that its map's noise has."""

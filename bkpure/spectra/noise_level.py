@@ -7,7 +7,7 @@ scatter from band to band, and the last two are allowed only if the data ask for
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,17 +26,23 @@ FREE = 3.0
 """The size of one that the data ask for."""
 EVIDENCE = 2.0
 """The gain in ln L for which the fit takes each step away from the simplest case."""
+SURE_SHARE = 0.9
+"""Of the correlations between bands. They come from probes, so a difference that they cancel is not trusted."""
 SKY_SHARE_ERROR = 0.5
 """How far off the sky in the differences of bundles may be, since it is scaled from that of a fiducial sky."""
 
 
 @dataclass(frozen=True, eq=False)
 class NoiseModel:
-    """The `mean` raw power (k = 1) of a model of noise, the `scatter` of one map's, and simulations if it has any."""
+    """The `mean` raw power (k = 1) of a model of noise, the `scatter` of one map's, and simulations if it has any.
+
+    A model from the matrices also has the `correlation` (6, n_band, 6, n_band) of that scatter, by estimator.
+    """
 
     mean: Powers
     scatter: Powers
     maps: Amplitudes | None = None
+    correlation: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
     def simulated(cls, measure: Estimators, maps: Amplitudes) -> "NoiseModel":
@@ -47,7 +53,8 @@ class NoiseModel:
         """With its power in each band and spectrum times these."""
         mean = {name: self.mean[name] * factors[name] for name in self.mean}
         scatter = {name: self.scatter[name] * factors[name] for name in self.mean}
-        return NoiseModel(mean, scatter, self.maps and scaled_to(measure, self.maps, mean_level(measure, mean)))
+        maps = self.maps and scaled_to(measure, self.maps, mean_level(measure, mean))
+        return replace(self, mean=mean, scatter=scatter, maps=maps)
 
     def as_it_is(self) -> MapNoise:
         count = map_count(self.maps) if self.maps else np.inf
@@ -128,12 +135,17 @@ def _fit(name: str, rows: list[int], model: NoiseModel, differences: Differences
     scatter = in_units(differences.sky_scatter)
     # The same few modes of the sky survive in every band, so they also scatter together.
     of_sky = np.diag(scatter**2) + np.outer(scatter, scatter) + np.outer(sky_error, sky_error)
+    correlation = np.eye(len(unit))
+    if name in model.correlation:
+        between = model.correlation[name][rows][:, :, rows].reshape(correlation.shape)
+        correlation += SURE_SHARE * ((between + between.T) / 2 - np.diag(np.diag(between)))
     rise = np.tile((centres[0] / centres) ** 2, len(rows))
 
     # The scatter of what was found depends on the level itself, so a first guess is improved twice.
     level = np.full(len(found), np.abs(np.median(found)))
     for _ in range(3):
-        data_covariance = of_sky + np.diag(relative_variance * level * (level + 2 * sky) + (unit == 0))
+        deviations = np.sqrt(np.abs(relative_variance * level * (level + 2 * sky)))
+        data_covariance = of_sky + correlation * np.outer(deviations, deviations) + np.diag(unit == 0)
         level, covariance = _posterior(found, data_covariance, rise, level)
         level = np.maximum(level, 0)
     information = np.linalg.pinv(data_covariance, hermitian=True).sum()

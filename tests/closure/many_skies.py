@@ -7,7 +7,6 @@ measures each in memory, with that sky's map and sign flips in place of the stor
 import logging
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
 
 import ducc0
 import healpy as hp
@@ -20,8 +19,8 @@ from bkpure.pipeline.stages.cross import Part
 from bkpure.pipeline.stages.simulations import SignFlipStage
 from bkpure.pipeline.stages.views import Analyser
 from bkpure.scans.instrument import NoiseSpectrum
-from bkpure.simulations.noise import flip_signs, noise_feed
-from bkpure.simulations.signal import sky_feed
+from bkpure.simulations.noise import all_flip_signs, noise_feed
+from bkpure.simulations.signal import polarized_feed
 from bkpure.spectra.bundle_tests import bundle_tests
 
 
@@ -104,8 +103,7 @@ def timestream_feeds(run, sky, ghz, angle_deg, count, seed, independent):
 
         if independent:
             return _exact_source(observation, footprint, smoothed, count, sky.lmax, run.comm)
-        model = SimpleNamespace(beam=np.ones(sky.lmax + 1), temperature=None, draw=lambda _, i: smoothed(i)[[0, 0, 1]])
-        return sky_feed(model, "tensor", range(count), footprint.region, run.comm, False, with_t=False).qu
+        return polarized_feed([smoothed(index) for index in range(count)], footprint.region, run.comm).qu
 
     def numpy_noise(track, stream):
         rng = np.random.default_rng([seed, track.scanset, *track.pair.encode()])
@@ -120,17 +118,32 @@ def timestream_feeds(run, sky, ghz, angle_deg, count, seed, independent):
 
 
 def mapped(run, part, feeds):
-    """By feed, the amplitudes (n_mode, n_sky, 1 + n_flip) of each field: as the sky is, and under the run's flips."""
+    """By feed, the amplitudes (n_mode, n_sky, 1 + 2 n_flip) of each field.
+
+    They are of the sky as it is, then under the run's flips, and then of its Wiener estimate under those.
+    """
     footprint, estimators = run.wiring.first_pass, part.observer.estimators
-    flips, count = part.reads.recorded.noise.flips, feeds["null"].count
-    signs = [np.ones(len(footprint.scanset_weights))]
-    signs += [flip_signs(footprint.scanset_weights, flips.seed, index) for index in range(flips.count if flips else 0)]
-    every = np.broadcast_to(np.transpose(signs)[:, None], (len(signs[0]), count, len(signs)))
-    feeds = {name: replace(feed, signs=every) for name, feed in feeds.items()}
+    noise, count = part.reads.recorded.noise, feeds["null"].count
+    signs = np.ones((len(footprint.scanset_weights), 1))
+    if flips := noise.flips:
+        signs = np.hstack([signs, all_flip_signs(footprint.scanset_weights, flips.seed, range(flips.count))])
+
+    def apodized(feeds, signs):
+        every = np.broadcast_to(signs[:, None], (len(signs), count, signs.shape[1]))
+        feeds = {name: replace(feed, signs=every) for name, feed in feeds.items()}
+        maps = map_timestreams(run.wiring.map.scans.observation, footprint, feeds, run.comm)
+        return {name: estimators.coverage.apodize(own).reshape(len(own), 3, count, -1) for name, own in maps.items()}
+
+    maps = apodized(feeds, signs)
+    if stage := noise.flipped_estimates:
+        estimate = stage.estimator(run.runner.job(stage))
+        for name, own in maps.items():
+            feed = polarized_feed(estimate(own[..., 0]), footprint.region, run.comm)
+            maps[name] = np.concatenate([own, apodized({name: feed}, signs[:, 1:])[name]], axis=3)
     found = {}
-    for name, maps in map_timestreams(run.wiring.map.scans.observation, footprint, feeds, run.comm).items():
-        maps = estimators.coverage.apodize(maps)
-        batches = [estimators.analyse(maps[:, :, start : start + 512]) for start in range(0, maps.shape[2], 512)]
+    for name, own in maps.items():
+        own = own.reshape(len(own), 3, -1)
+        batches = [estimators.analyse(own[:, :, start : start + 512]) for start in range(0, own.shape[2], 512)]
         found[name] = {field: values.reshape(len(values), count, -1) for field, values in side_by_side(batches).items()}
     return found
 
@@ -147,8 +160,8 @@ class _OneSky(Analyser):
         return {field: values[:, :1] for field, values in self.data.items()}
 
     def simulated(self, stage, name):
-        if isinstance(stage, SignFlipStage):
-            return {field: values[:, 1:] for field, values in self.data.items()}
+        if isinstance(stage, SignFlipStage) or name == "data":
+            return {field: np.hsplit(values[:, 1:], 2)[name == "data"] for field, values in self.data.items()}
         if (stage.name, name) not in self._read:
             self._read[stage.name, name] = super().simulated(stage, name)
         return self._read[stage.name, name]

@@ -196,8 +196,9 @@ class Closure:
     def over_others(self):
         """The optimal estimator's sigma(r) over the least of the others', for the whole map of the first channel.
 
-        It replaces products of the analysis, so it comes last.
+        It closes the analysis and replaces its products, so it comes last.
         """
+        self.job.__exit__()
         path = self.folder / f"f{next(iter(self.survey.channels))}.toml"
         table = tomllib.loads(path.read_text())
         with bkpure.Pipeline(write_config(self.folder, table, path.name, spectra={"compare": True}), self.comm) as job:

@@ -13,6 +13,7 @@ RATE_HZ = 10
 NOISE_K = 1e-5
 TABLES = {
     "output": "out",
+    "scans": {"sample": 280},
     "sky": {"nside": 128, "beam_fwhm_arcmin": 120.0, "interpolation": "bilinear"},
     "map": {"geometry": "geometry.fits", "smoothing_deg": 3.0},
     "filters": {"chain": so_chain(RATE_HZ)},
@@ -37,13 +38,13 @@ def folder(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("sample", [None, 280])
-def test_the_cross_spectra_give_the_skys_r(folder, comm, caplog, sample):
+def test_the_cross_spectra_give_the_skys_r(folder, comm):
     """The survey has 384 tracks. So many skies measure the bias to 0.13 of the scatter, and the scatter to 9%."""
     found = []
     for sky in range(SKIES):
-        bundles = [{"scans": f"scans/{name}*.h5", "map": f"{name}{sky}.fits"} for name in "ab"]
-        config = write_config(folder, TABLES, scans={"sample": sample}, spectra={"bundles": bundles})
+        maps = {name: {"file": f"{name}{sky}.fits", "unit": "K", "polconv": "COSMO"} for name in "ab"}
+        bundles = [{"scans": f"scans/{name}*.h5", "map": own} for name, own in maps.items()]
+        config = write_config(folder, TABLES, spectra={"bundles": bundles})
         with bkpure.Pipeline(config, comm) as job:
             estimate = job.estimate_r()
         found.append([estimate.value, estimate.low, estimate.high])

@@ -18,7 +18,7 @@ from ...spectra.components import OnRows
 from ...spectra.engine import responses
 from ...spectra.matrix_errors import LETTERS, NOISE, statistics
 from ...spectra.noise import mean_powers
-from ...spectra.noise_level import NoiseModel, fitted_level
+from ...spectra.noise_level import fitted_level
 from ...spectra.observer import Observer
 from ..observed import ObservedMap
 from .matrices import ApodizedMatrix
@@ -49,11 +49,14 @@ class DepthStage(PlannedStage):
     map: MapStage | None = added(None)
     flips: SignFlipStage | None = added(None)
     flip_simulations: FlipSimulationsStage | None = added(None)
+    flipped_estimates: Stage | None = added(None)
     noise_maps: Given[list[ObservedMap]] | None = added(None)
     rows: Given[MapRows] = unkeyed()
 
     def cost(self, sizes: Sizes, machine: Machine) -> Cost:
-        n_map = OwnNoise(flips=self.flips, flip_simulations=self.flip_simulations).n_maps
+        n_map = OwnNoise(
+            flips=self.flips, flip_simulations=self.flip_simulations, flipped_estimates=self.flipped_estimates
+        ).n_maps
         memory = analysis_bytes(sizes, n_map, n_field=2) + 8.0 * 4 * PROBES * sizes.order
         return Cost(
             np.full(machine.ranks, memory), 1e4, 4.0 * PROBES * sizes.n_band * sizes.order**2 / machine.ranks, 1
@@ -69,11 +72,10 @@ class DepthStage(PlannedStage):
         product = job.product(self.covariance)
         noise = OnRows(NOISE, LETTERS, {0: StoredCovariance(product, "total", job.comm)})
         found = responses([Observer(estimators, np.ones(1))], [noise], PROBES, False, job.control, None, self.name)
-        model = NoiseModel(*statistics(found.moments, NOISE, 0))
+        model = statistics(found.moments, NOISE, 0)
         if self.map and self.flips and self.flip_simulations:
-            differences = differences_of_flips(
-                analyse, analyse.stored(self.map, "tqu"), self.flips, self.flip_simulations
-            )
+            data = analyse.stored(self.map, "tqu")
+            differences = differences_of_flips(analyse, data, self.flips, self.flip_simulations, self.flipped_estimates)
             levels = fitted_level(estimators, model, differences).factors[name]
         else:
             assert self.noise_maps is not None

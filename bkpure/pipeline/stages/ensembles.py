@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,11 +21,14 @@ Indices = dict[Any, list[int]]
 
 @dataclass(frozen=True)
 class Ensemble:
-    """counts[name] realisations of each set, made `per_pass` at a time. Each is `versions` maps, side by side."""
+    """counts[name] realisations of each set, made `per_pass` at a time.
+
+    Each is one map; or, in the sets that `versions` lists, so many side by side.
+    """
 
     counts: Mapping[Any, int]
     per_pass: int
-    versions: int = 1
+    versions: Mapping[Any, int] = field(default_factory=dict)
 
     def write(
         self, job: Job, coverage: Coverage, simulate: Callable[[Indices, str], Mapping[str, Array]], **facts: Any
@@ -34,8 +37,10 @@ class Ensemble:
         stage = job.path.stem
         comm = job.comm
         header, arrays = coverage.stored()
-        shape = [len(coverage.pixels), 3] + [self.versions] * (self.versions > 1)
-        families = {name: np.tile(shape, (count, 1)) for name, count in self.counts.items()}
+        shapes = {name: [len(coverage.pixels), 3] for name in self.counts}
+        for name, versions in self.versions.items():
+            shapes[name].append(versions)
+        families = {name: np.tile(shapes[name], (count, 1)) for name, count in self.counts.items()}
         writer = ProductWriter(job.path, stage, comm, job.header | header | facts, arrays, families, resume=True)
         missing = {name: np.flatnonzero(~done).tolist() for name, done in writer.done.items()}
         longest = max(map(len, missing.values()))
@@ -48,9 +53,9 @@ class Ensemble:
             maps = simulate(indices, f"{stage}: pass {number} of {len(passes)}")
             with together(comm):
                 for name, part in indices.items():
+                    blocks = np.split(maps[name], len(part), axis=2)
                     for column in range(comm.rank, len(part), comm.size):
-                        block = maps[name][:, :, column * self.versions : (column + 1) * self.versions]
-                        writer.put(name, part[column], block.reshape(shape))
+                        writer.put(name, part[column], blocks[column].reshape(shapes[name]))
             writer.sync()
             del maps
         writer.commit()

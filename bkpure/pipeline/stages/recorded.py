@@ -10,12 +10,13 @@ from ...runner.stage import Given, Reads, Stage
 from ...scans.survey import Survey
 from ...scans.white_level import white_level
 from ...settings import added
-from ...spectra.bright_sky import FlippedSkies, flip_differences
+from ...spectra.bright_sky import FlippedEstimates, FlippedSkies, flip_differences
 from ...spectra.matrix_errors import MatrixErrors
 from ...spectra.measure import BeyondMatrix
 from ...spectra.noise import MapNoise, no_noise, noise_of_files
 from ...spectra.noise_level import WEIGHTS_GOOD_TO, Differences, NoiseModel, fitted_level
 from ..observed import ObservedMap
+from .flipped_estimates import DATA
 from .scans import MapStage
 from .simulations import (
     FLIPPED_SKIES,
@@ -35,14 +36,20 @@ STAND_INS = 32
 
 
 def differences_of_flips(
-    analyse: Analyser, data: Amplitudes, flips: Stage, simulations: FlipSimulationsStage
+    analyse: Analyser, data: Amplitudes, flips: Stage, simulations: FlipSimulationsStage, estimates: Stage | None
 ) -> Differences:
-    skies = FlippedSkies(
-        analyse.simulated(simulations, "gaussian"),
-        [analyse.simulated(simulations, name) for name in RED_SKIES],
-        simulations.versions,
-    )
-    return flip_differences(analyse.estimators, data, analyse.simulated(flips, "noise"), skies, simulations.n_scanset)
+    """`estimates` is the stage `flipped_estimates`, in a run that has it."""
+
+    def skies(stage: Stage) -> FlippedSkies:
+        red = [analyse.simulated(stage, name) for name in RED_SKIES]
+        return FlippedSkies(analyse.simulated(stage, "gaussian"), red, simulations.versions)
+
+    estimated = None
+    if estimates:
+        noises = [analyse.simulated(stage, "noise") for stage in (estimates, simulations)]
+        estimated = FlippedEstimates(analyse.simulated(estimates, DATA), skies(estimates), *noises)
+    flipped = analyse.simulated(flips, "noise")
+    return flip_differences(analyse.estimators, data, flipped, skies(simulations), simulations.n_scanset, estimated)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,14 +65,15 @@ class OwnNoise(Reads):
     depth_nk_deg: float | None = added(None)
     flips: SignFlipStage | None = added(None)
     flip_simulations: FlipSimulationsStage | None = added(None)
+    flipped_estimates: Stage | None = added(None)
 
     @property
     def n_maps(self) -> int:
         """The stored maps that are analysed for it."""
         count = sum(stage.count for stage in (self.simulated, self.flips) if stage)
         if self.flip_simulations:
-            count += (1 + len(RED_SKIES)) * FLIPPED_SKIES * self.flip_simulations.versions
-        return count
+            count += len(self.flip_simulations.sets) * FLIPPED_SKIES * self.flip_simulations.versions
+        return 2 * count if self.flipped_estimates else count
 
     def model(self, analyse: Analyser, matrices: MatrixErrors | None, observer: int) -> NoiseModel | None:
         if matrices and self.covariance:
@@ -93,7 +101,8 @@ class OwnNoise(Reads):
             return no_noise(estimators)
         if not (self.flips and self.flip_simulations and data):
             return model.as_it_is()
-        level = fitted_level(estimators, model, differences_of_flips(analyse, data, self.flips, self.flip_simulations))
+        differences = differences_of_flips(analyse, data, self.flips, self.flip_simulations, self.flipped_estimates)
+        level = fitted_level(estimators, model, differences)
         noise = replace(model.scaled(estimators, level.factors).as_it_is(), bias_covariance=level.covariance)
         purest = list(estimators.fields)[-1]
         share = ratio(noise.bias[purest][0, BB], estimators.powers(data)[purest][0, BB]).mean()

@@ -241,7 +241,8 @@ class SignFlipStage(PlannedStage):
 class FlipSimulationsStage(PlannedStage):
     """Lensed skies and the RED_SKIES, each mapped as it is and under several of the data's `n_flip` sign flips.
 
-    Version 2 has the red skies, for data that are brighter than the CMB.
+    Version 2 has the red skies, for data that are brighter than the CMB. With a spectrum of `noise`, there is a set of
+    that too, at the level of the weights.
     """
 
     name = "flip_simulations"
@@ -252,7 +253,12 @@ class FlipSimulationsStage(PlannedStage):
     n_flip: int
     mismatch: Given[Mismatch | None]
     with_t: bool
+    noise: NoiseSpectrum | None = added(None)
     per_pass: int = unkeyed()
+
+    @property
+    def sets(self) -> list[str]:
+        return ["gaussian", *RED_SKIES] + ["noise"] * (self.noise is not None)
 
     @property
     def n_scanset(self) -> int:
@@ -264,7 +270,7 @@ class FlipSimulationsStage(PlannedStage):
         return 1 + flips_per_sky(self.n_scanset, self.n_flip)[0]
 
     def cost(self, sizes: Sizes, machine: Machine) -> Cost:
-        counts = [FLIPPED_SKIES] * (1 + len(RED_SKIES))
+        counts = [FLIPPED_SKIES] * len(self.sets)
         return mapping_pass(sizes, machine, counts, self.per_pass, 2 + self.with_t, self.versions)
 
     def make(self, job: Job) -> None:
@@ -275,6 +281,8 @@ class FlipSimulationsStage(PlannedStage):
         def feed(name: Any, part: list[int]) -> Feed:
             if name in RED_SKIES:
                 plain = red_feed(name, model, part, footprint, job)
+            elif self.noise and name == "noise":
+                plain = replace(noise_feed(self.noise, 1.0, self.flip_seed, part, by_direction=False), t=None)
             else:
                 plain = sky_feed(model, name, part, footprint.region, job.comm, False, leak, self.with_t)
             return flipped_feed(plain, footprint.scanset_weights, self.flip_seed, part, self.n_flip)
@@ -282,8 +290,9 @@ class FlipSimulationsStage(PlannedStage):
         def simulate(indices: Indices, label: str) -> dict[str, Array]:
             return map_pass(self.scans, job, {name: feed(name, part) for name, part in indices.items()}, indices, label)
 
-        counts = dict.fromkeys(("gaussian", *RED_SKIES), FLIPPED_SKIES)
-        Ensemble(counts, self.per_pass, self.versions).write(job, footprint.coverage, simulate)
+        counts = dict.fromkeys(self.sets, FLIPPED_SKIES)
+        versions = dict.fromkeys(self.sets, self.versions)
+        Ensemble(counts, self.per_pass, versions).write(job, footprint.coverage, simulate)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -101,7 +101,9 @@ class SpectraStage(PlannedStage):
                 maps[label] = Map(0, data[label], with_leak(noise), label)
                 continue
             if matrices:
-                sky, scatter = statistics(matrices.moments, SKY, 0)
+                of_sky = statistics(matrices.moments, SKY, 0)
+                sky = of_sky.mean
+                scatter = of_sky.scatter
             else:
                 sky = mean_powers(estimators, sets["fiducial"])
                 powers = estimators.powers(sets["fiducial"])

@@ -10,8 +10,8 @@ from .spectra import SpectraWiring
 STAGES = (
     "footprint", "whole_footprint", "map", "obsmat", "noise_covariance", "splits", "sources", "covariance",
     "simulations", "noise", "noise_shape", "flip_simulations", "leakage", "matrix_simulations", "lensing_simulations",
-    "depth", "sky_covariance", "purifier", "optimal_depth", "optimal", "map_checks", "sampling", "windows", "errors",
-    "spectra", "null_tests", "figures",
+    "depth", "sky_covariance", "purifier", "flipped_estimates", "optimal_depth", "optimal", "map_checks", "sampling",
+    "windows", "errors", "spectra", "null_tests", "figures",
 )  # fmt: skip
 """In the order of building. Each is a property of `Wiring`."""
 

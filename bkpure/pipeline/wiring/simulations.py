@@ -140,6 +140,11 @@ class SimulationWiring(ScanWiring):
         # The flips are deprojected as the data are, with both scan directions together.
         return replace(self._model_noise(NoiseShapeStage), deproject_by_direction=False)
 
+    @property
+    def _estimates_flips(self) -> bool:
+        """Whether the sky is taken out of the sign flips. That needs the covariance that the optimal weights invert."""
+        return self.inputs.noise_kind == "signflip" and self.config.spectra.optimal
+
     @cached_property
     def flip_simulations(self) -> FlipSimulationsStage:
         table = self.config.simulations
@@ -148,6 +153,7 @@ class SimulationWiring(ScanWiring):
             skies=self._lensed_skies if table.mismatch else self._free_skies,
             flip_seed=table.seed + self.inputs.share.noise_seed,
             n_flip=self._n_realisations,
+            noise=self.inputs.noise_spectrum if self._estimates_flips else None,
             mismatch=self._mismatch,
             with_t=self.config.measures_t,
             per_pass=table.per_pass,

@@ -125,7 +125,12 @@ class SpectraWiring(WeightWiring):
             depth_nk_deg=self.inputs.noise_depth if from_matrices else None,
         )
         if isinstance(self.noise, SignFlipStage):
-            return replace(noise, flips=self.noise, flip_simulations=self.flip_simulations)
+            return replace(
+                noise,
+                flips=self.noise,
+                flip_simulations=self.flip_simulations,
+                flipped_estimates=self._flipped_estimates,
+            )
         return noise
 
     def check_noise_of_maps(self) -> None:

@@ -8,6 +8,7 @@ from ...errors import InputError, warn
 from ...parallel.resources import Machine
 from ...runner.stage import Given
 from ..stages.depth import DepthStage, MeasuredModel, OptimalDepthStage
+from ..stages.flipped_estimates import FlippedEstimatesStage
 from ..stages.optimal import MapModel, OptimalStage, SkyCovarianceStage
 from ..stages.purifiers import CovarianceStage, PurifierStage
 from ..stages.sources import SourcesStage, SourceView
@@ -91,8 +92,25 @@ class WeightWiring(SimulationWiring):
         return self._model_at(self.depth if self._measures_depth else None)
 
     @cached_property
+    def flipped_estimates(self) -> FlippedEstimatesStage:
+        if not self._estimates_flips:
+            raise InputError("flipped_estimates: needs sign flips, and spectra.optimal = true")
+        return FlippedEstimatesStage(
+            scans=self._scan_pass,
+            map=self.map,
+            simulations=self.flip_simulations,
+            model=self._model,
+            matrix=self.matrix,
+        )
+
+    @property
+    def _flipped_estimates(self) -> FlippedEstimatesStage | None:
+        return self.flipped_estimates if self._estimates_flips else None
+
+    @cached_property
     def optimal_depth(self) -> OptimalDepthStage:
         settings = {field.name: getattr(self.depth, field.name) for field in fields(self.depth)}
+        settings["flipped_estimates"] = self._flipped_estimates
         return OptimalDepthStage(**settings, first=self._model, matrix=self.matrix, sources=self._sources)
 
     @cached_property
