@@ -2,8 +2,8 @@
 
 mpirun -n 2 python benchmarks/timestreams.py fast.toml [--count 64]
 
-Skies with only E modes, and the configured noise, are filtered and mapped as timestreams, without R. Lensing's B modes
-need no purifying, and are added through R. The run's fitted estimator then measures BB.
+Skies with only E modes, and the configured noise, are filtered and mapped as timestreams, without R and without
+thinning. Lensing's B modes need no purifying, and are added through R. The run's fitted estimator then measures BB.
 """
 
 import argparse
@@ -31,6 +31,8 @@ def through_timestreams(run: Any, estimators: Any, count: int) -> tuple[Amplitud
     stage = run.wiring.leakage
     footprint = run.wiring.first_pass
     by_direction = stage.deproject_by_direction
+    observation = stage.scans.observation
+    every_sample = replace(observation, filters=replace(observation.filters, thin_arcmin=0.0))
     scale = run.inputs.noise_depth / white_depth(footprint.coverage)
     skies = []
     noises = []
@@ -39,7 +41,7 @@ def through_timestreams(run: Any, estimators: Any, count: int) -> tuple[Amplitud
         sky = sky_feed(stage.skies.model, "scalar", indices, footprint.region, COMM, by_direction, with_t=False)
         noise = noise_feed(run.inputs.noise_spectrum, scale, stage.skies.seed, indices, by_direction)
         feeds = {"sky": sky, "noise": replace(noise, t=None)}
-        maps = map_timestreams(stage.scans.observation, footprint, feeds, COMM)
+        maps = map_timestreams(every_sample, footprint, feeds, COMM)
         skies.append(estimators.analyse(estimators.coverage.apodize(maps["sky"])))
         noises.append(estimators.analyse(estimators.coverage.apodize(maps["noise"])))
     return side_by_side(skies), side_by_side(noises)

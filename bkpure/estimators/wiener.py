@@ -1,4 +1,4 @@
-"""The Wiener estimate of the sky behind a map: C R^T (R C R^T + N)^-1 m (method.md, equation 7.3a)."""
+"""The Wiener estimate of the sky behind a map: C R^T (R C R^T + N)^-1 m (method.md, equation 7.4)."""
 
 import numpy as np
 

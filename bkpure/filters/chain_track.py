@@ -29,8 +29,8 @@ from .reading import Statistics, azimuth_statistics, read_whole, sigma_signs
 from .settings import Filters
 from .track import FitTrack, Track
 
-FEWEST_IN_BLOCK = 6
-"""Samples. Thinning by less would save nothing."""
+FEWEST_IN_BLOCK = 4
+"""Samples. Thinning by less would save little."""
 FEWEST_BLOCKS = 64
 STILL_ACTING = 0.05
 """How far from 1 a Fourier filter's response may be at the blocks' Nyquist frequency."""

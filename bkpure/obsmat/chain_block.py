@@ -94,26 +94,33 @@ class _Factors:
         self._sky = columns, n_column, weights
         self._on_cells: dict[Block, Any] = {}
 
-    def binning(self, gains: Array, on_cells: bool, turned_back: bool = False) -> Any:
-        """L at unit weight. `turned_back` undoes the quarter turn by which the stream u differs from q."""
+    def _on_pixels(self, gains: Array, on_cells: bool, turned_back: bool = False) -> Any:
+        """L as far as the map's pixels, with any normaliser of the basis."""
         track = self.track
-        c = gains.shape[1]
         if self.row_map:
-            gains = np.einsum("tab,tb->ta", self.row_map.normaliser[c][track.rows], gains)
+            gains = np.einsum("tab,tb->ta", self.row_map.normaliser[gains.shape[1]][track.rows], gains)
         if turned_back:
             gains = gains[:, ::-1] * [track.samples.handedness, -track.samples.handedness]
         if track.counts is not None:
             gains = gains * track.counts[:, None]
-        matrix = binning_matrix(track, gains, on_cells)
-        if self.row_map:
-            return self.row_map.matrix(c) @ matrix
-        return matrix
+        return binning_matrix(track, gains, on_cells)
 
-    def unfiltered(self, stream: Stream) -> Any:
-        """L A, with the stream's weight."""
-        gains = self.track.samples.gains_of(stream)
-        sampling = sampling_matrix(self.track, *self._sky, gains, on_cells=False)
-        return self.track.weights[stream] * (self.binning(gains, on_cells=False) @ sampling)
+    def _to_rows(self, matrix: Any, c: int) -> Any:
+        return self.row_map.matrix(c) @ matrix if self.row_map else matrix
+
+    def binning(self, gains: Array, on_cells: bool, turned_back: bool = False) -> Any:
+        """L at unit weight. `turned_back` undoes the quarter turn by which the stream u differs from q."""
+        return self._to_rows(self._on_pixels(gains, on_cells, turned_back), gains.shape[1])
+
+    def unfiltered(self, block: Block) -> Any:
+        """L A, summed over a block's streams with their weights. Splines have many entries, so they come last."""
+        track = self.track
+        total: Any = 0
+        for stream in (stream for stream in track.streams if block_of(stream) is block):
+            gains = track.samples.gains_of(stream)
+            sampling = sampling_matrix(track, *self._sky, gains, on_cells=False)
+            total = total + track.weights[stream] * (self._on_pixels(gains, on_cells=False) @ sampling)
+        return self._to_rows(total, block)
 
     def sampling(self, block: Block) -> Any:
         """A on the cells, for the block's first stream."""
@@ -213,9 +220,7 @@ def chain_patches(
     """
     distinct, columns = relabel(sky_pixels.ravel())
     factors = _Factors(track, columns.reshape(sky_pixels.shape), len(distinct), weights, row_map)
-    unfiltered: dict[Block, Any] = {}
-    for stream in track.streams:
-        unfiltered[block_of(stream)] = unfiltered.get(block_of(stream), 0) + factors.unfiltered(stream)
+    unfiltered = {block: factors.unfiltered(block) for block in dict.fromkeys(map(block_of, track.streams))}
     passes = _passes(factors)
 
     labels = row_map.labels if row_map else track.pixels

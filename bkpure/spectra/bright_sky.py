@@ -76,7 +76,7 @@ class FlippedSkies(NamedTuple):
 
 
 class FlippedEstimates(NamedTuple):
-    """The Wiener estimates of the sky in some maps, under those maps' own flips (method.md, equation 7.3a).
+    """The Wiener estimates of the sky in some maps, under those maps' own flips (method.md, equation 7.4).
 
     They are of the `data`, of the simulated `skies`, and of simulations of `noise` alone, which are `plain_noise`.
     """

@@ -1,4 +1,4 @@
-"""From maps to band powers. Every band power that bkpure reports is assembled here (method.md, equation 7.5)."""
+"""From maps to band powers. Every band power that bkpure reports is assembled here (method.md, equation 7.6)."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace

@@ -1,4 +1,4 @@
-"""Noise whose shape a model gives, and whose level is measured on differences of the data (method.md, equation 7.4).
+"""Noise whose shape a model gives, and whose level is measured on differences of the data (method.md, equation 7.5).
 
 Sign flips and the scatter between bundles both measure the noise, with few degrees of freedom and with some sky left in
 them. So the level in each band is not taken as it comes. It is fitted by a constant, plus a rise towards low l, plus a

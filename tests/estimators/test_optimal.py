@@ -9,10 +9,13 @@ import pytest
 
 import bkpure
 from bkpure.estimators.estimators import BB, EE
+from bkpure.estimators.wiener import wiener_skies
+from bkpure.parallel.comm import my_slice
 from bkpure.pipeline.stages.ensembles import realisations
+from bkpure.scans.simulate import Signal
 from bkpure.sky.realise import draw_sky, random_stream
 from source_support import gaussian_source
-from support import SMALL, call, close, merged, small_matrix, write_config, write_sky
+from support import SMALL, call, close, merged, sky_alm, small_matrix, write_config, write_sky
 
 FIELD = merged(SMALL, {
     "scans": {"simulate": {"tile_side": 3, "samples": 70, "latitude": -88.0}},
@@ -162,6 +165,39 @@ def test_with_sign_flips_the_level_of_n_is_measured_whatever_the_weights_say(com
     with bkpure.Pipeline(write_config(tmp_path, FIELD, **changes), comm) as job:
         assert job.product("optimal").header["noise_level"] == pytest.approx(9, rel=0.15)
         assert job.results().exact == ()
+
+
+@pytest.mark.mpi
+def test_the_wiener_estimate_is_the_dense_formula(comm):
+    matrix = small_matrix(comm, bkpure.HealpixGrid(8)).apodized()
+    spectra = bkpure.fiducial_spectra("lensed").smoothed(bkpure.gaussian_beam(400, 30))
+    spectra = bkpure.Spectra(ee=spectra.ee, bb=30 * spectra.bb)
+    sky = dense(bkpure.observed_covariance(matrix, spectra))
+    inverse = np.linalg.inv(sky + 0.1 * np.diag(sky).mean() * np.eye(len(sky)))
+    vectors = np.random.default_rng(0).standard_normal((len(sky), 3))
+    alms = wiener_skies(matrix, inverse.__matmul__, spectra, vectors)
+    skies = np.dstack([matrix.tiling.sky.tqu(alm[[0, 0, 1]]).T for alm in alms])
+    close(matrix.coverage.vectors(matrix.apply(skies[:, :, my_slice(comm, 3)])), sky @ inverse @ vectors, 1e-8)
+
+
+@pytest.mark.mpi
+def test_flips_that_are_mostly_sky_still_measure_the_noise(comm, folder):
+    """The noise has half the variance that the weights say, and the sky that survives a flip is several times it."""
+    strategy = bkpure.ScanStrategy(**FIELD["scans"]["simulate"] | {"tile_side": 2})
+    survey = bkpure.simulate_survey(strategy, Signal(sky_alm(0, 110, 240.0), noise_uk=0.02))
+
+    def scanset(index):
+        own = survey.open(index)
+        return replace(own, weight_diff=own.weight_diff / 2)
+
+    changes = {"scans": {"simulate": None}, "noise": {"depth_nk_deg": None}, "simulations": {"kind": None, "count": 2}}
+    changes |= {"spectra": {"errors": "matrices", "compare": False}, "windows": {"method": "probed"}}
+    config = comm.bcast(write_config(folder, FIELD, **changes) if comm.rank == 0 else None)
+    with bkpure.Pipeline(config, comm, survey=bkpure.Survey.lazy(scanset, range(8), comm), survey_key="1") as job:
+        assert job.product("depth").arrays["levels"] == pytest.approx(1, abs=0.2)
+        assert job.product("optimal_depth").arrays["levels"] == pytest.approx(0.5, rel=0.25)
+        summary = job.summary()
+    assert summary["sigma_r"]["optimal"] == pytest.approx(summary["sigma_r_bound"], rel=0.1)
 
 
 @pytest.mark.parametrize("known", ["hits", "noise maps"])

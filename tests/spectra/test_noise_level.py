@@ -1,5 +1,6 @@
 """The level of the noise from differences that are few, and that hold some sky."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -72,3 +73,15 @@ def test_the_excess_over_the_cmb_is_fitted_in_e_and_in_b(wanted):
     found = np.array([excess_amplitudes(seen(np.tensordot([1, *wanted], means, 1), 1), cmb, red) for _ in range(60)])
     assert found.mean(axis=0) == pytest.approx(wanted, rel=0.08, abs=1.0)
     assert np.mean(found[:, np.equal(wanted, 0)] > 0) < 0.15 if 0 in wanted else found.min() > 0
+
+
+def test_bands_that_share_their_modes_measure_the_level_no_better_than_they_can():
+    """With a correlation c between all n bands, the variance of their mean grows by 1 + (n - 1) c."""
+    shape = (6, len(CENTRES)) * 2
+    independent = NoiseModel(powers(1.0), powers(0.2))
+    shared = replace(independent, correlation={"any": np.full(shape, 0.5)})
+    differences = Differences(powers(1.0), 100, powers(0.0), powers(0.0), powers(0.0))
+    few, many = (
+        fitted_level(MEASURE, each, differences).covariance["any"][2, 0, 2, 0] for each in (shared, independent)
+    )
+    assert few / many == pytest.approx(1 + 9 * 0.5, rel=0.1)
