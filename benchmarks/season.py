@@ -15,6 +15,7 @@ A few skies with only E modes are mapped likewise. The r that the analysis finds
 import argparse
 import itertools
 import json
+import logging
 import shutil
 import subprocess
 import sys
@@ -46,6 +47,7 @@ RATE_HZ = 2.5
 KNEE_HZ = 0.02
 SLOPE = 1.5
 SO_SIDE = Path(__file__).parents[1] / "tests" / "external" / "so_side.py"
+RECORDED = ("patch", "scans", "sample", "map_sample", "coarse", "basis_deg", "depth_uk_arcmin", "seed", "resume")
 FOLDER = OUT.absolute() / "season"
 
 
@@ -164,10 +166,10 @@ def bias_in_r(job: Any) -> Any:
 
 
 def analyse(options: argparse.Namespace, n_detector: int) -> dict[str, Any]:
-    """From the scansets and the maps to r, with nothing kept from an earlier run."""
+    """From the scansets and the maps to r."""
     name = f"detectors{n_detector}"
     path = FOLDER / f"{name}.toml"
-    if COMM.rank == 0:
+    if COMM.rank == 0 and not options.resume:
         shutil.rmtree(FOLDER / name, ignore_errors=True)
         path.write_text(textwrap.dedent(configuration(options, name)))
     with clock() as cost:
@@ -175,6 +177,10 @@ def analyse(options: argparse.Namespace, n_detector: int) -> dict[str, Any]:
         survey = season.survey(COMM)
         with bkpure.Pipeline(path, COMM, survey=survey, survey_key=name) as job:
             summary = job.summary()
+    # Each stage starts its own record of the peak.
+    del cost["rank_rss_gb"]
+    cost["peak_rss_gb"] = max(stage["peak_rss_gb"] for stage in summary["stages"].values())
+    logging.info("%s: %s", name, cost)
     with bkpure.Pipeline(path, COMM, survey=survey, survey_key=name) as job:
         biases = bias_in_r(job)
     fit = summary["r_estimate"]
@@ -228,7 +234,9 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--depth-uk-arcmin", type=float, default=2.0)
     parser.add_argument("--r", type=float, default=0.0)
     parser.add_argument("--seed", type=int, default=1, help="of the sky and the noise")
-    parser.add_argument("--reuse-maps", action="store_true", help="take those of the last run, with the same scans")
+    parser.add_argument(
+        "--resume", action="store_true", help="keep the last run's maps and products; `cost` is the rest"
+    )
     parser.add_argument("--tenth", action="store_true", help="repeat the analysis with a tenth of the detectors")
     parser.add_argument("--sotodlib", metavar="PYTHON", help="time a pass of sotodlib too, with this interpreter")
     return parser.parse_args()
@@ -236,17 +244,19 @@ def arguments() -> argparse.Namespace:
 
 def main() -> None:
     options = arguments()
-    results = begin()
+    results = begin() | {"options": {name: getattr(options, name) for name in RECORDED}}
+    logging.basicConfig(level=logging.CRITICAL if COMM.rank else logging.INFO, format="%(asctime)s %(message)s")
     FOLDER.mkdir(parents=True, exist_ok=True)
-    if not options.reuse_maps:
+    if not options.resume:
         with clock() as cost:
             maps = make_maps(options)
+        logging.info("maps: %s, at a cost of %s", maps, cost)
         results["simulated maps, through an independent sample"] = maps | {"r": options.r, "cost": cost}
     season = results["season"] = analyse(options, options.detectors)
     if options.tenth:
         tenth = results["a tenth of the tracks"] = analyse(options, options.detectors // 10)
         results["ten times the tracks"] = {
-            name: round(season["cost"][name] / tenth["cost"][name], 2) for name in ("cpu_s", "rank_rss_gb")
+            name: round(season["cost"][name] / tenth["cost"][name], 2) for name in ("cpu_s", "peak_rss_gb")
         }
     if options.sotodlib:
         each = on_root(COMM, lambda: sotodlib_seconds(options.sotodlib))

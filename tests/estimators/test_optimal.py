@@ -196,8 +196,8 @@ def test_flips_that_are_mostly_sky_still_measure_the_noise(comm, folder):
     with bkpure.Pipeline(config, comm, survey=bkpure.Survey.lazy(scanset, range(8), comm), survey_key="1") as job:
         assert job.product("depth").arrays["levels"] == pytest.approx(1, abs=0.2)
         assert job.product("optimal_depth").arrays["levels"] == pytest.approx(0.5, rel=0.25)
-        summary = job.summary()
-    assert summary["sigma_r"]["optimal"] == pytest.approx(summary["sigma_r_bound"], rel=0.1)
+        with_known_noise = min(error for _, error in job.product("optimal").header["e_factor_trials"])
+        assert job.fit().sigma == pytest.approx(with_known_noise, rel=0.08)
 
 
 @pytest.mark.parametrize("known", ["hits", "noise maps"])
