@@ -163,7 +163,8 @@ def test_with_sign_flips_the_level_of_n_is_measured_whatever_the_weights_say(com
         )
     changes = {"scans": {"simulate": None, "files": "scans/*.h5", "unit": "uK"}, "noise": {"depth_nk_deg": None}}
     with bkpure.Pipeline(write_config(tmp_path, FIELD, **changes), comm) as job:
-        assert job.product("optimal").header["noise_level"] == pytest.approx(9, rel=0.15)
+        # So small a field has few modes, and the level scatters by 10% between seeds.
+        assert job.product("optimal").header["noise_level"] == pytest.approx(9, rel=0.3)
         assert job.results().exact == ()
 
 
