@@ -82,9 +82,15 @@ def _filtered_alike(track: Track) -> bool:
     return q_chain == u_chain
 
 
+def has_white_kernel(track: Track, spectrum: NoiseSpectrum) -> bool:
+    """Whether the paper's filters meet white noise. R's own kernel then serves, and works on the map's pixels."""
+    return isinstance(track, FitTrack) and not spectrum.knee_diff_hz
+
+
 def noise_patches(track: Track, spectrum: NoiseSpectrum, rows: MapRows) -> Iterator[Patch | Update]:
-    """A track's share. Unless the paper's filters meet white noise, each row takes two passes through the filters."""
-    if isinstance(track, FitTrack) and not spectrum.knee_diff_hz:
+    """A track's share. Without the white kernel, each row takes two passes through the filters."""
+    if has_white_kernel(track, spectrum):
+        assert isinstance(track, FitTrack)
         for patch in white_noise_patches(track):
             yield on_both_sides(rows, patch)
         return

@@ -41,4 +41,5 @@ def matrix_on_basis(matrix: ObservationMatrix, rows: MapRows, tiling: Tiling) ->
                 if values.size:
                     reducer.add_on_pixels(Patch(pixels, old.sky_pixels(block, tile), values, {block: UNMIXED}))
         reducer.deliver()
+    reducer.finish()
     return reducer.matrix

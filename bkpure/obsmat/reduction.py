@@ -19,7 +19,8 @@ from ..parallel.comm import together
 from ..parallel.exchange import exchange
 from .block import UNMIXED, Patch, Piece, Update
 from .matrix import ObservationMatrix
-from .row_map import RowMap
+from .merging import Merger
+from .row_map import RowMap, on_both_sides
 from .scatter import scatter, stretches
 
 OUTBOX_BYTES = 96 << 20
@@ -51,6 +52,19 @@ def _places(listed: Array, wanted: Array) -> Array:
     return places
 
 
+def _without_empty_columns(patch: Patch, columns: Array, listed: Array) -> tuple[Array, Array]:
+    """A patch's first `columns` and its values, less the columns of zeros that a tile has not `listed`.
+
+    A sum of patches has those where one patch's rows meet another's columns.
+    """
+    kept = np.searchsorted(listed, columns, "right") > np.searchsorted(listed, columns)
+    if kept.all():
+        return columns, patch.values
+    by_column = patch.values.reshape(len(patch.values), len(patch.columns), -1)[:, : len(columns)]
+    kept[~kept] = by_column[:, ~kept].any(axis=(0, 2))
+    return columns[kept], np.ascontiguousarray(by_column[:, kept]).reshape(len(by_column), -1)
+
+
 class Reducer:
     """Adds pieces to a matrix. Those for other ranks wait in an outbox until `deliver`.
 
@@ -76,6 +90,7 @@ class Reducer:
         self._outbox: list[list[_Parcel]] = [[] for _ in range(self.comm.size)]
         self._outbox_bytes = 0
         self._waiting: dict[tuple[int, int], list[_Waiting]] = {}
+        self._merger = Merger()
         self._scratch = Scratch()
 
     def full(self) -> bool:
@@ -100,9 +115,18 @@ class Reducer:
             self._post(rank, _Parcel(part, on_pixels=False))
 
     def add_on_pixels(self, piece: Piece) -> None:
-        """Not collective: a piece whose rows are map pixels."""
+        """Not collective: a piece whose rows are map pixels. In a square matrix, its columns are too."""
         if self._rows.orthonormal:
             self.add(piece)
+        elif isinstance(piece, Update):
+            self._spread(piece)
+        else:
+            for patch in self._merger.add(piece):
+                self._spread(patch)
+
+    def _spread(self, piece: Piece) -> None:
+        if self._lower:
+            self.add(on_both_sides(self._rows, piece))
             return
         # On splines a piece is several times larger, so it travels on pixels, and each owner spreads it for itself.
         row_map = RowMap.of(self._rows, piece.pixels)
@@ -136,8 +160,9 @@ class Reducer:
                 self._queue(part.c, tile, _Waiting(inside, columns, part.left, part.right))
                 continue
             for block, mix in part.mix.items():
-                spans = stretches(_places(tiling.columns[block][tile], columns))
-                scatter(self.matrix.tiles[block][tile], inside, spans, part.values, mix)
+                listed = tiling.columns[block][tile]
+                used, values = _without_empty_columns(part, columns, listed)
+                scatter(self.matrix.tiles[block][tile], inside, stretches(_places(listed, used)), values, mix)
 
     def _queue(self, block: int, tile: int, update: _Waiting) -> None:
         waiting = self._waiting.setdefault((block, tile), [])
@@ -190,6 +215,9 @@ class Reducer:
 
     def finish(self) -> None:
         """Collective: leave nothing waiting."""
+        with together(self.comm):
+            for patch in self._merger.emptied():
+                self._spread(patch)
         self.deliver()
         with together(self.comm):
             for block, tile in list(self._waiting):

@@ -24,9 +24,9 @@ from .block import Patch, Update, regressed, track_patches
 from .chain_block import chain_patches
 from .common_block import coupled_updates
 from .matrix import ObservationMatrix
-from .noise_block import coupled_noise, noise_patches, symmetric_update
+from .noise_block import coupled_noise, has_white_kernel, noise_patches, symmetric_update
 from .reduction import Reducer
-from .row_map import RowMap, on_both_sides
+from .row_map import RowMap
 
 ROOMY_NSIDE = 8192
 """It has a pixel number for every pixel of any grid."""
@@ -164,26 +164,27 @@ class NoiseTarget(Target):
                 self.reducer.add(update)
 
     def add_unit(self, tracks: UnitTracks, fit: Fit | None) -> None:
-        selected = tracks.selected(self.footprint.selection)
-        if fit:
-            self._add_deprojected(selected, fit)
-            return
-        for track in selected:
-            for piece in noise_patches(track, self.spectrum, self.rows):
-                self.reducer.add(piece)
-
-    def _add_deprojected(self, tracks: Iterable[Track], fit: Fit) -> None:
-        """D P D^T is P less left Y^T and its transpose, with Y = P right - left (right^T P right) / 2."""
-        fitted = [(fit.pixels, np.zeros(fit.left.shape))]
-        for track in tracks:
-            # The fit is on pixels, so the patches must be too.
-            for patch in noise_patches(track, self.spectrum, PixelRows(self.footprint.coverage)):
+        on_pixels = PixelRows(self.footprint.coverage)
+        fitted = []
+        for track in tracks.selected(self.footprint.selection):
+            if fit is None and not has_white_kernel(track, self.spectrum):
+                for patch in noise_patches(track, self.spectrum, self.rows):
+                    self.reducer.add(patch)
+                continue
+            # A fit is on pixels, so the patches must be too.
+            for patch in noise_patches(track, self.spectrum, on_pixels):
                 assert isinstance(patch, Patch)
-                self.reducer.add(on_both_sides(self.rows, patch))
-                fitted.append(fit.through(patch))
-        _, p_right = merge(fitted)
+                self.reducer.add_on_pixels(patch)
+                if fit:
+                    fitted.append(fit.through(patch))
+        if fit:
+            self._deproject(fit, fitted)
+
+    def _deproject(self, fit: Fit, fitted: list[tuple[Array, Array]]) -> None:
+        """D P D^T is P less left Y^T and its transpose, with Y = P right - left (right^T P right) / 2."""
+        _, p_right = merge([(fit.pixels, np.zeros(fit.left.shape)), *fitted])
         p_right = p_right.reshape(-1, fit.rank)
         left = fit.left.reshape(-1, fit.rank)
         right = fit.right.reshape(-1, fit.rank)
         y = p_right - left @ (right.T @ p_right) / 2
-        self.reducer.add(on_both_sides(self.rows, symmetric_update(fit.pixels, left, y)))
+        self.reducer.add_on_pixels(symmetric_update(fit.pixels, left, y))

@@ -8,6 +8,7 @@ from ...covariance import rings, schedule
 from ...observation.coverage import Block
 from ...observation.observation import HELD_SAMPLES
 from ...obsmat.chain_block import ENTRIES_AT_ONCE
+from ...obsmat.merging import LARGEST_GROWTH, MOST_SUMS, WAITING_BYTES
 from ...obsmat.reduction import OUTBOX_BYTES, STACKED_RANK
 from ...parallel.progress import ROUND_SECONDS
 from ...parallel.resources import Cost, Machine
@@ -36,6 +37,8 @@ def matrix_pass(sizes: Sizes, machine: Machine) -> Cost:
     tracks = min(sizes.pair_scansets / ranks, ROUND_SECONDS / (1e-3 + 1.5e-7 * sizes.scanset_samples))
     unit = block * sizes.survey.costs.max() / sizes.scanset_samples
     work += 3 * (1 - 1 / ranks) * min(2 * OUTBOX_BYTES + unit, tracks * block * fill)
+    if not sizes.map_rows.orthonormal and (sizes.filters.deproject or not sizes.chain_seconds):
+        work += min(WAITING_BYTES, MOST_SUMS * LARGEST_GROWTH * block)
     flops = sizes.pair_scansets * 100 * block
     if sizes.filters.deproject:
         work += 10 * STACKED_RANK * shapes[:, 1].max()
