@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, runs
 from ..estimators.estimator import components as n_stokes
 from ..io.checkpoint import Checkpoint
 from ..parallel.comm import my_slice, together
@@ -109,7 +109,7 @@ class _Engine:
                 gram[key] = amplitudes[:, my_slice(self.comm, amplitudes.shape[1])].copy()
         return gram
 
-    def _through_sky(self, band: int, on_rows: Mapping[Slot, Array]) -> Gram:
+    def _through_sky(self, my_bands: Array, on_rows: Mapping[Slot, Array]) -> Gram:
         """Pull the probes back together. Each rank then takes its share of them to the harmonics, and back."""
         if self.sky_pass is None:
             return {}
@@ -117,8 +117,7 @@ class _Engine:
             slot: self.observers[slot.observer].require_matrix().transpose(maps) for slot, maps in on_rows.items()
         }
         with together(self.comm):
-            powers = self.sums["powers"][band] if "powers" in self.sums else None
-            pushed = self.sky_pass.run(on_sky, powers, self.pushes)
+            pushed = self.sky_pass.run(on_sky, my_bands, self.sums.get("powers"), self.pushes)
         del on_sky
         gram: Gram = {}
         for push in self.pushes:
@@ -141,8 +140,8 @@ class _Engine:
                         gram |= self._gram_columns(component.name, source, target, maps)
         return gram
 
-    def _add_moments(self, band: int, probes: Array, gram: Gram) -> None:
-        mine = probes[:, my_slice(self.comm, probes.shape[1])]
+    def _add_moments(self, band: int, mine: Array, gram: Gram) -> None:
+        """For this rank's share of some of a band's probes."""
         for name, (other, edges) in itertools.product(
             self.measure.fields, enumerate(itertools.pairwise(self.measure.starts))
         ):
@@ -153,11 +152,14 @@ class _Engine:
                 self.sums[f"traces/{name}"][:, band] += columns @ mine[modes].ravel()
 
     def step(self, index: int) -> None:
-        band, probes = self.probes[index]
+        bands, probes = self.probes[index]
+        mine = my_slice(self.comm, len(bands))
         on_rows = {slot: self.observers[slot.observer].estimators.transpose(slot.field, probes) for slot in self.slots}
-        gram = self._through_sky(band, on_rows) | self._through_covariances(on_rows)
-        if gram:
-            self._add_moments(band, probes, gram)
+        gram = self._through_sky(bands[mine], on_rows) | self._through_covariances(on_rows)
+        if not gram:
+            return
+        for band, span in runs(bands[mine]):
+            self._add_moments(band, probes[:, mine][:, span], {key: values[:, span] for key, values in gram.items()})
 
     def _window(self, powers: Array, estimator: str, first: int, second: int, case: str) -> Array:
         """The response (n_band, lmax + 1) to the sky's C_l. A cross-spectrum of the sky enters both ways round."""

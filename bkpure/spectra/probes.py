@@ -21,6 +21,7 @@ from .windows import per_dl
 
 REPEATED = 8
 """So many probes of each band are taken again with other signs, to measure the error of probing."""
+BANDS_AT_ONCE = 4
 
 
 def default_probes(flat: bool) -> int:
@@ -84,6 +85,8 @@ class Probes:
         for band, dealt in enumerate(self._dealt):
             count = self.bases[band].shape[1] if band in self.bases else dealt.count
             self.parts += [(band, part) for part in batches(count, width)]
+        # A product with R costs little more for a few probes than for one, so bands of few share a batch.
+        self._batches = list(batches(len(self.parts), max(1, width // per_band) if per_band else 1))
 
     def _modes(self, band: int) -> slice:
         return slice(self.starts[band], self.starts[band + 1])
@@ -98,14 +101,18 @@ class Probes:
         return out
 
     def __len__(self) -> int:
-        return len(self.parts)
+        return len(self._batches)
 
-    def __getitem__(self, index: int) -> tuple[int, Array]:
-        """A band, and some of its probes as amplitudes (n_mode, k)."""
-        band, part = self.parts[index]
+    def _amplitudes(self, band: int, part: slice) -> Array:
         if band in self.bases:
-            return band, self.among_all_modes(band, self.bases[band][:, part])
-        return band, self.among_all_modes(band, self._dealt[band].columns(np.arange(part.start, part.stop)))
+            return self.among_all_modes(band, self.bases[band][:, part])
+        return self.among_all_modes(band, self._dealt[band].columns(np.arange(part.start, part.stop)))
+
+    def __getitem__(self, index: int) -> tuple[Array, Array]:
+        """A batch: the band (k,) of each of its probes, and those as amplitudes (n_mode, k)."""
+        parts = self.parts[self._batches[index]]
+        bands = np.concatenate([np.full(part.stop - part.start, band) for band, part in parts])
+        return bands, np.hstack([self._amplitudes(band, part) for band, part in parts])
 
 
 def _window_sums(observer: Observer, field: str, probes: Array) -> Array:
@@ -132,14 +139,20 @@ def probing_errors(observer: Observer, per_band: int) -> dict[str, Array]:
     measure = observer.estimators
     probes = Probes([measure], per_band, per_band)
     errors = {name: np.zeros(measure.n_band) for name in measure.fields}
+    counts = {}
+    repeated = []
     for band in range(measure.n_band):
         first, second = (probes.dealt(band, repeat) for repeat in (0, 1))
-        if first.count == len(first.probe):
-            continue
-        chosen = np.unique(np.linspace(0, first.count - 1, REPEATED).round())
-        both = probes.among_all_modes(band, np.hstack([first.columns(chosen), second.columns(chosen)]))
+        if first.count < len(first.probe):
+            chosen = np.unique(np.linspace(0, first.count - 1, REPEATED).round())
+            counts[band] = first.count
+            repeated.append(probes.among_all_modes(band, np.hstack([first.columns(chosen), second.columns(chosen)])))
+    for part in batches(len(repeated), BANDS_AT_ONCE):
+        ends = np.cumsum([own.shape[1] for own in repeated[part]])
         for name, fields in measure.fields.items():
-            shares = _window_sums(observer, fields["B"], both).reshape(2, -1)
-            variance_of_one = np.mean((shares[0] - shares[1]) ** 2) / 2
-            errors[name][band] = ratio(np.sqrt(variance_of_one / first.count), shares.mean())
+            sums = _window_sums(observer, fields["B"], np.hstack(repeated[part]))
+            for band, own in zip(list(counts)[part], np.split(sums, ends[:-1]), strict=True):
+                shares = own.reshape(2, -1)
+                variance_of_one = np.mean((shares[0] - shares[1]) ** 2) / 2
+                errors[name][band] = ratio(np.sqrt(variance_of_one / counts[band]), shares.mean())
     return errors

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, batches
+from ..arrays import Array, batches, runs
 from ..estimators.estimator import components
 from ..obsmat.band_limited import BandLimitedMatrix
 from ..sky.harmonics import SkyPatch
@@ -142,15 +142,19 @@ class SkyPass:
         rows = [Row(slot, letter) for slot in slots for letter in ("T" if components(slot.field) == 1 else "EB")]
         self.rows = {row: index for index, row in enumerate(rows)}
 
-    def run(self, on_sky: Mapping[Slot, Array], powers: Array | None, pushes: Sequence[Push]) -> list[Array]:
-        """Return each push's skies; and add the cross-power of every two rows to `powers` (lmax + 1, n_row, n_row).
+    def run(
+        self, on_sky: Mapping[Slot, Array], bands: Array, powers: Array | None, pushes: Sequence[Push]
+    ) -> list[Array]:
+        """Return each push's skies; and add the cross-power of every two rows to `powers`.
 
-        `on_sky` holds R^T F^T of some probes for each slot, as (n_column, n_stokes, k).
+        `on_sky` holds R^T F^T of some probes for each slot, as (n_column, n_stokes, k), and `bands` (k,) their bands.
+        `powers` is (n_band, lmax + 1, n_row, n_row).
         """
-        count = next(iter(on_sky.values())).shape[2]
+        count = len(bands)
         pushed = [push.empty(count) for push in pushes]
         for part in batches(count, self.width):
             few = {slot: values[..., part] for slot, values in on_sky.items()}
+            of_bands = list(runs(bands[part]))
             analyses = [_Analysis(sky, few, self.rows) for sky in self.skies]
             for push in pushes:
                 push.begin(part.stop - part.start)
@@ -160,8 +164,9 @@ class SkyPass:
                 for analysis in analyses:
                     analysis.fill(m, alm)
                 if powers is not None:
-                    by_row = alm[:, :, :-1].swapaxes(1, 2).reshape(len(alm), len(self.rows), -1)
-                    powers[m:] += multiplicity(m) * (by_row @ by_row.swapaxes(1, 2))
+                    for band, span in of_bands:
+                        by_row = alm[:, :, :-1, span].swapaxes(1, 2).reshape(len(alm), len(self.rows), -1)
+                        powers[band, m:] += multiplicity(m) * (by_row @ by_row.swapaxes(1, 2))
                 for push in pushes:
                     push.add_order(m, alm)
             for push, skies in zip(pushes, pushed, strict=True):

@@ -21,8 +21,8 @@ def resumable_sums(
     """Run `count` collective steps that add to this rank's `sums`, resuming if possible; return the sums over ranks."""
     done = 0
     saved = checkpoint.restore("windowsums", comm) if checkpoint else None
-    # An earlier release kept other sums under the same key.
-    if saved and all(name in saved.arrays for name in sums):
+    # Earlier releases kept other sums, and took other steps, under the same key.
+    if saved and saved.header.get("count") == count:
         done = saved.header["done"]
         for name in sums:
             sums[name] += saved.arrays[name] * (comm.rank == 0)
@@ -30,7 +30,8 @@ def resumable_sums(
     def save() -> None:
         if checkpoint:
             totals = {name: combine(comm, values.copy()) for name, values in sums.items()}
-            save_arrays(checkpoint.path, "windowsums", comm, {"key": checkpoint.key, "done": done}, totals)
+            header = {"key": checkpoint.key, "done": done, "count": count}
+            save_arrays(checkpoint.path, "windowsums", comm, header, totals)
 
     progress = Progress(comm, label, count, control, done)
     while done < count:
