@@ -26,7 +26,7 @@ def tenth_of_the_sky(bandwidth: float) -> None:
     rows, columns = area * 1.5**2, area * 4
     order, entries = rows * wide["n_observed"], rows * columns * wide["matrix_entries"]
     print(f"\nA tenth of the sky to l = 300: order {order:.0f}, and {8e-9 * entries:.0f} GB of R.\n")
-    print("| ranks | R, for 10,000 detector-hours | covariances | resolvent purifier | windows |")
+    print("| ranks | R and N, for 10,000 detector-hours | covariances | resolvent purifier | windows |")
     print("| --- | --- | --- | --- | --- |")
     for ranks in (32, 128):
         times = (
@@ -34,7 +34,7 @@ def tenth_of_the_sky(bandwidth: float) -> None:
             cpu["obsmat"] * 1.5**2 * 2 * 10_000 / wide["scans"]["pair_scansets"] / ranks,
             cpu["covariance"] * rows**2 * columns / ranks + 16 * entries / bandwidth,
             cpu["purifier"] * rows**3 / (ranks / 2) + 8 * order**2 / bandwidth,
-            cpu["windows"] * rows**2 * columns / ranks,
+            cpu["windows"] * rows * columns / ranks,
         )
         print(f"| {ranks} | " + " | ".join(map(duration, times)) + " |")
 

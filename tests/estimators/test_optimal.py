@@ -181,19 +181,27 @@ def test_the_wiener_estimate_is_the_dense_formula(comm):
     close(matrix.coverage.vectors(matrix.apply(skies[:, :, my_slice(comm, 3)])), sky @ inverse @ vectors, 1e-8)
 
 
-@pytest.mark.mpi
-def test_flips_that_are_mostly_sky_still_measure_the_noise(comm, folder):
+PLATE_ON_BASIS = merged(BASIS, {
+    "scans": {"simulate": {"hwp": True, "tile_side": 1}},
+    "filters": {"chain": [{"kind": "poly", "order": 1, "variable": "time"}]},
+    "simulations": {"per_pass": 12},
+})  # fmt: skip
+
+
+@pytest.mark.parametrize("more", [pytest.param({}, marks=pytest.mark.mpi), PLATE_ON_BASIS], ids=["pairs", "basis"])
+def test_flips_that_are_mostly_sky_still_measure_the_noise(comm, folder, more):
     """The noise has half the variance that the weights say, and the sky that survives a flip is several times it."""
-    strategy = bkpure.ScanStrategy(**FIELD["scans"]["simulate"] | {"tile_side": 2})
+    table = merged(merged(FIELD, {"scans": {"simulate": {"tile_side": 2}}}), more)
+    strategy = bkpure.ScanStrategy(**table["scans"]["simulate"])
     survey = bkpure.simulate_survey(strategy, Signal(sky_alm(0, 110, 240.0), noise_uk=0.02))
 
     def scanset(index):
         own = survey.open(index)
-        return replace(own, weight_diff=own.weight_diff / 2)
+        return replace(own, **{f"weight_{stream}": getattr(own, f"weight_{stream}") / 2 for stream in own.streams})
 
     changes = {"scans": {"simulate": None}, "noise": {"depth_nk_deg": None}, "simulations": {"kind": None, "count": 2}}
     changes |= {"spectra": {"errors": "matrices", "compare": False}, "windows": {"method": "probed"}}
-    config = comm.bcast(write_config(folder, FIELD, **changes) if comm.rank == 0 else None)
+    config = comm.bcast(write_config(folder, table, **changes) if comm.rank == 0 else None)
     with bkpure.Pipeline(config, comm, survey=bkpure.Survey.lazy(scanset, range(8), comm), survey_key="1") as job:
         assert job.product("depth").arrays["levels"] == pytest.approx(1, abs=0.2)
         assert job.product("optimal_depth").arrays["levels"] == pytest.approx(0.5, rel=0.25)

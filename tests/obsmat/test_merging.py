@@ -5,6 +5,7 @@ import pytest
 
 from bkpure.obsmat import merging
 from bkpure.obsmat.block import UNMIXED, Patch
+from bkpure.obsmat.reduction import _without_empty_columns
 from support import close
 
 
@@ -38,3 +39,14 @@ def test_what_comes_out_has_the_sum_of_what_went_in(monkeypatch, room, most_give
     assert len(found + held) <= most_given_out
     for c, wanted in dense(patches).items():
         close(dense(found + held)[c], wanted)
+
+
+def test_a_tile_may_lack_only_the_columns_that_are_empty():
+    """Any other stays, so that the reduction refuses it."""
+    values = np.arange(1.0, 21).reshape(2, 10)
+    values[:, 2:4] = values[:, 8:] = 0
+    columns = np.array([3, 5, 6, 9, 12])
+    patch = Patch(np.array([0]), columns, values, {2: UNMIXED})
+    used, kept = _without_empty_columns(patch, columns, listed=np.array([1, 3, 9]))
+    assert used.tolist() == [3, 6, 9]
+    close(kept, values[:, [0, 1, 4, 5, 6, 7]], 0)

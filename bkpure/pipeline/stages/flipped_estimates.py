@@ -42,15 +42,9 @@ class FlippedEstimatesStage(PlannedStage):
     matrix: ApodizedMatrix
     scans: ScanPass = unkeyed()
 
-    @property
-    def _ensemble(self) -> Ensemble:
-        simulations = self.simulations
-        counts = dict.fromkeys(simulations.sets, FLIPPED_SKIES) | {DATA: 1}
-        versions = dict.fromkeys(simulations.sets, simulations.versions) | {DATA: simulations.n_flip}
-        return Ensemble(counts, simulations.per_pass, versions)
-
     def cost(self, sizes: Sizes, machine: Machine) -> Cost:
-        counts = list(self._ensemble.counts.values())
+        # The data's flips cost less than a set of simulations.
+        counts = [FLIPPED_SKIES] * (len(self.simulations.sets) + 1)
         mapping = mapping_pass(sizes, machine, counts, self.simulations.per_pass, 2, self.simulations.versions)
         estimating = sizes.own_bytes(machine) + 2 * sizes.triangle_bytes(machine)
         estimates = 16.0 * sum(counts) * (self.model.sky.lmax + 1) ** 2
@@ -93,12 +87,15 @@ class FlippedEstimatesStage(PlannedStage):
         n_flip = self.simulations.n_flip
 
         def feed(name: str, part: list[int]) -> Feed:
-            plain = polarized_feed([estimates[name][index] for index in part], footprint.region, job.comm)
             if name == DATA:
-                return replace(plain, signs=all_flip_signs(weights, seed, range(n_flip))[:, None, :])
+                plain = polarized_feed(estimates[DATA], footprint.region, job.comm)
+                return replace(plain, signs=all_flip_signs(weights, seed, part)[:, None, :])
+            plain = polarized_feed([estimates[name][index] for index in part], footprint.region, job.comm)
             return flipped_feed(plain, weights, seed, part, n_flip)
 
         def simulate(indices: Indices, label: str) -> dict[str, Array]:
             return map_pass(self.scans, job, {name: feed(name, part) for name, part in indices.items()}, indices, label)
 
-        self._ensemble.write(job, footprint.coverage, simulate)
+        counts = dict.fromkeys(self.simulations.sets, FLIPPED_SKIES) | {DATA: n_flip}
+        versions = dict.fromkeys(self.simulations.sets, self.simulations.versions)
+        Ensemble(counts, self.simulations.per_pass, versions).write(job, footprint.coverage, simulate)
