@@ -47,7 +47,7 @@ RATE_HZ = 2.5
 KNEE_HZ = 0.02
 SLOPE = 1.5
 SO_SIDE = Path(__file__).parents[1] / "tests" / "external" / "so_side.py"
-RECORDED = ("patch", "scans", "sample", "map_sample", "coarse", "basis_deg", "depth_uk_arcmin", "seed", "resume")
+RECORDED = ("patch", "scans", "sample", "map_sample", "coarse", "basis_deg", "probes", "depth_uk_arcmin", "resume")
 FOLDER = OUT.absolute() / "season"
 
 
@@ -138,7 +138,7 @@ def configuration(options: argparse.Namespace, name: str) -> str:
         purifier = {{ method = "resolvent", regularization = "auto", basis_deg = {spacing}, spline_degree = 5 }}
         simulations = {{ count = 0 }}
         noise = {{ depth_nk_deg = {depth_nk_deg(options)}, knee_diff_hz = {KNEE_HZ}, slope = {SLOPE} }}
-        windows = {{ method = "probed" }}
+        windows = {{ method = "probed", probes = {options.probes} }}
         [spectra]
         bins = {edges}
         optimal = true
@@ -171,6 +171,7 @@ def analyse(options: argparse.Namespace, n_detector: int) -> dict[str, Any]:
     path = FOLDER / f"{name}.toml"
     if COMM.rank == 0 and not options.resume:
         shutil.rmtree(FOLDER / name, ignore_errors=True)
+    if COMM.rank == 0:
         path.write_text(textwrap.dedent(configuration(options, name)))
     with clock() as cost:
         season = make_season(options, n_detector)
@@ -180,7 +181,7 @@ def analyse(options: argparse.Namespace, n_detector: int) -> dict[str, Any]:
     # Each stage starts its own record of the peak.
     del cost["rank_rss_gb"]
     cost["peak_rss_gb"] = max(stage["peak_rss_gb"] for stage in summary["stages"].values())
-    logging.info("%s: %s", name, cost)
+    logging.info("%s: %s", name, summary | {"cost": cost})
     with bkpure.Pipeline(path, COMM, survey=survey, survey_key=name) as job:
         biases = bias_in_r(job)
     fit = summary["r_estimate"]
@@ -231,6 +232,7 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--map-sample", type=int, default=20_000, help="the tracks that the maps are made from")
     parser.add_argument("--coarse", type=int, choices=[1, 2, 4], default=1, help="a factor on every angle")
     parser.add_argument("--basis-deg", type=float, default=0.85, help="the splines' spacing, before --coarse")
+    parser.add_argument("--probes", type=int, default=128, help="in each band")
     parser.add_argument("--depth-uk-arcmin", type=float, default=2.0)
     parser.add_argument("--r", type=float, default=0.0)
     parser.add_argument("--seed", type=int, default=1, help="of the sky and the noise")
