@@ -5,11 +5,12 @@ cannot resolve.
 """
 
 import os
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
-from surveys import SURVEYS, Closure, split_probabilities, statistics
+from surveys import DUST, SURVEYS, Closure, split_probabilities, statistics
 
 from bkpure.pipeline.stages import recorded
 
@@ -65,8 +66,10 @@ def test_r_is_unbiased_and_its_interval_covers(tmp_path, comm, caplog, monkeypat
     assert over_others < 1.01
 
 
-@pytest.mark.parametrize(("number", "r"), [(1, 0.0), (2, 0.0), (3, 2.0)])
-def test_the_null_tests_of_splits_are_uniform(tmp_path, comm, number, r):
-    """Tensors with r = 2 are as bright as dust."""
+@pytest.mark.parametrize("number", [1, 2, 3])
+def test_the_null_tests_of_splits_are_uniform(tmp_path, comm, number):
+    """The third survey is moved to 225 GHz, where dust is far brighter than its noise and the CMB's B."""
     survey = list(SURVEYS.values())[number - 1]
-    check_uniform(split_probabilities(tmp_path, survey, r, range(SKIES // 15), comm), [0.025, 0.05, 0.13])
+    if number == 3:
+        survey = replace(survey, channels={225: survey.channels[150]}, foregrounds=DUST)
+    check_uniform(split_probabilities(tmp_path, survey, range(SKIES // 15), comm), [0.025, 0.05, 0.13])

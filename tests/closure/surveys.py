@@ -10,6 +10,7 @@ from many_skies import ManySkies, Sky, mapped, timestream_feeds, warnings_by_ent
 
 import bkpure
 from bkpure.pipeline.crossed import Crossed, Member
+from bkpure.scans.simulate import Signal
 from bkpure.simulations.noise import white_depth
 from support import merged, write_config, write_sky
 
@@ -218,17 +219,32 @@ class Closure:
         return fits, warned
 
 
-def split_probabilities(folder, survey, r, seeds, comm):
+def _with_dust(path, survey, seed):
+    """The run's simulated scans, of a sky with its foregrounds. Its file then names no scans."""
+    (ghz,) = survey.channels
+    table = tomllib.loads(path.read_text())
+    keys = table["scans"].pop("simulate")
+    noise_uk = keys.pop("noise_uk")
+    del keys["timestreams"]
+    write_config(path.parent, table, path.name)
+    sky = Sky(table["windows"]["lmax"], survey.foregrounds, seed)
+    e, b = sky.smoothed(sky.null(0, ghz), table["sky"]["beam_fwhm_arcmin"])
+    return bkpure.simulate_survey(bkpure.ScanStrategy(**keys), Signal(np.array([30 * e, e, b]), noise_uk))
+
+
+def split_probabilities(folder, survey, seeds, comm):
     """Of the null tests of three splits, in a whole run for each seed of the weights, the sky and the noise."""
     (ghz,) = survey.channels
     found = []
     for seed in seeds:
         more = {
-            "scans": {"simulate": {"seed": seed, "r": r}},
+            "scans": {"simulate": {"seed": seed}},
             "simulations": {"seed": 1000 + seed},
             "splits": {"by": ["pairs", "direction", "time"]},
         }
-        with bkpure.Pipeline(_write_run(folder, survey, ghz, comm, more), comm) as job:
+        path = _write_run(folder, survey, ghz, comm, more)
+        dusty = _with_dust(path, survey, seed) if survey.foregrounds.dust else None
+        with bkpure.Pipeline(path, comm, survey=dusty, survey_key=str(seed)) as job:
             found += [test.probability for test in job.null_tests()]
     return np.array(found)
 
